@@ -1,0 +1,12 @@
+"""Monte Carlo sampling and estimation on JAX."""
+
+from ._distributions.base import Distribution
+from ._distributions.closed_form import Cauchy, Exponential, Normal, Uniform
+from ._distributions.gamma import Gamma
+from ._distributions.mixture import Mixture
+from ._distributions.multivariate_normal import MultivariateNormal
+from ._distributions.student_t import StudentT
+from ._estimators.controls import Control
+from ._estimators.estimate import estimate, integrate
+from ._estimators.result import Estimate
+from ._estimators.status import ReliabilityWarning, Status

@@ -1,0 +1,1 @@
+"""From points to draws, and the densities of those draws."""

@@ -1,0 +1,157 @@
+"""The scalar families whose quantile is a formula."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.arrays import clip_value, limits
+from .._numerics.elementary import (
+    cotangent_pi,
+    log,
+    log1p_square,
+    log_of_point,
+    log_positive,
+    normal_deviate,
+)
+from .._numerics.pytrees import pytree, replace
+from .base import Distribution, Parameter, Requirement
+from .constraints import BOUND, POSITIVE, REAL
+from .scalar import LocationScale, ScalarFamily
+
+
+@pytree
+class Uniform(ScalarFamily):
+    """The uniform law between `low` and `high`. Draws never equal either end."""
+
+    low: Array
+    high: Array
+    _constraints = {"low": BOUND, "high": BOUND}
+
+    def __init__(self, low: Parameter = 0.0, high: Parameter = 1.0) -> None:
+        self._set(low=low, high=high)
+
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from super()._requirements()
+        with np.errstate(over="ignore"):
+            width = self.high - self.low
+        yield Requirement("low", "less than `high`, by a finite amount", POSITIVE.holds(width))
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.low, self.high
+
+    def _quantile(self, point: Array) -> Array:
+        x = jnp.where(point < 0, self.high, self.low) + (self.high - self.low) * point
+        low, high = lax.stop_gradient((self.low, self.high))
+        return clip_value(x, step_towards(low, high), step_towards(high, low))
+
+    def _log_pdf(self, x: Array) -> Array:
+        return -log(self.high - self.low)
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        width = self.high - self.low
+        return (x - self.low) / width, (self.high - x) / width
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self.low / 2 + self.high / 2, jnp.square(self.high - self.low) / 12
+
+    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+        return self
+
+
+def step_towards(start: Array, end: Array) -> Array:
+    """The next float from `start`, skipping subnormal numbers, which XLA flushes to zero."""
+    return jnp.where(start == 0, jnp.sign(end) * limits().tiny, jnp.nextafter(start, end))
+
+
+def standard_normal(point: Array) -> Array:
+    """The standard normal quantile of a point."""
+    lower = point > 0
+    size = normal_deviate(-log_positive(2 * abs(point)))
+    return jnp.where(lower, -size, size)
+
+
+@pytree
+class Normal(LocationScale):
+    """The normal law with mean `loc` and standard deviation `scale`."""
+
+    loc: Array
+    scale: Array
+    _constraints = {"loc": REAL, "scale": POSITIVE}
+
+    def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
+        self._set(loc=loc, scale=scale)
+
+    def _quantile(self, point: Array) -> Array:
+        return self.loc + self.scale * standard_normal(point)
+
+    def _log_pdf(self, x: Array) -> Array:
+        z = self._standardised(x)
+        return -0.5 * z * z - (log(self.scale) + 0.5 * math.log(2 * math.pi))
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardised(x) * math.sqrt(0.5)
+        return lax.erfc(-z) / 2, lax.erfc(z) / 2
+
+    def _moments(self) -> tuple[Any, Any]:
+        return self.loc, jnp.square(self.scale)
+
+
+@pytree
+class Exponential(ScalarFamily):
+    """The exponential law with mean `1 / rate`."""
+
+    rate: Array
+    _constraints = {"rate": POSITIVE}
+
+    def __init__(self, rate: Parameter = 1.0) -> None:
+        self._set(rate=rate)
+
+    def _support(self) -> tuple[Any, Any]:
+        return 0.0, math.inf
+
+    def _quantile(self, point: Array) -> Array:
+        return log_of_point(-point) * (-1 / self.rate)
+
+    def _log_pdf(self, x: Array) -> Array:
+        return log(self.rate) - self.rate * x
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        return -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
+
+    def _moments(self) -> tuple[Any, Any]:
+        return 1 / self.rate, jnp.square(1 / self.rate)
+
+    def _spread(self) -> Array:
+        return 1 / self.rate
+
+    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+        return replace(self, rate=self.rate / self._widening(factor, floor))
+
+
+@pytree
+class Cauchy(LocationScale):
+    """The Cauchy law with median `loc` and quartiles at `loc` +- `scale`."""
+
+    loc: Array
+    scale: Array
+    _constraints = {"loc": REAL, "scale": POSITIVE}
+
+    def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
+        self._set(loc=loc, scale=scale)
+
+    def _quantile(self, point: Array) -> Array:
+        return self.loc - self.scale * cotangent_pi(point)
+
+    def _log_pdf(self, x: Array) -> Array:
+        return -log1p_square(self._standardised(x)) - (log(self.scale) + math.log(math.pi))
+
+    def _tails(self, x: Array) -> tuple[Array, Array]:
+        z = self._standardised(x)
+        return jnp.arctan2(1, -z) / math.pi, jnp.arctan2(1, z) / math.pi
+
+    def _moments(self) -> tuple[Any, Any]:
+        return jnp.nan, jnp.nan

@@ -1,0 +1,108 @@
+"""Probes for two biases that no draw of the run itself can show.
+
+Both evaluate f a few more times, and only when the bias is possible.
+"""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._distributions.scalar import ScalarFamily
+from .._numerics.xla import any_in_batch
+from .._points.stream import derive, first_points, fold, unfold
+from .problem import Problem
+
+_MOST_PROBES, _FEWEST_PROBES, _PROBE_NUMBERS = 1024, 32, 2**20
+_TAIL_RANGE = 63 * math.log(2)
+_EDGE_RANGE = 20 * math.log(2)
+_HARMLESS_UNDERFLOW = 1e-12
+
+
+class Biases(NamedTuple):
+    """Rough sizes, one for each column."""
+
+    uncovered: Array
+    """E|f| over the part of the target's support that the proposal never reaches."""
+    underflow: Array
+    """The change in the mean from draws that are too small for a float."""
+
+
+def probe_biases(problem: Problem, stream: Array) -> Biases:
+    return Biases(_uncovered(problem, stream), _underflow(problem))
+
+
+def _if_needed(needed: Any, probe: Callable[[], Array], problem: Problem) -> Array:
+    zeros = jnp.zeros(problem.columns)
+    return lax.cond(any_in_batch(needed), lambda: jnp.where(needed, probe(), 0), lambda: zeros)
+
+
+def _uncovered(problem: Problem, stream: Array) -> Array:
+    target, proposal = problem.dist, problem.proposal
+    covered = proposal is None or proposal._covers(*target._support())
+    if proposal is None or covered is True:
+        return jnp.zeros(problem.columns)
+    count = max(min(_MOST_PROBES, _PROBE_NUMBERS // problem.footprint), _FEWEST_PROBES)
+
+    def probe() -> Array:
+        points, dice = jnp.split(first_points(derive(stream, 1), 2 * target._width, count), 2)
+        designs = [_into_the_tails(points, dice)]
+        if isinstance(target, ScalarFamily):
+            designs.append(_along_the_edges(points, dice, target, *proposal._support()))
+        points, weights = (jnp.concatenate(parts, axis=-1) for parts in zip(*designs, strict=True))
+        draws = target._sampler(weights.size)(points)
+        missed = (proposal._density()(draws) == -jnp.inf) & (weights > 0)
+
+        def measure() -> Array:
+            terms = jnp.where(missed, abs(problem.evaluate(draws)) * weights, 0)
+            return terms.reshape(problem.columns, len(designs), count).mean(axis=2).max(axis=1)
+
+        return _if_needed(missed.any(), measure, problem)
+
+    return _if_needed(jnp.logical_not(covered), probe, problem)
+
+
+def _into_the_tails(points: Array, dice: Array) -> tuple[Array, Array]:
+    """Points of which some coordinates are spread over all scales of a tail, and their weights."""
+    chance = min(0.5, 1 / len(points))
+    deep = jnp.sign(points) * 0.5 * jnp.exp(-_TAIL_RANGE * 2 * abs(points))
+    points = jnp.where(unfold(dice) < chance, deep, points)
+    density = 1 - chance + chance / (2 * _TAIL_RANGE * abs(points))
+    return points, jnp.prod(1 / density, axis=0)
+
+
+def _along_the_edges(
+    points: Array, dice: Array, target: ScalarFamily, low: Any, high: Any
+) -> tuple[Array, Array]:
+    """Points with one coordinate outside the proposal's bounds, at all small distances."""
+    width, count = points.shape
+    below, above = (
+        target._tails_anywhere(jnp.broadcast_to(bound, target.event_shape))[side].ravel()
+        for side, bound in enumerate((low, high))
+    )
+    masses = jnp.concatenate([below, above])
+    # Each side of each coordinate is tried as often as it has mass beyond it.
+    total = jnp.sum(masses)
+    side = jnp.searchsorted(jnp.cumsum(masses), total * (jnp.arange(count) + 0.5) / count)
+    side = jnp.minimum(side, 2 * width - 1)
+    closeness = jnp.exp(-_EDGE_RANGE * unfold(dice[0]))
+    outside = fold(jnp.maximum(masses[side] * (1 - closeness), 2.0**-64))
+    outside = jnp.where(side < width, outside, -outside)
+    points = jnp.where(jnp.arange(width)[:, None] == side % width, outside, points)
+    return points, total * closeness * _EDGE_RANGE
+
+
+def _underflow(problem: Problem) -> Array:
+    underflows = problem.source._underflows()
+    if not underflows:
+        return jnp.zeros(problem.columns)
+    masses, drawn, nearby = (jnp.stack(part, axis=-1) for part in zip(*underflows, strict=True))
+
+    def probe() -> Array:
+        terms = problem.term_function()(jnp.concatenate([drawn, nearby], axis=-1)).columns
+        change = abs(jnp.subtract(*jnp.split(terms, 2, axis=-1)))
+        return jnp.sum(jnp.where(masses > _HARMLESS_UNDERFLOW, masses * change, 0), axis=-1)
+
+    return _if_needed(masses.max() > _HARMLESS_UNDERFLOW, probe, problem)

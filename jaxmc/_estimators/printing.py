@@ -1,0 +1,68 @@
+"""Estimates as a person would write them: to the digits that the error supports."""
+
+import math
+from typing import Any
+
+import jax
+import numpy as np
+
+from .status import names
+
+_MOST_ENTRIES = 24
+
+
+class _Text(str):
+    """A string that containers print without quotes."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def format_values(values: Any, stderrs: Any) -> str:
+    return repr(jax.tree.map(_format_array, values, stderrs))
+
+
+def format_flags(status: Any) -> str:
+    """Nothing if no flag is set, else a clause that names the flags."""
+    status = np.asarray(status)
+    if not status.any():
+        return ""
+    listed = names(int(np.bitwise_or.reduce(status, axis=None)))
+    share = f" in {np.count_nonzero(status):,} of {status.size:,}" if status.ndim else ""
+    return f"; flagged {listed}{share}"
+
+
+def _format_array(value: Any, stderr: Any) -> _Text:
+    value, stderr = np.asarray(value), np.asarray(stderr)
+
+    def entry(index: Any) -> str:
+        return format_number(value.flat[index], float(stderr.flat[index]))
+
+    indices = np.arange(value.size).reshape(value.shape)
+    style: Any = {"int": entry}
+    return _Text(np.array2string(indices, 100, separator=", ", formatter=style, threshold=_MOST_ENTRIES))
+
+
+def format_number(value: Any, stderr: float) -> str:
+    """`value ± stderr`, with two digits of the error, and no more than the float holds."""
+    size = float(abs(value))
+    if not (math.isfinite(size) and 0 < stderr < math.inf):
+        return f"{str(value).removesuffix('.0')} ± {stderr:.2g}"
+    power = _leading_power(max(size, stderr))
+    last = _leading_power(float(f"{stderr:.1e}")) - 1
+    finest = power - np.finfo(value.dtype).precision
+    shown = 0 if power >= -3 and power < 7 and max(last, finest) <= 0 else power
+    decimals = shown - max(last, finest)
+
+    def digits(number: float, sign: str = "") -> str:
+        return f"{number / 10.0**shown:{sign}z.{max(decimals, 0)}f}"
+
+    text = digits(float(value.real))
+    if np.iscomplexobj(value):
+        text = f"({text}{digits(float(value.imag), '+')}j)"
+    error = digits(stderr) if last >= finest else f"{stderr / 10.0**shown:.1e}"
+    return f"({text} ± {error})e{shown:+03d}" if shown else f"{text} ± {error}"
+
+
+def _leading_power(number: float) -> int:
+    return int(f"{number:.15e}".partition("e")[2])

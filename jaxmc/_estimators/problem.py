@@ -1,0 +1,166 @@
+"""What is to be estimated, checked and traced, and the terms that a batch of draws gives."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._distributions.base import Distribution, check_distribution
+from .._distributions.box import Box
+from .._numerics.arrays import in_working_precision
+from .._numerics.pytrees import pytree, static
+from .._numerics.xla import own_kernel
+from .controls import TracedControl, as_controls, trace_control
+from .tracing import Traced, trace
+
+_GRADIENTS = ("auto", "pathwise", "score")
+
+
+class Terms(NamedTuple):
+    """What a batch of draws adds to the sums. The batch axis is last."""
+
+    columns: Array
+    """Weighted values: those of f, less the controls with given coefficients; then those
+    controls; then the controls whose coefficients are to be fitted."""
+    weights: Array | None
+    log_density: Array | None
+    """That of the law drawn from, where the derivative takes the score form."""
+
+
+@pytree
+class Problem:
+    f: Traced
+    dist: Distribution
+    proposal: Distribution | None
+    controls: tuple[TracedControl, ...]
+    gradient: str = static()
+
+    @property
+    def source(self) -> Distribution:
+        """The law that draws come from."""
+        return self.dist if self.proposal is None else self.proposal
+
+    @property
+    def is_integral(self) -> bool:
+        return isinstance(self.dist, Box)
+
+    @property
+    def given(self) -> list[TracedControl]:
+        return [control for control in self.controls if control.coefficient is not None]
+
+    @property
+    def fitted(self) -> list[TracedControl]:
+        return [control for control in self.controls if control.coefficient is None]
+
+    @property
+    def outputs(self) -> int:
+        return self.f.layout.columns
+
+    @property
+    def regressors(self) -> int:
+        return sum(control.mean.size for control in self.fitted)
+
+    @property
+    def columns(self) -> int:
+        return self.outputs + sum(control.mean.size for control in self.controls)
+
+    @property
+    def uses_score(self) -> bool:
+        """Whether derivatives hold the draws fixed, which is right also where f jumps."""
+        if self.proposal is not None or self.gradient == "score":
+            return True
+        return self.gradient == "auto" and bool(self.f.layout.mark("bi").any())
+
+    @property
+    def footprint(self) -> int:
+        """About how many numbers one draw keeps in memory at once."""
+        functions = [self.f, *(control.fn for control in self.controls)]
+        return max(self.source._width, self.columns, *(fn.footprint for fn in functions))
+
+    def is_valid(self) -> Array:
+        return self.dist._is_valid() & self.source._is_valid()
+
+    def evaluate(self, draws: Array) -> Array:
+        """`Terms.columns` before weighting."""
+        outputs = self.f(draws)
+        given = [control.fn(draws) for control in self.given]
+        for control, values in zip(self.given, given, strict=True):
+            # The known mean is added at the end, so that the variance does not depend on it.
+            outputs = outputs - control.times(values)
+        columns = jnp.concatenate([outputs, *given, *(c.fn(draws) for c in self.fitted)])
+        return columns * self.dist._volume(draws) if isinstance(self.dist, Box) else columns
+
+    def term_function(self, differentiable: bool = False) -> Callable[[Array], Terms]:
+        """The map from a batch of draws to their terms, after any set-up.
+
+        In the differentiable form, the proposal reaches the terms only through `log_density`.
+        """
+        if self.proposal is None:
+            score = self.dist._density() if differentiable and self.uses_score else None
+            return lambda draws: Terms(self.evaluate(draws), None, score(draws) if score else None)
+
+        target = self.dist._density()
+        source = self.proposal._map_bounds(lax.stop_gradient)._density()
+
+        def terms(draws: Array) -> Terms:
+            log_source = source(draws)
+            root = root_weights(target(draws) - lax.stop_gradient(log_source))
+            if not differentiable:
+                return Terms(weigh(self.evaluate(draws), root), (root * root)[None], None)
+            # f may be NaN where the weight is 0, and NaN times 0 would spoil a derivative.
+            # So it sees the heaviest draw there, and is held constant if that weighs nothing too.
+            heaviest = jnp.argmax(root)
+            safe = jnp.where(root == 0, jnp.take(draws, heaviest[None], axis=-1), draws)
+            guarded = jax.tree.map(lambda leaf: _held_if(root[heaviest] == 0, leaf), self)
+            return Terms(weigh(guarded.evaluate(safe), root), (root * root)[None], log_source)
+
+        return terms
+
+    def draw_function(self, count: int) -> Callable[[Array], Array]:
+        """The map from a batch of points to draws, for `count` draws in all."""
+        source = lax.stop_gradient(self.source) if self.uses_score else self.source
+        sampler = source._sampler(count)
+        # f may read a vector in any order, and must not make XLA draw each entry again.
+        return (lambda points: own_kernel(sampler, points)) if source.event_shape else sampler
+
+
+def root_weights(log_weights: Array) -> Array:
+    """Square roots of the weights, which stay in range where a huge f meets a tiny weight."""
+    return jnp.exp(log_weights / 2)
+
+
+def weigh(values: Array, root: Array) -> Array:
+    """Values times weights. A draw of weight 0 gives 0, whatever its value."""
+    return jnp.where(root == 0, 0, values) * root * root
+
+
+def _held_if(condition: Array, leaf: Any) -> Any:
+    if not jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact):
+        return leaf
+    return jnp.where(condition, lax.stop_gradient(leaf), leaf)
+
+
+def pose(
+    f: Callable, dist: Any, args: Any, proposal: Any, controls: Any, gradient: str = "auto"
+) -> Problem:
+    """Check the arguments that the public calls share, and trace the functions among them."""
+    check_distribution(dist, "dist")
+    if proposal is not None:
+        check_distribution(proposal, "proposal")
+        if proposal.event_shape != dist.event_shape:
+            raise ValueError(
+                f"`proposal` gives draws of shape {proposal.event_shape}, but the target's have "
+                f"shape {dist.event_shape}. Give the proposal's parameters the target's shape."
+            )
+    if gradient not in _GRADIENTS:
+        raise ValueError(f"`gradient` must be one of {_GRADIENTS}; got {gradient!r}.")
+    args = args if isinstance(args, tuple) else (args,)
+    traced = trace(f, "f", dist.event_shape, args)
+    traced_controls = tuple(
+        trace_control(control, f"controls[{index}]", dist.event_shape, args, traced.layout)
+        for index, control in enumerate(as_controls(controls))
+    )
+    dist, proposal = in_working_precision((dist, proposal))
+    return Problem(traced, dist, proposal, traced_controls, gradient)

@@ -1,0 +1,64 @@
+"""Least squares from centred sums, for controls that may be collinear."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.arrays import limits
+
+# A regressor is left out if less than this many roundings of its variance are its own.
+_COLLINEAR = 256
+# Or if it varies by fewer than this many roundings of its mean.
+CONSTANT = 16
+
+
+class Fit(NamedTuple):
+    """In the units of the sums."""
+
+    coefficients: Array
+    """Of shape (outputs, regressors)."""
+    residual_squares: Array
+    leverage: Array
+    """n times this is the share by which the coefficients' own noise raises the variance."""
+    rank: Array
+
+
+def regress(products: Array, outputs: int, means: Array, offsets: Array, n: int) -> Fit:
+    """Regress the first `outputs` columns on the regressors.
+
+    `products` is as in `Moments`. `means` are the regressors' sample means, and `offsets` how far
+    those lie from the known ones.
+    """
+    squares, count = products[0, :outputs], len(products) - 1
+    if not count:
+        return Fit(jnp.zeros((outputs, 0)), squares, jnp.zeros(()), jnp.zeros(()))
+    own = products[0, -count:]
+    constant = own <= n * jnp.square(CONSTANT * limits().eps * means)
+    inverse_size = jnp.where(constant, 0, lax.rsqrt(jnp.where(constant, 1, own)))
+    correlations = products[1:, -count:] * inverse_size * inverse_size[:, None]
+    targets = jnp.concatenate([products[1:, :outputs], offsets[:, None]], axis=1)
+    targets = targets * inverse_size[:, None]
+
+    solution, rank = _solve_skipping_collinear(correlations, targets)
+    slopes = solution[:, :outputs]
+    fitted = jnp.matmul(correlations, slopes, precision="highest")
+    residual = squares - jnp.sum(slopes * (2 * targets[:, :outputs] - fitted), axis=0)
+    # The subtraction cannot resolve less than this, and must not claim to.
+    rounding = 4 * limits().eps * (squares + jnp.sum(slopes * slopes, axis=0))
+    leverage = jnp.sum(solution[:, -1] * targets[:, -1])
+    return Fit((slopes * inverse_size[:, None]).T, jnp.maximum(residual, rounding), leverage, rank)
+
+
+def _solve_skipping_collinear(matrix: Array, targets: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination in order; a column that the earlier ones explain gets 0."""
+    count = len(matrix)
+
+    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+        pivot = rows[index, index]
+        skipped = pivot < _COLLINEAR * limits().eps
+        row = jnp.where(skipped, 0, rows[index] / jnp.where(skipped, 1, pivot))
+        return (rows - rows[:, index, None] * row).at[index].set(row), ~skipped
+
+    rows, used = lax.scan(eliminate, jnp.concatenate([matrix, targets], axis=1), jnp.arange(count))
+    return rows[:, count:], jnp.sum(used).astype(matrix.dtype)

@@ -1,0 +1,86 @@
+"""The flags that a result can carry, and what to do about each."""
+
+import enum
+import functools
+import warnings
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntFlag):
+    """The bits of a result's `status`. Test one with `result.status & Status.HEAVY_TAIL`."""
+
+    INVALID_PARAMETER = 1
+    NONFINITE = 2
+    NOTHING_SEEN = 4
+    FEW_DRAWS = 8
+    HEAVY_TAIL = 16
+    UNCOVERED = 32
+    UNDERFLOW = 64
+    CONTROL_MEAN = 128
+    DIVERGED = 256
+
+
+class ReliabilityWarning(RuntimeWarning):
+    """A result has a flag in its `status`, so its value or its error bar may be wrong."""
+
+
+ADVICE = {
+    Status.INVALID_PARAMETER: (
+        "A distribution has a parameter outside its range, such as a negative scale. Build it "
+        "outside jit to see which."
+    ),
+    Status.NONFINITE: (
+        "f, a control or a weight was NaN or infinite on {n_nonfinite:,} of the draws. Guard "
+        "those cases with jnp.where, or enable x64 if the cause is overflow."
+    ),
+    Status.NOTHING_SEEN: (
+        "f was 0 on every draw, or true on every draw, so a standard error of 0 means nothing. "
+        "Raise n, or use jaxmc.tune to find a proposal that reaches the rare case."
+    ),
+    Status.FEW_DRAWS: (
+        "Fewer than about ten draws carry the result, so its error bar is unreliable. Raise n, or "
+        "use jaxmc.tune to find a proposal that goes where f is large."
+    ),
+    Status.HEAVY_TAIL: (
+        "The largest terms have a heavy tail (Pareto shape {pareto_k:.2f}; the variance needs "
+        "less than 0.5, and the mean less than 1), so the error bar is too small. Use a proposal "
+        "with heavier tails, or estimate a bounded quantity."
+    ),
+    Status.UNCOVERED: (
+        "The proposal never draws from a region where the target has mass and f or a control is "
+        "not 0, so the value is biased. Widen the proposal, or mix it with the target."
+    ),
+    Status.UNDERFLOW: (
+        "Many draws are too near 0 for a float, and f or the weight still varies down there, so "
+        "the value is biased. Enable x64, or use a larger concentration."
+    ),
+    Status.CONTROL_MEAN: (
+        "A control's average is many standard errors from its stated mean, so the value is "
+        "biased. Check `mean`: it is the control's mean under the target, not the proposal."
+    ),
+    Status.DIVERGED: (
+        "Gradient descent made the variance worse, so the result is that of the warm-up. Lower "
+        "the optimiser's learning rate, or raise `batch_size`."
+    ),
+}
+
+
+def combine(conditions: Mapping[Status, Any]) -> Array:
+    """The status with each flag set whose condition holds anywhere."""
+    bits = (jnp.any(holds).astype(jnp.int32) * int(flag) for flag, holds in conditions.items())
+    return functools.reduce(jnp.bitwise_or, bits)
+
+
+def names(status: int) -> str:
+    return ", ".join(str(flag.name) for flag in Status(status))
+
+
+def warn(status: int, advice: Mapping[Status, str], stacklevel: int, **facts: Any) -> None:
+    """One warning for all the flags, attributed `stacklevel` frames above the caller."""
+    if status:
+        lines = (f"{flag.name}: {advice[flag].format(**facts)}" for flag in Status(status))
+        warnings.warn("\n".join(lines), ReliabilityWarning, stacklevel=stacklevel + 1)

@@ -1,0 +1,168 @@
+"""A user's function as a program and the arrays that it reads.
+
+It is traced again at each call, and compiled code is looked up by the program, not by the
+function's identity. So a changed global variable is never stale, a lambda written inside a loop
+compiles once, and arrays that the function closes over can be differentiated.
+"""
+
+import hashlib
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.extend.core
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.arrays import float_dtype
+from .._numerics.pytrees import pytree, static
+from .layout import Layout, flatten_values
+
+_NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+
+
+class Program:
+    """A jaxpr that compares equal to any other that computes the same."""
+
+    def __init__(self, jaxpr: Any, function: Callable) -> None:
+        self.jaxpr = jaxpr
+        text = str(jaxpr)
+        # The text shows neither rules for derivatives nor what a callback does.
+        opaque = "custom_" in text or "callback" in text
+        self._function = function if opaque else None
+        self._identity = (text, id(self._function), tuple(_hidden_constants(jaxpr)))
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Program) and self._identity == other._identity
+
+
+@pytree
+class Traced:
+    """A function of one draw, with a vector of values."""
+
+    constants: list
+    arguments: list
+    program: Program = static()
+    layout: Layout = static()
+
+    def __call__(self, draws: Array) -> Array:
+        """The values for a batch of draws, with shape (columns, batch)."""
+
+        def one(x: Array) -> Array:
+            return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)[0]
+
+        return jax.vmap(one, in_axes=-1, out_axes=-1)(draws)
+
+    @property
+    def footprint(self) -> int:
+        """The size of the largest array that is computed from a draw."""
+        jaxpr = self.program.jaxpr
+        varying, largest = {id(jaxpr.invars[len(jaxpr.invars) - len(self.arguments) - 1])}, 1
+        for equation in jaxpr.eqns:
+            if any(id(variable) in varying for variable in equation.invars):
+                varying.update(id(variable) for variable in equation.outvars)
+                largest = max(largest, *_sizes(equation))
+        return largest
+
+
+def trace(
+    function: Callable, name: str, event_shape: tuple[int, ...], args: tuple, stack: bool = False
+) -> Traced:
+    """Trace `function(x, *args)`, with errors that say how to write it for JAX.
+
+    With `stack`, a list or tuple of values is read as one array.
+    """
+    if not callable(function):
+        raise TypeError(f"`{name}` must be a function of one draw; got {function!r}.")
+    # Python numbers in `args` are inputs, so that a new value compiles nothing. If the function
+    # cannot take them so, as with a shape or a switch, they are fixed: first the whole numbers.
+    kinds: list[tuple[type, ...]] = [(int, float, complex), (float, complex), ()]
+    leaves = jax.tree.leaves(args)
+    attempts = dict.fromkeys(
+        tuple(isinstance(leaf, (Array, np.ndarray, np.generic, *kind)) for leaf in leaves)
+        for kind in kinds
+    )
+    *hopeful, last = attempts
+    for is_input in hopeful:
+        try:
+            return _trace(function, name, event_shape, args, is_input, stack)
+        except (TypeError, IndexError, ValueError):
+            continue
+    try:
+        return _trace(function, name, event_shape, args, last, stack)
+    except jax.errors.TracerArrayConversionError as error:
+        raise TypeError(
+            f"`{name}` passes a JAX value to NumPy or SciPy, which JAX cannot compile. Use "
+            "jax.numpy and jax.scipy instead, and index NumPy arrays as jnp.asarray(array)[i]."
+        ) from error
+    except jax.errors.TracerBoolConversionError as error:
+        raise TypeError(
+            f"`{name}` branches on a JAX value, with `if`, `and`, `or`, `min` or `max`, which JAX "
+            "cannot compile. Use jnp.where(condition, a, b), `&`, `|`, jnp.minimum or jnp.maximum."
+        ) from error
+    except _NEEDS_A_VALUE as error:
+        raise TypeError(
+            f"`{name}` turns a JAX value into a Python number, as `math`, float() and int() do, "
+            "which JAX cannot compile. Use jax.numpy's functions and x.astype(...) instead."
+        ) from error
+
+
+def _trace(
+    function: Callable, name: str, event_shape: tuple[int, ...], args: tuple, is_input: tuple, stack: bool
+) -> Traced:
+    leaves, structure = jax.tree.flatten(args)
+    inputs = [leaf for leaf, flag in zip(leaves, is_input, strict=True) if flag]
+    layouts = []
+
+    def flat(x: Array, *traced: Array) -> Array:
+        remaining = iter(traced)
+        filled = [next(remaining) if flag else v for v, flag in zip(leaves, is_input, strict=True)]
+        values = function(x, *jax.tree.unflatten(structure, filled))
+        if stack and isinstance(values, list | tuple):
+            values = jnp.asarray(values)
+        columns, layout = flatten_values(values, name)
+        layouts.append(layout)
+        return columns
+
+    closed = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct(event_shape, float_dtype()), *inputs)
+    return Traced(list(closed.consts), inputs, Program(closed.jaxpr, function), layouts[0])
+
+
+def _nested(equation: Any) -> Iterator[Any]:
+    """The jaxprs, open or closed, among an equation's parameters."""
+    for parameter in equation.params.values():
+        for item in parameter if isinstance(parameter, tuple | list) else (parameter,):
+            if hasattr(item, "eqns"):
+                yield item
+
+
+def _sizes(equation: Any) -> Iterator[int]:
+    yield 1
+    yield from (math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
+    for jaxpr in _nested(equation):
+        for inner in jaxpr.eqns:
+            yield from _sizes(inner)
+
+
+def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
+    """Digests of the values inside a jaxpr, which its text may shorten or leave out."""
+    literal = jax.extend.core.Literal
+    yield from (_digest(v.val) for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if type(v) is literal)
+    for equation in jaxpr.eqns:
+        yield from (_digest(v.val) for v in equation.invars if type(v) is literal)
+        for inner in _nested(equation):
+            yield from map(_digest, getattr(inner, "consts", ()))
+            yield from _hidden_constants(inner)
+
+
+def _digest(value: Any) -> Any:
+    if isinstance(value, Array) and value.size > 4096:
+        return id(value)  # Immutable, and kept alive by the Program that holds its jaxpr.
+    if jax.dtypes.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.prng_key):
+        value = jax.random.key_data(value)
+    return hashlib.blake2b(np.asarray(value).tobytes(), digest_size=16).digest()

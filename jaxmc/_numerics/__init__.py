@@ -1,0 +1,1 @@
+"""Special functions that vectorise, mergeable moments, and helpers for pytrees and XLA."""

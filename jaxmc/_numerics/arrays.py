@@ -1,0 +1,80 @@
+"""The working precision, and conversion of what users pass into arrays and counts."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def float_dtype() -> np.dtype:
+    """float64 under x64, otherwise float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def limits() -> np.finfo:
+    return np.finfo(float_dtype())
+
+
+def by_precision(single: Any, double: Any) -> Any:
+    return double if float_dtype() == np.float64 else single
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def in_working_precision(tree: Any) -> Any:
+    """Cast the real leaves, which may date from before x64 was switched on or off."""
+
+    def cast(leaf: Any) -> Any:
+        is_real = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, float_dtype()) if is_real else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def as_real(value: Any, name: str) -> Any:
+    """A NumPy array if the value is known now, so that it can be checked; else a JAX array."""
+    try:
+        array = jnp.asarray(value) if is_traced(value) else np.asarray(value)
+        kinds = (jnp.floating, jnp.integer, jnp.bool_)
+        if any(jnp.issubdtype(array.dtype, kind) for kind in kinds):
+            with np.errstate(over="ignore"):
+                return array.astype(float_dtype())
+    except (TypeError, ValueError):
+        pass
+    raise TypeError(f"`{name}` must be a real number or an array of real numbers; got {value!r}.")
+
+
+def as_count(value: Any, name: str, minimum: int) -> int:
+    """A Python int from anything that is a whole number, such as 1e6."""
+    if is_traced(value):
+        raise TypeError(
+            f"`{name}` fixes the size of the computation, so it cannot be traced. Pass a Python "
+            "number, and mark it static in any jax.jit around this call."
+        )
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real):
+        raise TypeError(f"`{name}` must be a whole number; got {value!r}.")
+    if not (np.isfinite(float(number)) and number % 1 == 0 and float(number) >= minimum):
+        raise ValueError(f"`{name}` must be a whole number, at least {minimum}; got {value!r}.")
+    return int(number)  # type: ignore[call-overload]
+
+
+def clip_value(x: Array, low: Any, high: Any) -> Array:
+    """Clip away a rounding error: the value moves, its derivative does not."""
+    return _clip_value(x, jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype))
+
+
+@jax.custom_jvp
+def _clip_value(x: Array, low: Array, high: Array) -> Array:
+    return jnp.where(x < low, low, jnp.where(x > high, high, x))
+
+
+@_clip_value.defjvp
+def _clip_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    clipped = _clip_value(*primals)
+    return clipped, jnp.broadcast_to(tangents[0], clipped.shape)

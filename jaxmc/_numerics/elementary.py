@@ -1,0 +1,139 @@
+"""Logarithms and their kin in plain arithmetic.
+
+XLA's CPU backend calls the C library for each float64 logarithm and for every tangent, which
+also stops the loop around the call from using the vector units. Other platforms keep their own.
+"""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from . import coefficients
+
+
+def polynomial(terms: Sequence[Any], x: Array) -> Array:
+    """terms[0] + terms[1] x + ..., by Horner's rule."""
+    total = terms[-1]
+    for term in terms[-2::-1]:
+        total = total * x + term
+    return total
+
+
+def rational(name: str, x: Array) -> Array:
+    """The fitted rational function `name` of `coefficients`, in the precision of x."""
+    top, bottom = (
+        getattr(coefficients, f"{name}_{x.dtype.itemsize * 8}_{part}") for part in ("TOP", "BOTTOM")
+    )
+    return polynomial(top, x) / polynomial(bottom, x)
+
+
+def _split(x: Array) -> tuple[Array, Array]:
+    """(e, m) with x = 2^e (1 + m) and 1 + m between sqrt(1/2) and sqrt(2), for normal x > 0."""
+    integer = np.dtype(f"int{x.dtype.itemsize * 8}")
+    digits = np.finfo(x.dtype).nmant
+    bits = lax.bitcast_convert_type(x, integer)
+    exponent = (bits - np.sqrt(x.dtype.type(0.5)).view(integer)) >> digits
+    mantissa = lax.bitcast_convert_type(bits - (exponent << digits), x.dtype)
+    return exponent.astype(jnp.int32).astype(x.dtype), mantissa - 1
+
+
+def _join(exponent: Array, m: Array) -> Array:
+    """log(2^e (1 + m))."""
+    if m.dtype == jnp.float32:
+        correction = m * m * polynomial(coefficients.LOG1P_32, m)
+    else:
+        s = m / (2 + m)  # log(1 + m) = 2 atanh(s), and 2 s = m - s m
+        correction = s * (s * s * polynomial(coefficients.ATANH_64, s * s) - m)
+    return exponent * math.log(2) + (m + correction)
+
+
+def _mend_ends(x: Array, result: Array) -> Array:
+    tiny = np.finfo(x.dtype).tiny
+    result = jnp.where(x >= tiny, result, jnp.where(x >= 0, -jnp.inf, jnp.nan))
+    return jnp.where(x == jnp.inf, x, result)
+
+
+@jax.custom_jvp
+def log_positive(x: Array) -> Array:
+    """log(x), for x known to be positive, finite and not subnormal."""
+    return lax.platform_dependent(x, cpu=lambda x: _join(*_split(x)), default=jnp.log)
+
+
+@jax.custom_jvp
+def log(x: Array) -> Array:
+    return _mend_ends(x, log_positive(x))
+
+
+def _log_unfolded(x: Array, add_one: Array) -> Array:
+    exponent, m = _split(jnp.where(add_one, 1 + x, x))
+    near_one = add_one & (exponent == 0)
+    return _join(exponent, jnp.where(near_one, x, m))
+
+
+@jax.custom_jvp
+def log1p(x: Array) -> Array:
+    return lax.platform_dependent(
+        x, cpu=lambda x: _mend_ends(1 + x, _log_unfolded(x, jnp.array(True))), default=jnp.log1p
+    )
+
+
+@jax.custom_jvp
+def log_of_point(point: Array) -> Array:
+    """log(u), where a point holds u if it is positive and u - 1 if it is negative."""
+    return lax.platform_dependent(
+        point,
+        cpu=lambda point: _log_unfolded(point, point < 0),
+        default=lambda point: jnp.where(point < 0, jnp.log1p(point), jnp.log(point)),
+    )
+
+
+log_positive.defjvps(lambda dx, _, x: dx / x)
+log.defjvps(lambda dx, _, x: dx / x)
+log1p.defjvps(lambda dx, _, x: dx / (1 + x))
+log_of_point.defjvps(lambda dx, _, x: dx / jnp.where(x < 0, 1 + x, x))
+
+
+def exp_remainder(x: Array) -> Array:
+    """exp(x) - 1 - x, without the cancellation near 0."""
+    small = abs(x) < 1
+    near = jnp.where(small, x, 0)
+    powers = range(2, 12 if x.dtype == jnp.float32 else 20)
+    series = near * near * polynomial([1 / math.factorial(k) for k in powers], near)
+    return jnp.where(small, series, jnp.exp(x) - 1 - x)
+
+
+def log1p_square(x: Array) -> Array:
+    """log(1 + x^2), also where x^2 overflows."""
+    huge = abs(x) > 2.0**30
+    logarithm = log1p(jnp.where(huge, abs(x), jnp.square(jnp.where(huge, 0, x))))
+    return jnp.where(huge, 2 * log(jnp.where(huge, abs(x), 1)), logarithm)
+
+
+def cotangent_pi(x: Array) -> Array:
+    """cot(pi x), for x between -1/2 and 1/2."""
+    return (0.5 - x) * (0.5 + x) * rational("COTANGENT", x * x) / x
+
+
+def normal_deviate(depth: Array) -> Array:
+    """The z >= 0 with P(|Z| > z) = exp(-depth), for any depth whose probability is a float."""
+    return depth * rational("NORMAL", jnp.sqrt(depth + 1) - 1)
+
+
+def stirling_remainder(a: Array) -> Array:
+    """log Gamma(a) minus Stirling's approximation (a - 1/2) log a - a + log(2 pi) / 2."""
+
+    def series(a: Array) -> Array:
+        terms = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
+        return polynomial(terms, jnp.square(1 / a)) / a
+
+    # Below the series' range, climb to it by Gamma(a + 1) = a Gamma(a).
+    climb = 3 if a.dtype == jnp.float32 else 10
+    small = a < climb
+    rungs = jnp.where(small, a, 1)[..., None] + np.arange(climb, dtype=a.dtype)
+    climbed = jnp.sum((rungs + 0.5) * log1p(1 / rungs) - 1, axis=-1)
+    return series(jnp.where(small, a + climb, a)) + jnp.where(small, climbed, 0)

@@ -1,0 +1,102 @@
+"""What the largest terms of a sum say about its error bar.
+
+Draws are dealt into lanes by their index, and each lane keeps its highest and lowest term. The
+largest of those are nearly the largest of all, for the price of two vectorised passes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .arrays import limits
+from .elementary import log_positive
+
+_FEWEST_IN_A_TAIL = 10
+_BISECTIONS = 12
+
+
+class Extremes(NamedTuple):
+    """Arrays of shape (columns, 2, lanes); the 2 is a draw's place in its pair."""
+
+    low: Array
+    high: Array
+
+    def range(self) -> tuple[Array, Array]:
+        return self.low.min(axis=(1, 2)), self.high.max(axis=(1, 2))
+
+
+class Tail(NamedTuple):
+    """One number for each column."""
+
+    shape: Array
+    """The Pareto shape k: moments of order 1 / k and above do not exist."""
+    size: Array
+    """How many terms the shape rests on."""
+    largest: Array
+    """The largest distance of a term from the mean."""
+    contributors: Array
+    """The effective number of lanes that hold a term far from the mean."""
+
+
+def empty_extremes(columns: int, lanes: int) -> Extremes:
+    highest = jnp.full((columns, 2, lanes), jnp.inf)
+    return Extremes(highest, -highest)
+
+
+def block_extremes(block: Array, lanes: int, used: Array | None = None) -> Extremes:
+    """The extremes of a (columns, 2, pairs) block, which fills all lanes or a run of them."""
+
+    def rows(filler: float) -> Array:
+        filled = block if used is None else jnp.where(used, block, filler)
+        return filled.reshape(len(block), 2, -1, min(lanes, block.shape[-1]))
+
+    return Extremes(rows(jnp.inf).min(axis=2), rows(-jnp.inf).max(axis=2))
+
+
+def merge_extremes(old: Extremes, new: Extremes, block_index: Array) -> Extremes:
+    run, lanes = new.low.shape[-1], old.low.shape[-1]
+    first = block_index % (lanes // run) * run
+
+    def update(kept: Array, seen: Array, pick: jnp.ufunc) -> Array:
+        if run == lanes:
+            return pick(kept, seen)
+        picked = pick(lax.dynamic_slice_in_dim(kept, first, run, axis=2), seen)
+        return lax.dynamic_update_slice_in_dim(kept, picked, first, axis=2)
+
+    return Extremes(update(old.low, new.low, jnp.minimum), update(old.high, new.high, jnp.maximum))
+
+
+def describe_tail(extremes: Extremes, mean: Array) -> Tail:
+    """Fit the shape by the moment estimator of Dekkers, Einmahl and de Haan (1989).
+
+    It needs no sort, which would cost more than a short run's draws.
+    """
+    centre = mean[:, None, None]
+    distances = jnp.maximum(extremes.high - centre, centre - extremes.low).reshape(len(mean), -1)
+    largest = distances.max(axis=1)
+    relative = jnp.maximum(distances / jnp.maximum(largest, limits().tiny)[:, None], limits().tiny)
+    contributors = relative.sum(axis=1) ** 2 / jnp.maximum(jnp.sum(relative**2, axis=1), 1)
+
+    logs = log_positive(relative)
+    floor = logs.min(axis=1)
+
+    def count_above(level: Array) -> Array:
+        return jnp.sum((logs > level[:, None]).astype(logs.dtype), axis=1)
+
+    # Lanes in which a rare event never happened all lie at the floor, and are no part of a tail.
+    wanted = jnp.minimum(logs.shape[1] / 4, count_above(floor + 1e-3) / 2)
+
+    def halve(step: Array, level: Array) -> Array:
+        higher = level - floor / (2 << step)
+        return jnp.where(count_above(higher) >= wanted, higher, level)
+
+    threshold = lax.fori_loop(0, _BISECTIONS, halve, floor)
+    excess = jnp.maximum(logs - threshold[:, None], 0)
+    size = count_above(threshold)
+    first, second = (jnp.sum(x, axis=1) / jnp.maximum(size, 1) for x in (excess, excess**2))
+    spread = second - first**2
+    shape = first + 1 - second / (2 * jnp.where(spread > 0, spread, 1))
+    measurable = (size >= _FEWEST_IN_A_TAIL) & (spread > 0)
+    shape = jnp.where(measurable, jnp.maximum(shape, -1), -1)
+    return Tail(jnp.where(jnp.isfinite(mean), shape, jnp.nan), size, largest, contributors)

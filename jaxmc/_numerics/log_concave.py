@@ -1,0 +1,159 @@
+"""Tail probabilities and quantiles of laws that are log-concave in some coordinate t.
+
+The tail is the density times Mills' ratio, a smooth integral that one Gauss-Legendre rule
+handles for all parameters. Its logarithm is concave, so Newton's method converges from above.
+All loops have fixed lengths, and so vectorise and differentiate.
+
+The line is cut in two at `split`. `upper` says which part is meant, and a probability is
+given by its `depth`: the part's own tail beyond that place is exp(-depth) times the part's mass.
+"""
+
+import abc
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .arrays import by_precision
+from .elementary import log, log_of_point
+
+# The stream's smallest tail is 2^-64, and the fitted quantile need go no further.
+_LOG_SMALLEST_TAIL = -44.4
+# A fit costs as much as solving for about this many draws.
+DRAWS_WORTH_A_FIT = 64
+
+
+def negligible_drop() -> float:
+    """A fall of the log density past which the rest of an integral is lost in rounding."""
+    return by_precision(17.0, 37.0)
+
+
+def integrate_decay(log_integrand: Callable[[Array], Array], reach: Array) -> Array:
+    """The integral of exp(log_integrand) from 0 to `reach`, where it has become negligible."""
+    nodes, weights = np.polynomial.legendre.leggauss(by_precision(16, 44))
+    shape = (-1,) + (1,) * reach.ndim
+    nodes, weights = (x.astype(reach.dtype).reshape(shape) for x in ((nodes + 1) / 2, weights / 2))
+    reach = lax.stop_gradient(reach)
+    return reach * jnp.sum(weights * jnp.exp(log_integrand(nodes * reach)), axis=0)
+
+
+class _Masses(NamedTuple):
+    upper: Array
+    log_lower: Array
+    log_upper: Array
+
+    def log_of(self, upper: Array) -> Array:
+        return jnp.where(upper, self.log_upper, self.log_lower)
+
+    def locate(self, point: Array) -> tuple[Array, Array]:
+        """The part in which a point lies, and its depth there."""
+        upper = (point < 0) & (-point < self.upper)
+        return upper, self.log_of(upper) - log_of_point(jnp.where(upper, -point, point))
+
+
+class LogConcave(abc.ABC):
+    """A law of t. Methods work entry by entry, and broadcast against the parameters."""
+
+    split: Array
+    """A place at or above the median, with the shape of the parameters."""
+
+    @abc.abstractmethod
+    def log_density(self, t: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def mills_ratio(self, t: Array, upper: Array) -> Array:
+        """The tail beyond t over the density at t."""
+
+    @abc.abstractmethod
+    def reach(self, drop: Array, upper: Array) -> Array:
+        """A distance from `split` by which the log density has fallen by at least `drop`."""
+
+    @abc.abstractmethod
+    def asymptote(self, upper: Array) -> tuple[Array, Array]:
+        """(slope, depth): past that depth, the distance grows by `slope` for each unit of it."""
+
+    def upper_mass(self) -> Array:
+        upper = jnp.ones(self.split.shape, bool)
+        return jnp.exp(self.log_density(self.split)) * self.mills_ratio(self.split, upper)
+
+    def tails(self, t: Array) -> tuple[Array, Array]:
+        """P(T <= t) and P(T > t)."""
+        upper = t > self.split
+        log_tail = self.log_density(t) + log(self.mills_ratio(t, upper))
+        near, far = jnp.exp(log_tail), -jnp.expm1(log_tail)
+        return jnp.where(upper, far, near), jnp.where(upper, near, far)
+
+    def quantile(self, point: Array) -> Array:
+        """The t of a point, solved for each entry."""
+        masses = self._masses()
+        upper, depth = masses.locate(point)
+        return self._place(self._distance(depth, upper, masses.log_of(upper)), upper)
+
+    def fitted_quantile(self) -> Callable[[Array], Array]:
+        """`quantile` for the stream's points as two polynomials, fitted here once."""
+        terms = by_precision(16, 36)
+        angles = np.pi * (np.arange(terms) + 0.5) / terms
+        spread = (1,) * self.split.ndim
+        nodes = np.cos(angles).astype(self.split.dtype).reshape(terms, 1, *spread)
+        sides = jnp.array([False, True]).reshape(2, *spread)
+
+        masses = self._masses()
+        log_mass = masses.log_of(sides)
+        slope, straight_from = self.asymptote(sides)
+        deepest = jnp.minimum(straight_from, jnp.maximum(log_mass - _LOG_SMALLEST_TAIL, 1))
+        # The quantile is singular where the part's tail would be 1. A fourth root about that
+        # place needed the fewest terms among the powers and the logarithm.
+        offset = lax.stop_gradient(jnp.minimum(-1.44 * log_mass, 1))
+        deepest = lax.stop_gradient(deepest)
+        first, last = _fourth_root(offset), _fourth_root(deepest + offset)
+        middle, radius = (last + first) / 2, (last - first) / 2
+
+        depths = (middle + radius * nodes) ** 4 - offset
+        bends = self._distance(depths, sides, log_mass) - slope * depths
+        transform = np.cos(np.outer(np.arange(terms), angles)) * 2 / terms
+        series = jnp.tensordot(transform.astype(bends.dtype), bends, 1, precision="highest")
+        table = [*series, slope, deepest, offset, 1 / radius, middle / radius]
+        table = [jnp.broadcast_to(row, log_mass.shape) for row in table]
+
+        def quantile(point: Array) -> Array:
+            upper, depth = masses.locate(point)
+            *series, slope, deepest, offset, stretch, shift = (
+                jnp.where(upper, row[1], row[0]) for row in table
+            )
+            x = _fourth_root(jnp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
+            return self._place(_chebyshev_sum(series, x) + slope * depth, upper)
+
+        return quantile
+
+    def _masses(self) -> _Masses:
+        upper = self.upper_mass()
+        return _Masses(upper, log_of_point(-upper), log(upper))
+
+    def _place(self, distance: Array, upper: Array) -> Array:
+        return self.split + jnp.where(upper, distance, -distance)
+
+    def _distance(self, depth: Array, upper: Array, log_mass: Array) -> Array:
+        def newton(distance: Array, _: None) -> tuple[Array, None]:
+            t = self._place(distance, upper)
+            ratio = self.mills_ratio(t, upper)
+            return distance + ratio * (self.log_density(t) + log(ratio) - log_mass + depth), None
+
+        # Both bounds lie beyond the answer, since the hazard rate only grows.
+        tangent = depth * jnp.exp(log_mass - self.log_density(self.split))
+        start = jnp.minimum(tangent, self.reach(jnp.maximum(depth, 0), upper))
+        return lax.scan(newton, lax.stop_gradient(start), length=by_precision(5, 6))[0]
+
+
+def _fourth_root(x: Array) -> Array:
+    return jnp.sqrt(jnp.sqrt(x))
+
+
+def _chebyshev_sum(series: list[Array], x: Array) -> Array:
+    """series[0] / 2 + series[1] T_1(x) + ..., by Clenshaw's recurrence."""
+    twice = 2 * x
+    current, previous = series[-1], jnp.zeros_like(x)
+    for term in series[-2:0:-1]:
+        current, previous = twice * current + (term - previous), current
+    return x * current + (series[0] / 2 - previous)

@@ -1,0 +1,43 @@
+"""Frozen dataclasses as pytrees whose constructors may check and convert their arguments."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import jax
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field that belongs to the tree's structure instead of its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+def assemble(cls: type[T], **fields: Any) -> T:
+    """Build an instance without its checks: JAX puts gradients and placeholders in the leaves."""
+    instance = object.__new__(cls)
+    vars(instance).update(fields)
+    return instance
+
+
+def replace(instance: T, **changes: Any) -> T:
+    return assemble(type(instance), **(vars(instance) | changes))
+
+
+@dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """Make the class a frozen dataclass and register it with JAX."""
+    dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
+    fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+    fixed = [field.name for field in fields if field.metadata.get("static")]
+    leaves = [field.name for field in fields if field.name not in fixed]
+
+    def flatten(instance: T) -> tuple[list, tuple]:
+        children = [(jax.tree_util.GetAttrKey(name), getattr(instance, name)) for name in leaves]
+        return children, tuple(getattr(instance, name) for name in fixed)
+
+    def unflatten(structure: tuple, children: Any) -> T:
+        return assemble(cls, **dict(zip(fixed + leaves, (*structure, *children), strict=True)))
+
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    return cls

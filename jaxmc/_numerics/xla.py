@@ -1,0 +1,110 @@
+"""Steering XLA: where kernels end, how wide their vectors are, and how vmap is laid out."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
+
+from .arrays import is_traced
+
+T = TypeVar("T")
+
+
+def own_kernel(compute: Callable[..., T], *operands: Any) -> T:
+    """Compute an array once and store it, on the CPU.
+
+    XLA's CPU backend otherwise repeats cheap-looking work in each consumer, or hands the
+    arithmetic before a sum to a library that runs it one operation at a time. It fuses nothing
+    across a conditional, so the work goes in one that is always taken.
+    """
+    closed, shapes = jax.make_jaxpr(compute, return_shape=True)(*operands)
+    leaves = jax.tree.leaves(shapes)
+    always = lax.platform_dependent(
+        cpu=lambda: lax.optimization_barrier(jnp.array(True)), default=lambda: jnp.array(True)
+    )
+    results = lax.cond(
+        always,
+        lambda: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(operands)),
+        lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves],
+    )
+    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def jit_wide(function: Callable[..., T], static_argnames: tuple[str, ...] = ()) -> Callable[..., T]:
+    """jax.jit, with 512-bit vectors where JAX allows the option: outermost, and on the CPU."""
+    nested = jax.jit(function, static_argnames=static_argnames)
+    outermost = jax.jit(
+        function,
+        static_argnames=static_argnames,
+        compiler_options={"xla_cpu_prefer_vector_width": 512},
+    )
+
+    @functools.wraps(function)
+    def call(*args: Any, **kwargs: Any) -> T:
+        # Under an outer jit every argument may be a constant, so ask a fresh operation too.
+        traced = is_traced((args, kwargs)) or is_traced(_probe())
+        return (nested if traced or jax.default_backend() != "cpu" else outermost)(*args, **kwargs)
+
+    return call
+
+
+@jax.jit
+def _probe() -> Array:
+    return jnp.zeros(())
+
+
+@custom_vmap
+def any_in_batch(flags: Array) -> Array:
+    """One answer for a whole vmap, so that a lax.cond on it still skips its branch."""
+    return jnp.any(flags)
+
+
+@any_in_batch.def_vmap
+def _any_in_batch_rule(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return any_in_batch(flags), False
+
+
+def vmap_in_groups(plan: Callable[[int], tuple[Callable[..., T], int]]) -> Callable[..., T]:
+    """A function that, under vmap, runs a few members of the batch at a time.
+
+    `plan(batch_size)` gives the function for one member and how many members fit the cache
+    together. The result has no derivative of its own.
+    """
+    single = custom_vmap(lambda *args: plan(1)[0](*args))
+
+    @single.def_vmap
+    def rule(size: int, batched: list, *args: Any) -> tuple[T, Any]:
+        def plan_outer(outer_size: int) -> tuple[Callable[..., T], int]:
+            member, room = plan(size * outer_size)
+            run = functools.partial(_map_groups, member, size, room, jax.tree.leaves(batched))
+            return run, max(1, room // max(size, 1))
+
+        results = vmap_in_groups(plan_outer)(*args)
+        return results, jax.tree.map(lambda _: True, results)
+
+    return single
+
+
+def _map_groups(member: Callable, size: int, room: int, batched: list[bool], *args: Any) -> Any:
+    leaves, structure = jax.tree.flatten(args)
+
+    def run(*leaves: Array) -> Any:
+        return member(*jax.tree.unflatten(structure, leaves))
+
+    run_group = jax.vmap(run, in_axes=[0 if flag else None for flag in batched])
+    if size <= room:
+        return run_group(*leaves)
+    groups = -(-size // room)
+    # The last group repeats a member, so that one compiled body serves all groups.
+    members = jnp.minimum(jnp.arange(groups * -(-size // groups)), size - 1).reshape(groups, -1)
+    results = lax.map(
+        lambda chosen: run_group(
+            *(leaf[chosen] if flag else leaf for leaf, flag in zip(leaves, batched, strict=True))
+        ),
+        members,
+    )
+    return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:size], results)

@@ -1,0 +1,1 @@
+"""From a key to points in the unit cube."""

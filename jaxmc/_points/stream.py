@@ -1,0 +1,122 @@
+"""The counter-based stream of independent points.
+
+A point is a uniform u stored modulo 1, between -1/2 and 1/2: it holds u when u < 1/2, and u - 1
+otherwise. Its size is the nearer tail, so both tails keep full relative precision, down to
+2^-64. It is never 0 or +-1/2. Negating a point turns u into 1 - u.
+
+Draws come in pairs, 2m and 2m + 1. A block of points has the shape (2, width, pairs): the place
+in the pair, the coordinate, and m. The long axis is last, for the vector units.
+"""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.arrays import float_dtype, limits
+from .._numerics.xla import own_kernel
+from .threefry import threefry
+
+_GOLDEN = np.uint32(0x9E3779B9)
+
+
+def key_words(key: Any) -> Array:
+    """The uint32 words of one JAX key, typed or old-style, of any implementation."""
+    dtype, shape = getattr(key, "dtype", None), getattr(key, "shape", ())
+    if dtype is not None and jnp.issubdtype(dtype, jax.dtypes.prng_key):
+        if shape == ():
+            return jax.random.key_data(key)
+    elif dtype != np.uint32 or shape[-1:] not in ((2,), (4,)):
+        raise TypeError(
+            f"`key` must be a JAX PRNG key; got {key!r}. Make one with jax.random.key(seed)."
+        )
+    elif len(shape) == 1:
+        return jnp.asarray(key)
+    raise ValueError(
+        f"`key` must be a single key; got an array of keys with shape {shape}. "
+        "Pick one, or map the call over them with jax.vmap."
+    )
+
+
+@jax.jit
+def derive(words: Array, label: Any = 0) -> Array:
+    """The two words that key a stream: unrelated to any other label's, and to jax.random's."""
+    words = jnp.pad(words.ravel(), (0, words.size % 2)).reshape(-1, 2)
+    state = jnp.asarray(label, jnp.uint32), jnp.asarray(_GOLDEN)
+    for pair in words:
+        state = threefry(pair, *state)
+    return jnp.stack(state)
+
+
+def advance(position: Array, pairs: int) -> Array:
+    """Add to a 64-bit position in the stream, kept as (low, high) words since x64 may be off."""
+    low = position[0] + np.uint32(pairs % 2**32)
+    return jnp.stack([low, position[1] + np.uint32(pairs >> 32) + (low < position[0])])
+
+
+def start() -> Array:
+    return jnp.zeros(2, jnp.uint32)
+
+
+def point_from_bits(high: Array, low: Array) -> Array:
+    """The point for 64 random bits: one picks the tail, and 62 the place in it."""
+
+    def leading_bits(word: Array) -> Array:
+        # x86 converts signed integers to floats much faster than unsigned ones.
+        return lax.bitcast_convert_type(word >> np.uint32(1), jnp.int32).astype(float_dtype())
+
+    tail = leading_bits(high) * 2.0**-32 + (leading_bits(low) * 2.0**-63 + 2.0**-64)
+    largest = 0.5 - limits().epsneg / 2
+    tail = jnp.where(tail < largest, tail, largest)
+    return jnp.where(high & np.uint32(1), -tail, tail)
+
+
+def independent_points(stream: Array, position: Array, width: int, pairs: int) -> Array:
+    """The block of points for `pairs` pairs of draws from `position` on."""
+    shape = (2, width, pairs)
+
+    def counter(shape: tuple[int, ...]) -> tuple[Array, Array]:
+        low = position[0] + lax.broadcasted_iota(jnp.uint32, shape, 2)
+        high = position[1] + (low < position[0])
+        return low, high * np.uint32(width) + lax.broadcasted_iota(jnp.uint32, shape, 1)
+
+    if float_dtype() == np.float64:
+
+        def block_each() -> Array:
+            low, high = counter(shape)
+            place = lax.broadcasted_iota(jnp.uint32, shape, 0)
+            return point_from_bits(*threefry(stream, low, high * np.uint32(2) + place))
+
+        return own_kernel(block_each)
+
+    def block_shared() -> Array:
+        # Each draw of a pair takes one word. Its bits past the 32nd, which float32 shows only in
+        # the tails, are its partner's word, scrambled. Each point is exactly uniform, and the
+        # two are independent on every scale above 2^-32.
+        first, second = threefry(stream, *counter((1, width, pairs)))
+        # A kernel has one output; a complex one carries both points.
+        return lax.complex(
+            point_from_bits(first, second * _GOLDEN), point_from_bits(second, first * _GOLDEN)
+        )
+
+    both = own_kernel(block_shared)
+    return jnp.where(lax.broadcasted_iota(jnp.uint32, shape, 0) == 0, both.real, both.imag)
+
+
+def first_points(stream: Array, width: int, count: int) -> Array:
+    """The points of draws 0 to count - 1 in order, with shape (width, count)."""
+    pairs = -(-count // 2)
+    block = independent_points(stream, start(), width, pairs)
+    return own_kernel(lambda: jnp.moveaxis(block, 0, -1).reshape(width, 2 * pairs)[:, :count])
+
+
+def unfold(point: Array) -> Array:
+    """The u of a point."""
+    return jnp.where(point < 0, 1 + point, point)
+
+
+def fold(u: Array) -> Array:
+    """The point of a u strictly between 0 and 1."""
+    return jnp.where(u > 0.5, u - 1, u)
