@@ -10,3 +10,24 @@ from ._estimators.controls import Control
 from ._estimators.estimate import estimate, integrate
 from ._estimators.result import Estimate
 from ._estimators.status import ReliabilityWarning, Status
+from ._tuning.tune import Tuned, tune
+
+__all__ = [
+    "Cauchy",
+    "Control",
+    "Distribution",
+    "Estimate",
+    "Exponential",
+    "Gamma",
+    "Mixture",
+    "MultivariateNormal",
+    "Normal",
+    "ReliabilityWarning",
+    "Status",
+    "StudentT",
+    "Tuned",
+    "Uniform",
+    "estimate",
+    "integrate",
+    "tune",
+]

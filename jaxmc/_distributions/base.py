@@ -1,11 +1,12 @@
 """What every distribution offers: to users, to the loop, and to the tuner.
 
-Inside the library, draws are batched along the last axis: points have the shape
-(width, batch) and draws (*event_shape, batch).
+Inside the library the batch comes last. A sampler maps a block of points, (width, rows, columns),
+to draws of shape (*event_shape, rows, columns). A density takes (*event_shape, batch).
 """
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -18,8 +19,8 @@ from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_count, as_real, float_dtype, in_working_precision, is_traced
 from .._numerics.pytrees import replace
-from .._numerics.xla import jit_wide
-from .._points.stream import derive, first_points, key_words
+from .._numerics.xla import jit_wide, own_kernel
+from .._points.stream import derive, independent_points, key_words, start
 from .constraints import BOUND, POSITIVE, REAL, Constraint
 
 Parameter = ArrayLike | Sequence[Any]
@@ -127,7 +128,7 @@ class Distribution(abc.ABC):
 
     @abc.abstractmethod
     def _density(self) -> BatchFunction:
-        """The map from draws to log densities."""
+        """The map from finite draws to log densities."""
 
     @property
     def _width(self) -> int:
@@ -160,6 +161,10 @@ class Distribution(abc.ABC):
         return replace(self, **{name: function(getattr(self, name)) for name in bounds})
 
     # For the tuner.
+
+    @abc.abstractmethod
+    def _centre(self) -> Array:
+        """The mean of each entry, or a location where there is none."""
 
     @abc.abstractmethod
     def _spread(self) -> Array:
@@ -220,9 +225,14 @@ def _describe(value: Any) -> str:
 def _sample_draws(distribution: Distribution, words: Array, shape: tuple[int, ...]) -> Array:
     distribution = in_working_precision(distribution)
     count = math.prod(shape)
-    draws = distribution._sampler(count)(first_points(derive(words), distribution._width, count))
-    draws = jnp.where(distribution._is_valid(), draws, jnp.nan)
-    return jnp.moveaxis(draws, -1, 0).reshape(shape + distribution.event_shape)
+    pairs, event = -(-count // 2), distribution.event_shape
+    if not count:
+        return jnp.zeros(shape + event)
+    sampler, valid = distribution._sampler(count), distribution._is_valid()
+    points = functools.partial(independent_points, derive(words), start(), distribution._width, pairs)
+    block = own_kernel(lambda: jnp.where(valid, sampler(points()), jnp.nan))
+    in_order = jnp.moveaxis(block, (-1, -2), (0, 1)).reshape(2 * pairs, *event)
+    return in_order[:count].reshape(shape + event)
 
 
 _sample = jit_wide(_sample_draws, static_argnames=("shape",))
@@ -234,4 +244,8 @@ def _log_prob(distribution: Distribution, x: Array) -> Array:
     event = distribution.event_shape
     batch = x.shape[: x.ndim - len(event)]
     draws = jnp.moveaxis(x.reshape(math.prod(batch), *event), 0, -1)
-    return jnp.where(distribution._is_valid(), distribution._density()(draws), jnp.nan).reshape(batch)
+    within_draw = tuple(range(len(event)))
+    log_prob = distribution._density()(jnp.where(jnp.isfinite(draws), draws, 1))
+    log_prob = jnp.where(jnp.isinf(draws).any(within_draw), -jnp.inf, log_prob)
+    defined = distribution._is_valid() & ~jnp.isnan(draws).any(within_draw)
+    return jnp.where(defined, log_prob, jnp.nan).reshape(batch)

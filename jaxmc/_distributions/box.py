@@ -10,6 +10,7 @@ from jax import Array
 from .._numerics.arrays import as_real, is_traced
 from .._numerics.elementary import log
 from .._numerics.pytrees import assemble, pytree, static
+from .._numerics.xla import reduce_entries
 from .._points.stream import unfold
 from .base import Distribution, Parameter, Requirement
 from .closed_form import Cauchy, Uniform
@@ -76,9 +77,9 @@ class Box(ScalarFamily):
 
     def _volume(self, draws: Array) -> Array:
         """One over the density of each draw in a batch."""
-        stretch = jnp.atleast_1d(self._with_batch_axis()._stretch(draws))
+        stretch = jnp.atleast_1d(self._with_batch_axes(1)._stretch(draws))
         stretch = jnp.broadcast_to(stretch, (*self.event_shape, stretch.shape[-1]))
-        return jnp.prod(stretch, axis=tuple(range(len(self.event_shape))))
+        return reduce_entries(jnp.multiply, jnp.prod, stretch, range(stretch.ndim - 1))
 
     def _log_pdf(self, x: Array) -> Array:
         return -log(self._stretch(x))

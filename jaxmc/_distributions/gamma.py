@@ -115,8 +115,8 @@ class Gamma(ScalarFamily):
 
     def _underflows(self) -> list[Underflow]:
         a, tiny = self.concentration, limits().tiny
-        log_masses = a * (math.log(tiny) + log(self.rate)) - lax.lgamma(a + 1)
-        masses = jnp.exp(jnp.minimum(log_masses, 0))
+        # Over Gamma(a + 1), which is near 1 for any a that has much mass there.
+        masses = jnp.minimum(jnp.exp(a * (math.log(tiny) + jnp.log(self.rate))), 1)
         at_risk = masses > masses.max() / 100
         drawn, nearby = (jnp.where(at_risk, x, self.mean) for x in (tiny, tiny * 2.0**32))
         return [Underflow(jnp.minimum(masses.sum(), 1), drawn, nearby)]

@@ -171,6 +171,9 @@ class Mixture(Univariate):
         mean = self._average([c.mean for c in components])
         return mean, self._average([c.variance + jnp.square(c.mean - mean) for c in components])
 
+    def _centre(self) -> Array:
+        return self._average([component._centre() for component in self.components])
+
     def _spread(self) -> Array:
         return self._average([component._spread() for component in self.components])
 

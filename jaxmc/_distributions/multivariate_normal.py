@@ -10,7 +10,7 @@ from jax.scipy.linalg import solve_triangular
 
 from .._numerics.arrays import as_real
 from .._numerics.pytrees import pytree, replace
-from .._numerics.xla import own_kernel
+from .._numerics.xla import own_kernel, sum_entries
 from .base import BatchFunction, Distribution, Parameter
 from .closed_form import standard_normal
 from .constraints import COVARIANCE, REAL
@@ -59,7 +59,12 @@ class MultivariateNormal(Distribution):
 
     def _sampler(self, count: int) -> BatchFunction:
         root = jnp.linalg.cholesky(self.cov)
-        return lambda points: self.loc[:, None] + _product(root, own_kernel(standard_normal, points))
+
+        def sample(points: Array) -> Array:
+            scores = own_kernel(lambda: standard_normal(points)).reshape(len(root), -1)
+            return (self.loc[:, None] + _product(root, scores)).reshape(points.shape)
+
+        return sample
 
     def _density(self) -> BatchFunction:
         root = jnp.linalg.cholesky(self.cov)
@@ -67,11 +72,13 @@ class MultivariateNormal(Distribution):
         log_peak = -jnp.sum(jnp.log(root.diagonal())) - len(root) / 2 * math.log(2 * math.pi)
 
         def log_density(x: Array) -> Array:
-            infinite = jnp.isinf(x)
-            z = _product(whiten, jnp.where(infinite, 0, x - self.loc[:, None]))
-            return log_peak - jnp.sum(jnp.where(infinite, jnp.inf, z * z), axis=0) / 2
+            z = _product(whiten, x - self.loc[:, None])
+            return log_peak - sum_entries(z * z) / 2
 
         return log_density
+
+    def _centre(self) -> Array:
+        return self.loc
 
     def _spread(self) -> Array:
         return jnp.sqrt(self.variance)

@@ -10,6 +10,7 @@ from jax import Array
 
 from .._numerics.arrays import in_working_precision, limits
 from .._numerics.pytrees import replace
+from .._numerics.xla import sum_entries
 from .._points.stream import fold
 from .base import BatchFunction, Distribution, Parameter
 
@@ -92,24 +93,30 @@ class ScalarFamily(Univariate):
                 f"empty; their shapes are {shapes}."
             )
 
-    def _with_batch_axis(self) -> Self:
-        return jax.tree.map(lambda leaf: leaf[..., None] if leaf.ndim else leaf, self)
+    def _with_batch_axes(self, count: int) -> Self:
+        return jax.tree.map(lambda x: x.reshape(x.shape + (1,) * count) if x.ndim else x, self)
 
     def _sampler(self, count: int) -> BatchFunction:
-        quantile = self._with_batch_axis()._quantile_for(count)
-        return lambda points: quantile(points.reshape(*self.event_shape, points.shape[-1]))
+        quantile = self._with_batch_axes(2)._quantile_for(count)
+        return lambda points: quantile(points.reshape(*self.event_shape, *points.shape[1:]))
 
     def _density(self) -> BatchFunction:
-        family = self._with_batch_axis()
+        family = self._with_batch_axes(1)
         low, high = family._support()
 
         def log_density(x: Array) -> Array:
-            outside = (x < low) | (x > high) | (abs(x) == np.inf)
-            log_pdf = family._log_pdf(jnp.where(outside, family._inner_value(), x))
-            entries = jnp.where(outside, -jnp.inf, jnp.where(jnp.isnan(x), x, log_pdf))
-            return jnp.sum(entries, axis=tuple(range(x.ndim - 1)))
+            if self._covers(-np.inf, np.inf) is True:
+                entries = family._log_pdf(x)
+            else:
+                outside = (x < low) | (x > high)
+                log_pdf = family._log_pdf(jnp.where(outside, family._inner_value(), x))
+                entries = jnp.where(outside, -jnp.inf, log_pdf)
+            return sum_entries(jnp.broadcast_to(entries, x.shape))
 
         return log_density
+
+    def _centre(self) -> Array:
+        return self.mean
 
     def _spread(self) -> Array:
         return jnp.sqrt(self.variance)
@@ -125,6 +132,9 @@ class LocationScale(ScalarFamily):
     loc: Array
     scale: Array
 
+    def _centre(self) -> Array:
+        return jnp.broadcast_to(self.loc, self.event_shape)
+
     def _spread(self) -> Array:
         return jnp.broadcast_to(self.scale, self.event_shape)
 
@@ -132,7 +142,7 @@ class LocationScale(ScalarFamily):
         return replace(self, scale=self.scale * self._widening(factor, floor))
 
     def _standardised(self, x: Array) -> Array:
-        return (x - self.loc) / self.scale
+        return (x - self.loc) * (1 / self.scale)
 
 
 @jax.jit

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._distributions.scalar import ScalarFamily
 from .._numerics.xla import any_in_batch
-from .._points.stream import derive, first_points, fold, unfold
+from .._points.stream import derive, fold, independent_points, start, unfold
 from .problem import Problem
 
 _MOST_PROBES, _FEWEST_PROBES, _PROBE_NUMBERS = 1024, 32, 2**20
@@ -44,15 +44,16 @@ def _uncovered(problem: Problem, stream: Array) -> Array:
     covered = proposal is None or proposal._covers(*target._support())
     if proposal is None or covered is True:
         return jnp.zeros(problem.columns)
-    count = max(min(_MOST_PROBES, _PROBE_NUMBERS // problem.footprint), _FEWEST_PROBES)
+    count = max(min(_MOST_PROBES, _PROBE_NUMBERS // problem.footprint), _FEWEST_PROBES) // 2 * 2
 
     def probe() -> Array:
-        points, dice = jnp.split(first_points(derive(stream, 1), 2 * target._width, count), 2)
+        block = independent_points(derive(stream, 1), start(), 2 * target._width, count // 2)
+        points, dice = block.reshape(2, target._width, count)
         designs = [_into_the_tails(points, dice)]
         if isinstance(target, ScalarFamily):
             designs.append(_along_the_edges(points, dice, target, *proposal._support()))
         points, weights = (jnp.concatenate(parts, axis=-1) for parts in zip(*designs, strict=True))
-        draws = target._sampler(weights.size)(points)
+        draws = target._sampler(weights.size)(points[:, None])[..., 0, :]
         missed = (proposal._density()(draws) == -jnp.inf) & (weights > 0)
 
         def measure() -> Array:

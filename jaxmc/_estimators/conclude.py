@@ -53,7 +53,7 @@ def conclude(problem: Problem, totals: Totals, n: int) -> Estimate:
         n_nonfinite=totals.n_nonfinite,
         pareto_k=layout.unflatten(totals.tail.shape[:outputs], jnp.maximum),
         ess=totals.weights and _effective_sample_size(totals.weights, n),
-        coefficients=_coefficients(problem, slopes),
+        coefficients=shaped_coefficients(problem, slopes),
         _degrees_of_freedom=n - 1 - problem.regressors,
         _is_frequency=tuple(is_plain and slot.kind == "b" for slot in layout.slots),
     )
@@ -71,7 +71,8 @@ def _effective_sample_size(weights: Moments, n: int) -> Array:
     return float(n) * square_of_mean / jnp.where(mean_square == 0, 1, mean_square)
 
 
-def _coefficients(problem: Problem, slopes: Array) -> tuple[Any, ...]:
+def shaped_coefficients(problem: Problem, slopes: Array) -> tuple[Any, ...]:
+    """Every control's coefficient as users give it, with `slopes` for the fitted ones."""
     sizes = np.cumsum([control.mean.size for control in problem.fitted])
     fitted = iter(jnp.split(slopes, sizes[:-1], axis=1))
     return tuple(

@@ -106,7 +106,7 @@ def _centred_sums(
         terms, used = chunk_terms(position), plan.used(index)
         return (
             block_sums(terms.columns, terms.log_density, used, totals.columns),
-            totals.weights and block_sums(terms.weights, terms.log_density, used, totals.weights),
+            totals.weights and block_sums(terms.root_weights**2, terms.log_density, used, totals.weights),
         )
 
     def step(carry: Any, _: None) -> tuple[Any, None]:

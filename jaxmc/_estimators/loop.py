@@ -24,7 +24,7 @@ from .._numerics.moments import (
     moments_from_raw_sums,
 )
 from .._numerics.xla import any_in_batch, own_kernel, vmap_in_groups
-from .._points.stream import advance, independent_points, start
+from .._points.stream import advance, start
 from .bias import Biases, probe_biases
 from .plan import Plan, make_plan, numbers_at_once
 from .problem import Problem, Terms
@@ -64,11 +64,15 @@ def chunk_function(
     problem: Problem, stream: Array, plan: Plan, differentiable: bool = False
 ) -> Callable[[Array], Terms]:
     """The map from a position in the stream to that chunk's terms, of shape (..., 2, pairs)."""
-    draw, terms = problem.draw_function(plan.n), problem.term_function(differentiable)
-    both_of_a_pair = jax.vmap(lambda points: terms(draw(points)), out_axes=-2)
+    draw, terms = problem.draw_function(stream, plan.n), problem.term_function(differentiable)
 
     def chunk(position: Array) -> Terms:
-        return both_of_a_pair(independent_points(stream, position, problem.source._width, plan.pairs))
+        block = draw(position, plan.pairs)
+        if not problem.stores_draws:
+            # A reshape in the middle of a kernel would cost it the vector units.
+            return jax.vmap(terms, out_axes=-2)(block)
+        flat = terms(block.reshape(*block.shape[:-2], -1))
+        return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 2, plan.pairs), flat)
 
     return chunk
 
@@ -100,7 +104,7 @@ def _run(problem: Problem, stream: Array, plan: Plan) -> Totals:
 
 def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Running:
     """One chunk's sums: from raw sums where that is accurate, else by centring first."""
-    columns, weights, _ = terms
+    columns, roots, _ = terms
     count = plan.count(index)
 
     def carefully(extremes: Extremes | None = None) -> _Running:
@@ -114,7 +118,8 @@ def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Runn
             lambda: jnp.zeros((), jnp.int32),
         )
         weight_moments = None
-        if weights is not None:
+        if roots is not None:
+            weights = roots * roots
             heaviest = jnp.where(used, weights, 0).max(axis=(1, 2))
             weight_moments = moments_by_centring(weights, used, size, 0 * heaviest, heaviest)
         return _Running(moments, weight_moments, extremes, n_nonfinite)
@@ -124,11 +129,11 @@ def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Runn
 
     extremes = block_extremes(columns, plan.lanes)
     moments, safe = moments_from_raw_sums(columns)
-    low, high = extremes.range()
-    safe = jnp.all(safe | ((low == 0) & (high == 0) & (moments.mean == 0)))
+    all_zero = jnp.all((extremes.low == 0) & (extremes.high == 0), axis=(1, 2)) & (moments.mean == 0)
+    safe = jnp.all(safe | all_zero)
     weight_moments = None
-    if weights is not None:
-        weight_moments, weights_safe = moments_from_raw_sums(weights)
+    if roots is not None:
+        weight_moments, weights_safe = moments_from_raw_sums(roots * roots)
         safe &= weights_safe[0]
     quick = _Running(moments, weight_moments, extremes, jnp.zeros((), jnp.int32))
     needs_care = any_in_batch(~safe) | (count < 2 * plan.pairs)

@@ -12,6 +12,7 @@ from .._distributions.box import Box
 from .._numerics.arrays import in_working_precision
 from .._numerics.pytrees import pytree, static
 from .._numerics.xla import own_kernel
+from .._points.stream import independent_points
 from .controls import TracedControl, as_controls, trace_control
 from .tracing import Traced, trace
 
@@ -24,7 +25,7 @@ class Terms(NamedTuple):
     columns: Array
     """Weighted values: those of f, less the controls with given coefficients; then those
     controls; then the controls whose coefficients are to be fitted."""
-    weights: Array | None
+    root_weights: Array | None
     log_density: Array | None
     """That of the law drawn from, where the derivative takes the score form."""
 
@@ -79,6 +80,11 @@ class Problem:
         functions = [self.f, *(control.fn for control in self.controls)]
         return max(self.source._width, self.columns, *(fn.footprint for fn in functions))
 
+    @property
+    def stores_draws(self) -> bool:
+        """Whether several kernels read each draw, and would each compute it again."""
+        return bool(self.source.event_shape) or self.proposal is not None or self.columns > 1
+
     def is_valid(self) -> Array:
         return self.dist._is_valid() & self.source._is_valid()
 
@@ -105,25 +111,33 @@ class Problem:
         source = self.proposal._map_bounds(lax.stop_gradient)._density()
 
         def terms(draws: Array) -> Terms:
-            log_source = source(draws)
-            root = root_weights(target(draws) - lax.stop_gradient(log_source))
+            root = own_kernel(lambda: root_weights(target(draws) - lax.stop_gradient(source(draws))))
             if not differentiable:
-                return Terms(weigh(self.evaluate(draws), root), (root * root)[None], None)
+                return Terms(weigh(self.evaluate(draws), root), root[None], None)
             # f may be NaN where the weight is 0, and NaN times 0 would spoil a derivative.
             # So it sees the heaviest draw there, and is held constant if that weighs nothing too.
             heaviest = jnp.argmax(root)
             safe = jnp.where(root == 0, jnp.take(draws, heaviest[None], axis=-1), draws)
             guarded = jax.tree.map(lambda leaf: _held_if(root[heaviest] == 0, leaf), self)
-            return Terms(weigh(guarded.evaluate(safe), root), (root * root)[None], log_source)
+            return Terms(weigh(guarded.evaluate(safe), root), root[None], source(draws))
 
         return terms
 
-    def draw_function(self, count: int) -> Callable[[Array], Array]:
-        """The map from a batch of points to draws, for `count` draws in all."""
+    def draw_function(self, stream: Array, count: int) -> Callable[[Array, int], Array]:
+        """The map from a position in the stream and a number of pairs to a block of draws.
+
+        `count` is how many draws there will be in all.
+        """
         source = lax.stop_gradient(self.source) if self.uses_score else self.source
         sampler = source._sampler(count)
-        # f may read a vector in any order, and must not make XLA draw each entry again.
-        return (lambda points: own_kernel(sampler, points)) if source.event_shape else sampler
+
+        def draw(position: Array, pairs: int) -> Array:
+            def block() -> Array:
+                return sampler(independent_points(stream, position, source._width, pairs))
+
+            return own_kernel(block) if self.stores_draws else block()
+
+        return draw
 
 
 def root_weights(log_weights: Array) -> Array:

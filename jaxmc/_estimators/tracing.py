@@ -19,6 +19,7 @@ from jax import Array
 from .._numerics.arrays import float_dtype
 from .._numerics.pytrees import pytree, static
 from .layout import Layout, flatten_values
+from .rewrites import with_fast_forms
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
 
@@ -52,9 +53,10 @@ class Traced:
 
     def __call__(self, draws: Array) -> Array:
         """The values for a batch of draws, with shape (columns, batch)."""
+        jaxpr = with_fast_forms(self.program.jaxpr)
 
         def one(x: Array) -> Array:
-            return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)[0]
+            return jax.core.eval_jaxpr(jaxpr, self.constants, x, *self.arguments)[0]
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(draws)
 

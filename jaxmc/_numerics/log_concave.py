@@ -17,7 +17,8 @@ import numpy as np
 from jax import Array, lax
 
 from .arrays import by_precision
-from .elementary import log, log_of_point
+from .elementary import log, log_of_point, polynomial
+from .xla import own_kernel
 
 # The stream's smallest tail is 2^-64, and the fitted quantile need go no further.
 _LOG_SMALLEST_TAIL = -44.4
@@ -93,7 +94,7 @@ class LogConcave(abc.ABC):
 
     def fitted_quantile(self) -> Callable[[Array], Array]:
         """`quantile` for the stream's points as two polynomials, fitted here once."""
-        terms = by_precision(16, 36)
+        terms = by_precision(16, 32)
         angles = np.pi * (np.arange(terms) + 0.5) / terms
         spread = (1,) * self.split.ndim
         nodes = np.cos(angles).astype(self.split.dtype).reshape(terms, 1, *spread)
@@ -112,10 +113,8 @@ class LogConcave(abc.ABC):
 
         depths = (middle + radius * nodes) ** 4 - offset
         bends = self._distance(depths, sides, log_mass) - slope * depths
-        transform = np.cos(np.outer(np.arange(terms), angles)) * 2 / terms
-        series = jnp.tensordot(transform.astype(bends.dtype), bends, 1, precision="highest")
-        table = [*series, slope, deepest, offset, 1 / radius, middle / radius]
-        table = [jnp.broadcast_to(row, log_mass.shape) for row in table]
+        settings = jnp.broadcast_arrays(slope, deepest, offset, 1 / radius, middle / radius)
+        table = own_kernel(lambda: jnp.concatenate([_interpolate(bends, angles), jnp.stack(settings)]))
 
         def quantile(point: Array) -> Array:
             upper, depth = masses.locate(point)
@@ -123,7 +122,9 @@ class LogConcave(abc.ABC):
                 jnp.where(upper, row[1], row[0]) for row in table
             )
             x = _fourth_root(jnp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
-            return self._place(_chebyshev_sum(series, x) + slope * depth, upper)
+            # Two short chains of multiplications run side by side.
+            bend = polynomial(series[::2], x * x) + x * polynomial(series[1::2], x * x)
+            return self._place(bend + slope * depth, upper)
 
         return quantile
 
@@ -150,10 +151,18 @@ def _fourth_root(x: Array) -> Array:
     return jnp.sqrt(jnp.sqrt(x))
 
 
-def _chebyshev_sum(series: list[Array], x: Array) -> Array:
-    """series[0] / 2 + series[1] T_1(x) + ..., by Clenshaw's recurrence."""
-    twice = 2 * x
-    current, previous = series[-1], jnp.zeros_like(x)
-    for term in series[-2:0:-1]:
-        current, previous = twice * current + (term - previous), current
-    return x * current + (series[0] / 2 - previous)
+def _interpolate(values: Array, angles: np.ndarray) -> Array:
+    """The coefficients, lowest power first, of the polynomial with `values` at cos(angles).
+
+    The Chebyshev series comes first: its terms fall off about as fast as the powers in the
+    Chebyshev polynomials grow, so neither step loses digits. Their product, as one matrix, would.
+    """
+    terms = len(angles)
+    to_series = np.cos(np.outer(np.arange(terms), angles)) * 2 / terms
+    to_series[0] /= 2
+    to_powers = np.zeros((terms, terms))
+    for degree, unit in enumerate(np.eye(terms)):
+        to_powers[: degree + 1, degree] = np.polynomial.chebyshev.cheb2poly(unit)
+    for matrix in (to_series, to_powers):
+        values = jnp.tensordot(matrix.astype(values.dtype), values, 1, precision="highest")
+    return values

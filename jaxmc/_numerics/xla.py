@@ -1,7 +1,8 @@
 """Steering XLA: where kernels end, how wide their vectors are, and how vmap is laid out."""
 
 import functools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import jax
@@ -12,6 +13,7 @@ from jax.custom_batching import custom_vmap
 from .arrays import is_traced
 
 T = TypeVar("T")
+_LONGEST_WRITTEN_OUT = 32
 
 
 def own_kernel(compute: Callable[..., T], *operands: Any) -> T:
@@ -32,6 +34,31 @@ def own_kernel(compute: Callable[..., T], *operands: Any) -> T:
         lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves],
     )
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def reduce_entries(combine: Callable, native: Callable, x: Array, axes: Sequence[int]) -> Array:
+    """`native(x, axes)`; on the CPU, written out with `combine` if the axes are short.
+
+    XLA hands a reduction to a library that is several times slower when a batch of draws has
+    only a few entries each. Written out, it fuses with the arithmetic around it.
+    """
+    size = math.prod(x.shape[axis] for axis in axes)
+    if not 1 < size <= _LONGEST_WRITTEN_OUT:
+        return native(x, tuple(axes))
+
+    def written_out(x: Array) -> Array:
+        x = jnp.moveaxis(x, axes, range(len(axes)))
+        entries = list(jnp.unstack(x.reshape(size, *x.shape[len(axes) :])))
+        while len(entries) > 1:
+            entries.append(combine(entries.pop(0), entries.pop(0)))
+        return entries[0]
+
+    return lax.platform_dependent(x, cpu=written_out, default=lambda x: native(x, tuple(axes)))
+
+
+def sum_entries(x: Array) -> Array:
+    """The sum over all axes but the last, which is the batch."""
+    return reduce_entries(lax.add, jnp.sum, x, range(x.ndim - 1))
 
 
 def jit_wide(function: Callable[..., T], static_argnames: tuple[str, ...] = ()) -> Callable[..., T]:

@@ -4,8 +4,8 @@ A point is a uniform u stored modulo 1, between -1/2 and 1/2: it holds u when u 
 otherwise. Its size is the nearer tail, so both tails keep full relative precision, down to
 2^-64. It is never 0 or +-1/2. Negating a point turns u into 1 - u.
 
-Draws come in pairs, 2m and 2m + 1. A block of points has the shape (2, width, pairs): the place
-in the pair, the coordinate, and m. The long axis is last, for the vector units.
+Draws come in pairs, 2m and 2m + 1. A block of points has the shape (width, 2, pairs): the
+coordinate, the place in the pair, and m. The long axis is last, for the vector units.
 """
 
 from typing import Any
@@ -20,6 +20,7 @@ from .._numerics.xla import own_kernel
 from .threefry import threefry
 
 _GOLDEN = np.uint32(0x9E3779B9)
+_MASK = np.array([0x243F6A89, 0xB7E15163], np.uint32)  # Odd numbers from the digits of pi and e.
 
 
 def key_words(key: Any) -> Array:
@@ -40,14 +41,15 @@ def key_words(key: Any) -> Array:
     )
 
 
-@jax.jit
 def derive(words: Array, label: Any = 0) -> Array:
-    """The two words that key a stream: unrelated to any other label's, and to jax.random's."""
-    words = jnp.pad(words.ravel(), (0, words.size % 2)).reshape(-1, 2)
-    state = jnp.asarray(label, jnp.uint32), jnp.asarray(_GOLDEN)
-    for pair in words:
-        state = threefry(pair, *state)
-    return jnp.stack(state)
+    """The two words that key a stream, apart from any other label's and from jax.random's.
+
+    Threefry's streams are unrelated for any two keys, however alike, so a mask is enough.
+    """
+    first, *others = jnp.pad(words.ravel(), (0, words.size % 2)).reshape(-1, 2)
+    for pair in others:
+        first = jnp.stack(threefry(pair, *first))
+    return first + (jnp.asarray(label, jnp.uint32) + np.uint32(1)) * _MASK
 
 
 def advance(position: Array, pairs: int) -> Array:
@@ -75,41 +77,38 @@ def point_from_bits(high: Array, low: Array) -> Array:
 
 def independent_points(stream: Array, position: Array, width: int, pairs: int) -> Array:
     """The block of points for `pairs` pairs of draws from `position` on."""
-    shape = (2, width, pairs)
+    shape = (width, 2, pairs)
 
     def counter(shape: tuple[int, ...]) -> tuple[Array, Array]:
         low = position[0] + lax.broadcasted_iota(jnp.uint32, shape, 2)
         high = position[1] + (low < position[0])
-        return low, high * np.uint32(width) + lax.broadcasted_iota(jnp.uint32, shape, 1)
+        return low, high * np.uint32(width) + lax.broadcasted_iota(jnp.uint32, shape, 0)
 
     if float_dtype() == np.float64:
 
         def block_each() -> Array:
             low, high = counter(shape)
-            place = lax.broadcasted_iota(jnp.uint32, shape, 0)
-            return point_from_bits(*threefry(stream, low, high * np.uint32(2) + place))
+            place = lax.broadcasted_iota(jnp.uint32, shape, 1)
+            words = threefry(stream, low, high * np.uint32(2) + place)
+            # With no 64-bit number in it, the kernel handles twice as many at a time.
+            return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
 
-        return own_kernel(block_each)
+        packed = own_kernel(block_each)
+        parts = packed.real, packed.imag
+        return point_from_bits(*(lax.bitcast_convert_type(part, jnp.uint32) for part in parts))
 
     def block_shared() -> Array:
         # Each draw of a pair takes one word. Its bits past the 32nd, which float32 shows only in
         # the tails, are its partner's word, scrambled. Each point is exactly uniform, and the
         # two are independent on every scale above 2^-32.
-        first, second = threefry(stream, *counter((1, width, pairs)))
+        first, second = threefry(stream, *counter((width, 1, pairs)))
         # A kernel has one output; a complex one carries both points.
         return lax.complex(
             point_from_bits(first, second * _GOLDEN), point_from_bits(second, first * _GOLDEN)
         )
 
     both = own_kernel(block_shared)
-    return jnp.where(lax.broadcasted_iota(jnp.uint32, shape, 0) == 0, both.real, both.imag)
-
-
-def first_points(stream: Array, width: int, count: int) -> Array:
-    """The points of draws 0 to count - 1 in order, with shape (width, count)."""
-    pairs = -(-count // 2)
-    block = independent_points(stream, start(), width, pairs)
-    return own_kernel(lambda: jnp.moveaxis(block, 0, -1).reshape(width, 2 * pairs)[:, :count])
+    return jnp.where(lax.broadcasted_iota(jnp.uint32, shape, 1) == 0, both.real, both.imag)
 
 
 def unfold(point: Array) -> Array:

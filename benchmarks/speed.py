@@ -1,0 +1,99 @@
+"""Nanoseconds a draw for five whole jobs: draw, evaluate, and reduce to a mean and its error.
+
+    python benchmarks/speed.py [--x64]
+
+Needs numba. Every library's answer is checked against the exact one.
+"""
+
+import argparse
+import math
+import statistics
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import speed_peers as peers
+from timing import describe_machine, race
+
+import jaxmc as mc
+
+
+def asian_payoff(z):
+    prices = peers.SPOT * jnp.exp(jnp.cumsum(peers.DRIFT + peers.STEP * z))
+    return peers.DISCOUNT * jnp.maximum(prices.mean() - peers.STRIKE, 0)
+
+
+def jobs() -> dict:
+    """For each name: f, the law, the proposal, n, and the exact answer."""
+    normal, n = mc.Normal(0, 1), 2**25
+    return {
+        "smooth": (lambda u: jnp.exp(-u) / (1 + u**2), mc.Uniform(0, 1), None, n, 0.52479714326),
+        "abs_normal": (jnp.abs, normal, None, n, math.sqrt(2 / math.pi)),
+        "gamma_moment": (lambda y: y**4, mc.Gamma(2, 3), None, n, 120 / 81),
+        "rare_shifted": (lambda z: jnp.exp(z) * (z > 5), normal, mc.Normal(5, 1), n, 5.221705e-5),
+        "asian16": (asian_payoff, mc.Normal(np.zeros(16), 1), None, n // 16, 2.211740),
+    }
+
+
+def against_peers(rounds: int, dtype: type) -> None:
+    names = ("jaxmc", "NumPy", "Numba", "Numba, Generator", "jax.random")
+    print(f"| Job | {' | '.join(names)} | Fastest peer / jaxmc | First call (s) |")
+    print("|---" * (len(names) + 3) + "|")
+    ratios = []
+    for job, (f, dist, proposal, n, exact) in jobs().items():
+
+        def ours(f=f, dist=dist, proposal=proposal, n=n):
+            estimate = mc.estimate(jax.random.key(0), f, dist, n, proposal=proposal)
+            return estimate.value, estimate.stderr
+
+        # jax.random's gamma is so slow that a shorter run must do.
+        short = n // 64 if job == "gamma_moment" else n // 2
+        runs = (
+            ours,
+            peers.with_numpy(job, n, dtype),
+            peers.with_numba(job, n),
+            peers.with_numba_generators(job, n),
+            peers.with_jax_random(job, short),
+        )
+        timings = race(dict(zip(names, runs, strict=True)), rounds)
+        for name, timing in timings.items():
+            value, stderr = timing.result
+            assert abs(value - exact) < 5 * stderr, (job, name, timing.result)
+        costs = [t.median / (short if k == "jax.random" else n) * 1e9 for k, t in timings.items()]
+        ratios.append(min(costs[1:]) / costs[0])
+        cells = " | ".join(f"{cost:.3g}" for cost in costs)
+        print(f"| {job} | {cells} | {ratios[-1]:.1f} | {timings['jaxmc'].first:.1f} |", flush=True)
+    print(f"\nGeometric mean of the ratios: {statistics.geometric_mean(ratios):.2f}\n")
+
+
+def batched_against_long(rounds: int, sets: int = 1000, draws: int = 10_000) -> None:
+    print(f"| Job | One run of {sets * draws:,} | vmap, {sets:,} x {draws:,} | Ratio |")
+    print("|---" * 4 + "|")
+    keys = jax.random.split(jax.random.key(0), sets)
+    for job, (f, dist, proposal, _, _) in jobs().items():
+
+        def run(key, laws, n=draws, f=f):
+            return mc.estimate(key, f, laws[0], n, proposal=laws[1])
+
+        # Every member has its own key and its own copy of every parameter.
+        laws = (dist, proposal)
+        stacked = jax.tree.map(lambda leaf: jnp.stack([leaf] * sets), laws)
+        batched = jax.jit(jax.vmap(run))
+        runs = {
+            "long": lambda run=run, laws=laws: run(keys[0], laws, sets * draws),
+            "batched": lambda batched=batched, stacked=stacked: batched(keys, stacked),
+        }
+        long, many = (t.median / (sets * draws) * 1e9 for t in race(runs, rounds).values())
+        print(f"| {job} | {long:.3g} | {many:.3g} | {many / long:.2f} |", flush=True)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--x64", action="store_true", help="use float64")
+    parser.add_argument("--rounds", type=int, default=7)
+    options = parser.parse_args()
+    jax.config.update("jax_enable_x64", options.x64)
+    precision = np.float64 if options.x64 else np.float32
+    print(f"{precision.__name__}, {describe_machine()}, numba {peers.numba.__version__}\n")
+    against_peers(options.rounds, precision)
+    batched_against_long(options.rounds)

@@ -1,0 +1,174 @@
+"""Stochastic gradient descent on the log of the variance, with a fresh batch at each step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array, lax
+
+from .._distributions.base import Distribution
+from .._estimators.problem import Problem, root_weights, weigh
+from .._estimators.regression import regress
+from .._numerics.arrays import limits
+from .._numerics.pytrees import replace
+from .._points.stream import advance, start
+from .parameters import Frozen, choose, no_step, take_step
+
+_LEARNING_RATE = 0.05
+# The result is the mean of the parameters over this last share of the steps.
+_AVERAGED_SHARE = 0.25
+
+
+class Descent(NamedTuple):
+    fitted: Distribution | None
+    coefficients: Array
+    """Of shape (columns of f, columns of the tuned controls)."""
+    log_variances: Array
+    """For each step; -inf where the batch saw only zeros."""
+    n_nonfinite: Array
+    diverged: Array
+
+
+class _Batch(NamedTuple):
+    x: Array
+    outputs: Array
+    """Weighted, as the regressors are."""
+    regressors: Array
+    log_source: Array | None
+    n_nonfinite: Array
+
+
+class _Coefficients(NamedTuple):
+    """Coordinates in which the variance curves about equally in every direction."""
+
+    origin: Array
+    residual_size: Array
+    whitening: Array
+
+    def at(self, step: Array) -> Array:
+        return self.origin + self.residual_size * _product(step, self.whitening)
+
+
+def _product(left: Array, right: Array) -> Array:
+    return jnp.matmul(left, right, precision="highest")
+
+
+def default_optimizer(parameters: int, steps: int) -> optax.GradientTransformation:
+    # Adam's noise is the same in each coordinate, so it adds up over many of them.
+    rate = _LEARNING_RATE * min(1, (16 / parameters) ** 0.5)
+    return optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.99)
+
+
+def descend(
+    problem: Problem,
+    defend: Callable[[Any], Any],
+    stream: Array,
+    pairs: int,
+    steps: int,
+    frozen: Frozen,
+    optimizer: optax.GradientTransformation | None,
+) -> Descent:
+    """Tune `problem.proposal`, as `defend` wraps it, and the controls without a coefficient."""
+    origin = problem.proposal
+    params = no_step(origin, frozen), jnp.zeros((problem.outputs, problem.regressors))
+    count = sum(leaf.size for leaf in jax.tree.leaves(params))
+    optimizer = optax.with_extra_args_support(optimizer or default_optimizer(count, steps))
+    averaged = max(1, round(_AVERAGED_SHARE * steps))
+
+    def step(carry: Any, index: Array) -> tuple[Any, Any]:
+        params, state, mean, chart, position = carry
+        proposal = defend(take_step(origin, params[0], frozen))
+        batch = _draw(replace(problem, proposal=proposal), stream, position, pairs)
+        if problem.regressors:
+            # The first batch on which the controls vary gives the coefficients their start.
+            unset = jnp.all(chart.whitening == 0)
+            chart = lax.cond(unset, lambda: _start_coefficients(batch), lambda: chart)
+
+        def loss(params: Any) -> Array:
+            moved = take_step(origin, params[0], frozen)
+            return _log_variance(batch, _swap_fitted(proposal, moved, origin), chart.at(params[1]))
+
+        value, gradient = jax.value_and_grad(loss)(params)
+        updates, new_state = optimizer.update(
+            gradient, state, params, value=value, grad=gradient, value_fn=loss
+        )
+        new_params = optax.apply_updates(params, updates)
+        sound = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(new_params)]))
+        params, state = choose(sound & jnp.isfinite(value), (new_params, new_state), (params, state))
+        share = (index >= steps - averaged) / averaged
+        mean = jax.tree.map(lambda total, x: total + share * x, mean, params)
+        return (params, state, mean, chart, advance(position, pairs)), (value, batch.n_nonfinite)
+
+    unset = _Coefficients(params[1], jnp.zeros((problem.outputs, 1)), jnp.zeros((problem.regressors,) * 2))
+    carry = params, optimizer.init(params), params, unset, start()
+    (_, _, mean, chart, _), (losses, bad) = lax.scan(step, carry, jnp.arange(steps))
+
+    diverged = _has_diverged(losses, averaged)
+    if origin is not None:
+        diverged |= ~take_step(origin, mean[0], frozen)._is_valid()
+    fitted = choose(diverged, origin, take_step(origin, mean[0], frozen))
+    return Descent(fitted, chart.at(jnp.where(diverged, 0, mean[1])), losses, bad.sum(), diverged)
+
+
+def _swap_fitted(proposal: Any, fitted: Any, origin: Any) -> Any:
+    """The proposal with another fitted part. Its defensive parts stay where they are."""
+    if jax.tree.structure(proposal) == jax.tree.structure(origin):
+        return fitted
+    return replace(proposal, components=(fitted, *proposal.components[1:]))
+
+
+def _draw(problem: Problem, stream: Array, position: Array, pairs: int) -> _Batch:
+    x = problem.draw_function(stream, 2 * pairs)(position, pairs)
+    x = x.reshape(*problem.dist.event_shape, 2 * pairs)
+    columns, log_source = problem.evaluate(x), None
+    if problem.proposal is not None:
+        log_source = problem.proposal._density()(x)
+        columns = weigh(columns, root_weights(problem.dist._density()(x) - log_source))
+    # Such draws are left out of the gradient, and the result is flagged.
+    finite = jnp.isfinite(columns).all(axis=0)
+    columns = jnp.where(finite, columns, 0)
+    regressors = columns[problem.columns - problem.regressors :]
+    return _Batch(x, columns[: problem.outputs], regressors, log_source, jnp.sum(~finite))
+
+
+def _log_variance(batch: _Batch, proposal: Distribution | None, coefficients: Array) -> Array:
+    """The log of the summed variances that a proposal would give, judged on a fixed batch."""
+    terms = batch.outputs
+    if len(batch.regressors):
+        terms = terms - _product(coefficients, batch.regressors)
+    # The outputs count too, so that a control which cancels them is not taken for a miss.
+    scale = lax.stop_gradient(jnp.maximum(jnp.max(abs(terms)), jnp.max(abs(batch.outputs))))
+    terms = terms / jnp.where(scale > 0, scale, 1)
+    share = 1.0 if proposal is None else jnp.exp(proposal._density()(batch.x) - batch.log_source)
+    deviations = terms / share - terms.mean(axis=1, keepdims=True)
+    variance = jnp.sum(share * jnp.square(deviations)) / (terms.shape[1] - 1)
+    # Below rounding, the logarithm would only magnify noise.
+    return jnp.log(variance + limits().eps ** 2) + 2 * jnp.log(scale)
+
+
+def _start_coefficients(batch: _Batch) -> _Coefficients:
+    outputs, count = len(batch.outputs), batch.outputs.shape[1]
+    columns = jnp.concatenate([batch.outputs, batch.regressors])
+    scale = jnp.maximum(jnp.max(abs(columns), axis=1), limits().tiny)
+    columns = columns / scale[:, None]
+    means = columns.mean(axis=1)
+    centred = columns - means[:, None]
+    crossed = _product(centred[outputs:], centred.T)
+    products = jnp.concatenate([jnp.sum(centred**2, axis=1)[None], crossed])
+    fit = regress(products, outputs, means[outputs:], jnp.zeros_like(means[outputs:]), count)
+
+    variances, directions = jnp.linalg.eigh(crossed[:, outputs:])
+    known = variances > 256 * limits().eps * jnp.maximum(variances.max(), limits().eps * count)
+    whitening = (directions * jnp.where(known, lax.rsqrt(variances), 0)).T / scale[outputs:]
+    origin = fit.coefficients * scale[:outputs, None] / scale[outputs:]
+    return _Coefficients(origin, (jnp.sqrt(fit.residual_squares) * scale[:outputs])[:, None], whitening)
+
+
+def _has_diverged(losses: Array, last: int) -> Array:
+    """Whether the last steps are well above the first, which is the warm-up's result."""
+    seen = losses > -jnp.inf
+    first = losses[jnp.argmax(seen)]
+    lost = ~seen[-last:].any() | jnp.isnan(losses[-last:]).any()
+    return seen.any() & (lost | (jnp.median(losses[-last:]) > first + jnp.log(4.0)))

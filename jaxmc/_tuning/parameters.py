@@ -1,0 +1,74 @@
+"""Which parameters are tuned, and steps that keep them valid."""
+
+import re
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._distributions.base import Distribution
+
+Frozen = tuple[bool, ...]
+"""For each leaf of the proposal, whether it stays as it is."""
+
+
+def _segments(name: str) -> list[str]:
+    return re.findall(r"\w+", name)
+
+
+def _matches(name: str, path: str) -> bool:
+    wanted, found = _segments(name), _segments(path)
+    return bool(wanted) and any(found[i : i + len(wanted)] == wanted for i in range(len(found)))
+
+
+def resolve_frozen(
+    frozen: str | Sequence[str], proposal: Distribution | None, controls: int
+) -> tuple[Frozen, Frozen]:
+    """What the names freeze: among the proposal's leaves, and among the controls."""
+    names = [frozen] if isinstance(frozen, str) else frozen
+    if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
+        raise TypeError(f'`frozen` must be a name such as "scale", or a list of names; got {frozen!r}.')
+    paths = [
+        "proposal" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(proposal)
+    ]
+    control_paths = [f"controls[{index}].coefficient" for index in range(controls)]
+    for name in names:
+        if not any(_matches(name, path) for path in paths + control_paths):
+            raise ValueError(
+                f"`frozen` names {name!r}, which is no part of any parameter's name. "
+                f"The parameters are {', '.join(paths + control_paths)}."
+            )
+
+    def named(path: str) -> bool:
+        return any(_matches(name, path) for name in names)
+
+    marked = proposal and proposal._map_bounds(lambda _: True)  # type: ignore[arg-type, return-value]
+    leaves = zip(paths, jax.tree.leaves(marked), strict=True)
+    return (
+        tuple(leaf is True or named(path) for path, leaf in leaves),
+        tuple(named(path) for path in control_paths),
+    )
+
+
+def no_step(proposal: Distribution | None, frozen: Frozen) -> list[Array]:
+    """Zeros for each leaf that is tuned."""
+    leaves = zip(jax.tree.leaves(proposal), frozen, strict=True)
+    return [jnp.zeros_like(leaf) for leaf, fixed in leaves if not fixed]
+
+
+def take_step(proposal: Any, step: list[Array], frozen: Frozen) -> Any:
+    """The proposal after a step of `no_step`'s form, in the units of `Distribution._moved`."""
+    if all(frozen):
+        return proposal
+    leaves, structure = jax.tree.flatten(proposal)
+    changes = iter(step)
+    full = [jnp.zeros_like(x) if fixed else next(changes) for x, fixed in zip(leaves, frozen, strict=True)]
+    moved = proposal._moved(structure.unflatten(full), structure.unflatten(frozen))
+    choices = zip(leaves, jax.tree.leaves(moved), frozen, strict=True)
+    return structure.unflatten([old if fixed else new for old, new, fixed in choices])
+
+
+def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

@@ -1,0 +1,198 @@
+"""The public tuner."""
+
+import numbers
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax import Array, lax
+
+from .._distributions.base import Distribution
+from .._estimators.conclude import shaped_coefficients
+from .._estimators.controls import Control, as_controls
+from .._estimators.estimate import raise_for_parameters
+from .._estimators.printing import format_flags
+from .._estimators.problem import Problem, pose
+from .._estimators.status import ADVICE, Status, combine, warn
+from .._numerics.arrays import as_count, is_traced
+from .._numerics.pytrees import pytree, replace, static
+from .._numerics.xla import jit_wide
+from .._points.stream import derive, key_words
+from .defensive import defend
+from .descent import descend
+from .parameters import Frozen, resolve_frozen
+from .warm_up import ROUNDS, warm_up
+
+_ADVICE = ADVICE | {
+    Status.NOTHING_SEEN: (
+        "f times the weight was 0 on every draw, even in a wider search, so nothing was tuned. "
+        "Check that the event is possible, start the proposal nearer to it, or enable x64 if its "
+        "probability is below 1e-38."
+    )
+}
+
+
+@pytree
+class Tuned:
+    """What `tune` found. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        proposal: The proposal to give to `estimate`: `fitted` with its defensive share. It is
+            `None` if only controls were tuned.
+        fitted: The given proposal's own family, with the tuned parameters. Alone, it may have
+            an infinite variance.
+        controls: The controls, with their tuned coefficients.
+        history: The variance that each step of the descent saw, summed over f's values.
+        n: The number of evaluations of `f` that tuning took.
+        status: The `Status` flags, as the bits of an integer.
+    """
+
+    proposal: Distribution | None
+    fitted: Distribution | None
+    controls: tuple[Control, ...]
+    history: Array
+    n: int = static()
+    status: Array
+
+    @property
+    def ok(self) -> Array:
+        """Whether no flag is set."""
+        return self.status == 0
+
+    def __repr__(self) -> str:
+        lines = [f"fitted: {self.fitted!r}"] * (self.fitted is not None)
+        lines += [f"control: {control!r}" for control in self.controls]
+        facts = f"n = {self.n:,}"
+        if isinstance(self.history, Array | np.ndarray) and not is_traced(self):
+            last = np.asarray(self.history)[..., -max(1, self.history.shape[-1] // 10) :]
+            style: Any = {"float_kind": "{:.3g}".format}
+            lines.append(f"variance: {np.array2string(last.mean(-1), formatter=style, threshold=24)}")
+            facts += format_flags(self.status)
+        return "\n  ".join([f"Tuned ({facts})", *lines])
+
+
+def tune(
+    key: Array,
+    f: Callable[..., Any],
+    dist: Distribution,
+    *,
+    proposal: Distribution | None = None,
+    controls: Control | Sequence[Control] = (),
+    args: Any = (),
+    optimizer: optax.GradientTransformation | None = None,
+    steps: int = 200,
+    batch_size: int = 4096,
+    defensive: float = 0.1,
+    frozen: str | Sequence[str] = (),
+) -> Tuned:
+    """Tune a proposal and control coefficients to minimise the variance of E f(X, *args).
+
+    A warm-up moves the proposal to the mass of |f| times the target, and searches wider if its
+    draws miss that. Then `optimizer` descends on the log of the variance. Estimate afterwards,
+    with `tuned.proposal` and `tuned.controls`: `estimate` never reuses these draws.
+
+    Args:
+        key: A JAX PRNG key.
+        f: A function of one draw, as for `estimate`. It needs no derivative. If it has several
+            values, the sum of their variances is minimised.
+        dist: The law of X.
+        proposal: The family to tune, at its starting values. Without it, only `controls` are
+            tuned; without those too, the start is `dist`.
+        controls: Control variates. Their coefficients start from a regression.
+        args: A tuple of further arguments for `f`.
+        optimizer: Any optax optimiser. It sees parameters that start at 0, in units where a step
+            of 1 is about one standard deviation. The default is Adam with a decaying rate.
+        steps: The number of steps of descent.
+        batch_size: The number of draws in each step, and in each of 28 rounds of warm-up.
+        defensive: The share of `tuned.proposal` that goes to wider laws, to keep the variance
+            finite. The descent allows for it. With 0, `tuned.proposal` is `tuned.fitted`.
+        frozen: Names of parameters to leave as they are, such as "scale", "weights",
+            "components[0].loc" or "controls[1]". The bounds of a support are always left.
+
+    >>> import jax, jaxmc as mc
+    >>> k1, k2 = jax.random.split(jax.random.key(0))
+    >>> tuned = mc.tune(k1, lambda z: z > 5, mc.Normal(0, 1))
+    >>> est = mc.estimate(k2, lambda z: z > 5, mc.Normal(0, 1), 1e6, proposal=tuned.proposal)
+    >>> print(f"{est.value:.1e}")
+    2.9e-07
+    """
+    words, controls = key_words(key), as_controls(controls)
+    steps, pairs = as_count(steps, "steps", 1), -(-as_count(batch_size, "batch_size", 16) // 2)
+    if not isinstance(defensive, numbers.Real) or not 0 <= float(defensive) < 1:
+        raise ValueError(
+            f"`defensive` must be a Python number from 0 up to, but not, 1; got {defensive!r}."
+        )
+    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"`optimizer` must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}."
+        )
+    problem = pose(f, dist, args, dist if proposal is None and not controls else proposal, controls)
+    frozen_leaves, frozen_controls = resolve_frozen(frozen, problem.proposal, len(controls))
+    pairs_of_controls = zip(problem.controls, frozen_controls, strict=True)
+    free = tuple(c if fixed else replace(c, coefficient=None) for c, fixed in pairs_of_controls)
+    if all(frozen_leaves) and all(frozen_controls):
+        raise ValueError(
+            "There is nothing to tune: every parameter is frozen, or is a bound of a support. "
+            "Give a `proposal` such as jaxmc.Normal(0.5, 0.3), or `controls`."
+        )
+
+    tuned, coefficients, n_nonfinite = _compiled(
+        replace(problem, controls=free),
+        words,
+        pairs=pairs,
+        steps=steps,
+        defensive=float(defensive),
+        frozen=frozen_leaves,
+        optimizer=optimizer,
+    )
+    if not is_traced(tuned) and (status := int(tuned.status)):
+        raise_for_parameters(problem, status)
+        warn(status, _ADVICE, stacklevel=2, n_nonfinite=int(n_nonfinite))
+    results = zip(controls, coefficients, frozen_controls, strict=True)
+    return replace(
+        tuned,
+        proposal=tuned.proposal if defensive else tuned.fitted,
+        controls=tuple(c if fixed else replace(c, coefficient=new) for c, new, fixed in results),
+    )
+
+
+def _tune(
+    problem: Problem,
+    words: Array,
+    pairs: int,
+    steps: int,
+    defensive: float,
+    frozen: Frozen,
+    optimizer: optax.GradientTransformation | None,
+) -> tuple[Tuned, tuple, Array]:
+    # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
+    problem = jax.tree.map(lax.stop_gradient, problem)
+    valid, reach, rounds = problem.is_valid(), jnp.ones(()), 0
+    if not all(frozen):
+        fitted, reach = warm_up(problem, derive(words, 2), pairs, frozen)
+        problem, rounds = replace(problem, proposal=fitted), ROUNDS
+
+    def defended(fitted: Distribution | None) -> Distribution | None:
+        return fitted and defend(fitted, problem.dist, reach, defensive)
+
+    descent = descend(problem, defended, derive(words, 3), pairs, steps, frozen, optimizer)
+    doubts = {
+        Status.NONFINITE: descent.n_nonfinite > 0,
+        Status.NOTHING_SEEN: jnp.all(descent.log_variances == -jnp.inf) & (descent.n_nonfinite == 0),
+        Status.DIVERGED: descent.diverged,
+    }
+    tuned = Tuned(
+        proposal=defended(descent.fitted),
+        fitted=descent.fitted,
+        controls=(),
+        history=jnp.exp(descent.log_variances),
+        n=2 * pairs * (rounds + steps),
+        status=jnp.where(valid, combine(doubts), int(Status.INVALID_PARAMETER)),
+    )
+    return tuned, shaped_coefficients(problem, descent.coefficients), descent.n_nonfinite
+
+
+_compiled = jit_wide(_tune, static_argnames=("pairs", "steps", "defensive", "frozen", "optimizer"))

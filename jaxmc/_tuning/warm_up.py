@@ -1,0 +1,138 @@
+"""Finding the mass of |f| times the target, before any descent on the variance.
+
+The variance's gradient comes from the few largest terms, so from a poor start it finds nothing,
+or settles on part of the mass. Each round here fits the proposal to its own weighted draws by
+maximum likelihood instead (the cross-entropy method), with weights tempered so that enough draws
+count. While the draws miss the mass altogether, the rounds search wider.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._distributions.base import Distribution
+from .._estimators.problem import Problem
+from .._numerics.xla import own_kernel
+from .._points.stream import advance, independent_points, start
+from .defensive import defend, reach_of
+from .parameters import Frozen, choose, no_step, take_step
+
+ROUNDS = 28
+_DEFENSIVE_SHARE = 0.1
+_WIDENING, _LARGEST_STRETCH = 1.5, 8.0
+# The first hits may all lie in one of several regions, so the search goes on for a while.
+_ENOUGH_HITS, _PATIENCE = 64, 3
+_FITTING_STEPS = 16
+
+
+class WarmUp(NamedTuple):
+    fitted: Distribution
+    reach: Array
+
+
+class _Draws(NamedTuple):
+    x: Array
+    log_mass: Array
+    """Log weights towards |f| times the target; -inf for a miss."""
+    log_source: Array
+
+
+class _State(NamedTuple):
+    result: WarmUp
+    position: Array
+    kept: _Draws
+    """The hits that no fit has used yet."""
+    misses: Array
+    """Rounds since the last fit."""
+    patience: Array
+
+
+def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> WarmUp:
+    def round_(state: _State, _: None) -> tuple[_State, None]:
+        fitted, reach = state.result
+        widening = _WIDENING**state.misses
+        new = _draw(problem, fitted._widened(widening), reach, widening, stream, state.position, pairs)
+        draws = choose(state.kept.log_mass > -jnp.inf, state.kept, new)
+        hits = jnp.sum(draws.log_mass > -jnp.inf)
+        ready = (hits >= min(_ENOUGH_HITS, pairs // 4 + 1)) | ((hits > 0) & (state.patience == 0))
+
+        weights = _tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)))
+        refit = WarmUp(_fit(fitted, draws, weights, frozen), reach_of(draws.x, weights, problem.dist))
+        return _State(
+            choose(ready, refit, state.result),
+            advance(state.position, pairs),
+            draws._replace(log_mass=jnp.where(ready, -jnp.inf, draws.log_mass)),
+            jnp.where(ready, 0, state.misses + 1),
+            jnp.where(ready, 0, state.patience - (hits > 0)),
+        ), None
+
+    nothing = jnp.full(2 * pairs, -jnp.inf, float)
+    kept = _Draws(jnp.zeros((*problem.dist.event_shape, 2 * pairs)), nothing, nothing)
+    first = WarmUp(problem.source, jnp.ones(()))
+    state = _State(first, start(), kept, jnp.zeros(()), jnp.int32(_PATIENCE))
+    return lax.scan(round_, state, length=ROUNDS)[0].result
+
+
+def _draw(
+    problem: Problem,
+    fitted: Distribution,
+    reach: Array,
+    widening: Array,
+    stream: Array,
+    position: Array,
+    pairs: int,
+) -> _Draws:
+    source = defend(fitted, problem.dist, reach, _DEFENSIVE_SHARE)
+    points = independent_points(stream, position, source._width, pairs)
+    # Raising each tail to a power also reaches the ends of a bounded support, as widening cannot.
+    power, log_tails = jnp.minimum(widening, _LARGEST_STRETCH), jnp.log(2 * abs(points))
+    stretched = jnp.sign(points) * jnp.maximum(jnp.exp(power * log_tails) / 2, 2.0**-64)
+    log_stretch = jnp.sum((1 - power) * log_tails - jnp.log(power), axis=0).ravel()
+
+    sampler = source._sampler(2 * pairs)
+    x = own_kernel(sampler, jnp.where(power == 1, points, stretched))
+    x = x.reshape(*source.event_shape, 2 * pairs)
+    log_source = source._density()(x) + log_stretch
+    size = jnp.max(abs(problem.evaluate(x)[: problem.outputs]), axis=0)
+    log_mass = jnp.log(size) + problem.dist._density()(x) - log_source
+    return _Draws(x, jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf), log_source)
+
+
+def _normalised(log_weights: Array) -> Array:
+    usable = jnp.isfinite(log_weights)
+    top = jnp.max(log_weights, where=usable, initial=-jnp.inf)
+    weights = jnp.where(usable, jnp.exp(log_weights - top), 0)
+    return weights / jnp.maximum(jnp.sum(weights), 1)
+
+
+def _tempered(log_weights: Array, wanted_size: Array) -> Array:
+    """The weights to the largest power up to 1 that keeps their effective sample size."""
+
+    def halve(step: Array, log_power: Array) -> Array:
+        higher = jnp.minimum(log_power + 16.0 / 2**step, 0)
+        weights = _normalised(log_weights * jnp.exp(higher))
+        return jnp.where(wanted_size * jnp.sum(weights**2) <= 1, higher, log_power)
+
+    return _normalised(log_weights * jnp.exp(lax.fori_loop(0, 10, halve, -16.0)))
+
+
+def _fit(fitted: Distribution, draws: _Draws, weights: Array, frozen: Frozen) -> Distribution:
+    """Weighted maximum likelihood, by natural gradient steps from the present fit."""
+    log_fitted = fitted._density()(draws.x)
+    # A few draws' worth of the present fit keep a handful of hits from collapsing it.
+    prior = (1 + sum(x.size for x in no_step(fitted, frozen))) / 8 * jnp.sum(weights**2)
+    weights = weights + prior * _normalised(log_fitted - draws.log_source)
+    weights = _normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf))
+    x = jnp.where(weights > 0, draws.x, draws.x[..., jnp.argmax(weights), None])
+
+    def improve(_: int, current: Distribution) -> Distribution:
+        def log_likelihood(step: list[Array]) -> Array:
+            return jnp.sum(weights * take_step(current, step, frozen)._density()(x))
+
+        gradient = jax.grad(log_likelihood)(no_step(current, frozen))
+        moved = take_step(current, [jnp.clip(g, -1, 1) for g in gradient], frozen)
+        return choose(moved._is_valid(), moved, current)
+
+    return lax.fori_loop(0, _FITTING_STEPS, improve, fitted)
