@@ -74,6 +74,11 @@ class Distribution(abc.ABC):
         shown = (f"{field.name}={_describe(getattr(self, field.name))}" for field in fields)
         return f"{type(self).__name__}({', '.join(shown)})"
 
+    @property
+    def _name(self) -> str:
+        """What the user called, for errors."""
+        return type(self).__name__
+
     # Construction.
 
     def _set(self, **parameters: Parameter) -> None:
@@ -98,8 +103,7 @@ class Distribution(abc.ABC):
         for name, wording, met in self._requirements():
             if not is_traced(met) and not np.all(met):
                 raise ValueError(
-                    f"{type(self).__name__}: `{name}` must be {wording} in {float_dtype()}; "
-                    f"got {self!r}."
+                    f"{self._name}: `{name}` must be {wording}; got {self!r} in {float_dtype()}."
                 )
 
     def _is_valid(self) -> Array:
@@ -129,6 +133,11 @@ class Distribution(abc.ABC):
     @abc.abstractmethod
     def _density(self) -> BatchFunction:
         """The map from finite draws to log densities."""
+
+    @classmethod
+    def _samplers(cls, members: Sequence[Self], count: int) -> list[BatchFunction]:
+        """`_sampler` for several distributions of this class, which may share their set-up."""
+        return [member._sampler(count) for member in members]
 
     @property
     def _width(self) -> int:
@@ -229,7 +238,9 @@ def _sample_draws(distribution: Distribution, words: Array, shape: tuple[int, ..
     if not count:
         return jnp.zeros(shape + event)
     sampler, valid = distribution._sampler(count), distribution._is_valid()
-    points = functools.partial(independent_points, derive(words), start(), distribution._width, pairs)
+    points = functools.partial(
+        independent_points, derive(words), start(), distribution._width, pairs
+    )
     block = own_kernel(lambda: jnp.where(valid, sampler(points()), jnp.nan))
     in_order = jnp.moveaxis(block, (-1, -2), (0, 1)).reshape(2 * pairs, *event)
     return in_order[:count].reshape(shape + event)

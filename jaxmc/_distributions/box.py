@@ -30,8 +30,17 @@ class Box(ScalarFamily):
 
     def __init__(self, lower: Parameter, upper: Parameter) -> None:
         bounds = as_real(lower, "lower"), as_real(upper, "upper")
-        vars(self).update(finite=not is_traced(bounds) and all(np.isfinite(b).all() for b in bounds))
+        vars(self).update(
+            finite=not is_traced(bounds) and all(np.isfinite(b).all() for b in bounds)
+        )
         self._set(lower=bounds[0], upper=bounds[1])
+
+    @property
+    def _name(self) -> str:
+        return "integrate"
+
+    def __repr__(self) -> str:
+        return f"lower={self.lower}, upper={self.upper}"
 
     def _requirements(self) -> Iterator[Requirement]:
         yield Requirement("lower", "less than `upper`", self.lower < self.upper)

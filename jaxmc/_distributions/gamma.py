@@ -9,15 +9,14 @@ from jax import Array, lax
 from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import exp_remainder, log, log1p, stirling_remainder
 from .._numerics.log_concave import (
-    DRAWS_WORTH_A_FIT,
     LogConcave,
     integrate_decay,
     negligible_drop,
 )
 from .._numerics.pytrees import pytree, replace
-from .base import BatchFunction, Distribution, Parameter, Underflow
+from .base import Distribution, Parameter, Underflow
 from .constraints import POSITIVE
-from .scalar import ScalarFamily
+from .fitted import FittedFamily
 
 
 class LogGamma(LogConcave):
@@ -60,7 +59,7 @@ def _rise(height: Array, upper: Array) -> Array:
 
 
 @pytree
-class Gamma(ScalarFamily):
+class Gamma(FittedFamily):
     """The gamma law with mean `concentration / rate`.
 
     SciPy's is `gamma(a=concentration, scale=1 / rate)`. A draw below the smallest normal float,
@@ -70,6 +69,7 @@ class Gamma(ScalarFamily):
     concentration: Array
     rate: Array
     _constraints = {"concentration": POSITIVE, "rate": POSITIVE}
+    _law = LogGamma
 
     def __init__(self, concentration: Parameter, rate: Parameter = 1.0) -> None:
         self._set(concentration=concentration, rate=rate)
@@ -77,7 +77,10 @@ class Gamma(ScalarFamily):
     def _support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
 
-    def _from_log_ratio(self, t: Array) -> Array:
+    def _shape_parameters(self) -> tuple[Array, ...]:
+        return (self.concentration,)
+
+    def _from_coordinate(self, t: Array) -> Array:
         # In two halves, or exp(t) could underflow where the draw does not.
         half = jnp.exp(t / 2)
         return clip_value(self.concentration / self.rate * half * half, limits().tiny, jnp.inf)
@@ -87,15 +90,6 @@ class Gamma(ScalarFamily):
         near = (x > mean / 2) & (x < 2 * mean)
         close = log1p((jnp.where(near, x, mean) - mean) / mean)
         return jnp.where(near, close, log(x) - log(mean))
-
-    def _quantile(self, point: Array) -> Array:
-        return self._from_log_ratio(LogGamma(self.concentration).quantile(point))
-
-    def _quantile_for(self, count: int) -> BatchFunction:
-        if count < DRAWS_WORTH_A_FIT:
-            return self._quantile
-        fitted = LogGamma(self.concentration).fitted_quantile()
-        return lambda point: self._from_log_ratio(fitted(point))
 
     def _log_pdf(self, x: Array) -> Array:
         a, at_zero = self.concentration, x < limits().tiny

@@ -76,7 +76,11 @@ class Mixture(Univariate):
         return 1 + max(component._width for component in self.components)
 
     def _sampler(self, count: int) -> BatchFunction:
-        samplers = [component._sampler(count) for component in self.components]
+        by_family = {
+            family: iter(family._samplers([c for c in self.components if type(c) is family], count))
+            for family in dict.fromkeys(map(type, self.components))
+        }
+        samplers = [next(by_family[type(component)]) for component in self.components]
         # Sums from both ends keep a tiny first or last share exact, and never pick a zero one.
         before = jnp.cumsum(self._shares)[:-1]
         from_here = jnp.cumsum(self._shares[::-1])[::-1][1:]

@@ -77,10 +77,6 @@ class ScalarFamily(Univariate):
     def _log_pdf(self, x: Array) -> Array:
         """The log density of each entry, for finite x in the closed support."""
 
-    def _quantile_for(self, count: int) -> BatchFunction:
-        """`_quantile`, or something faster for `count` draws from the stream."""
-        return self._quantile
-
     def _check_shapes(self) -> None:
         shapes = {name: np.shape(getattr(self, name)) for name in self._constraints}
         try:
@@ -89,16 +85,18 @@ class ScalarFamily(Univariate):
             empty = True
         if empty:
             raise ValueError(
-                f"{type(self).__name__}: the parameters must broadcast to one shape that is not "
+                f"{self._name}: the parameters must broadcast to one shape that is not "
                 f"empty; their shapes are {shapes}."
             )
 
     def _with_batch_axes(self, count: int) -> Self:
         return jax.tree.map(lambda x: x.reshape(x.shape + (1,) * count) if x.ndim else x, self)
 
+    def _by_entry(self, points: Array) -> Array:
+        return points.reshape(*self.event_shape, *points.shape[1:])
+
     def _sampler(self, count: int) -> BatchFunction:
-        quantile = self._with_batch_axes(2)._quantile_for(count)
-        return lambda points: quantile(points.reshape(*self.event_shape, *points.shape[1:]))
+        return lambda points: self._with_batch_axes(2)._quantile(self._by_entry(points))
 
     def _density(self) -> BatchFunction:
         family = self._with_batch_axes(1)

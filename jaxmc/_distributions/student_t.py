@@ -9,14 +9,14 @@ from jax import Array
 from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import log, log1p, log1p_square, stirling_remainder
 from .._numerics.log_concave import (
-    DRAWS_WORTH_A_FIT,
     LogConcave,
     integrate_decay,
     negligible_drop,
 )
 from .._numerics.pytrees import pytree
-from .base import BatchFunction, Parameter
+from .base import Parameter
 from .constraints import POSITIVE, REAL
+from .fitted import FittedFamily
 from .scalar import LocationScale
 
 
@@ -71,7 +71,7 @@ def _inverse_log_cosh(y: Array) -> Array:
 
 
 @pytree
-class StudentT(LocationScale):
+class StudentT(FittedFamily, LocationScale):
     """Student's t law with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
 
     A draw beyond the largest float, which takes a `df` well below 1, is lowered to that float.
@@ -81,24 +81,19 @@ class StudentT(LocationScale):
     loc: Array
     scale: Array
     _constraints = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    _law = HyperbolicT
 
     def __init__(self, df: Parameter, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(df=df, loc=loc, scale=scale)
 
-    def _from_angle(self, t: Array) -> Array:
+    def _shape_parameters(self) -> tuple[Array, ...]:
+        return (self.df,)
+
+    def _from_coordinate(self, t: Array) -> Array:
         size = jnp.where(t < 0, -t, t)
         sinh = -jnp.expm1(-2 * size) * jnp.exp(size) / 2
         x = self.loc + self.scale * jnp.sqrt(self.df) * jnp.where(t < 0, -sinh, sinh)
         return clip_value(x, -limits().max, limits().max)
-
-    def _quantile(self, point: Array) -> Array:
-        return self._from_angle(HyperbolicT(self.df).quantile(point))
-
-    def _quantile_for(self, count: int) -> BatchFunction:
-        if count < DRAWS_WORTH_A_FIT:
-            return self._quantile
-        fitted = HyperbolicT(self.df).fitted_quantile()
-        return lambda point: self._from_angle(fitted(point))
 
     def _ratio(self, x: Array) -> Array:
         ratio = self._standardised(x) / jnp.sqrt(self.df)

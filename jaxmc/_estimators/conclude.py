@@ -101,7 +101,9 @@ def _status(
     heavy = varies & _is_heavy(tail.shape, tail.size, largest_share)
 
     def matters(bias: Array) -> Array:
-        through_controls = jnp.sum(abs(slopes) * bias[problem.columns - problem.regressors :], axis=1)
+        through_controls = jnp.sum(
+            abs(slopes) * bias[problem.columns - problem.regressors :], axis=1
+        )
         allowed = _HARMLESS_BIAS * stderr + limits().eps * abs(moments.mean[:outputs])
         return ~(bias[:outputs] + through_controls <= allowed)
 
@@ -131,5 +133,5 @@ def _is_heavy(shape: Array, size: Array, largest_share: Array) -> Array:
     Without a variance, the largest term keeps a fair share of the sum of squares however large n
     is. A shape that rests on few terms must be higher to count.
     """
-    threshold = jnp.maximum(0.5, 3.5 * lax.rsqrt(jnp.maximum(size, 1)))
+    threshold = jnp.maximum(0.5, 4 * lax.rsqrt(jnp.maximum(size, 1)))
     return (shape > threshold) & (largest_share > 0.02)

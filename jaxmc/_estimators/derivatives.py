@@ -70,7 +70,11 @@ def _refuse_wrong_derivatives(moves: Any) -> None:
                 "low + (high - low) * u inside a continuous `f`, or hold the bounds fixed with "
                 "jax.lax.stop_gradient."
             )
-    if moves.gradient != "pathwise" and moves.f.layout.mark("bi").all() and any(jax.tree.leaves(moves.f)):
+    if (
+        moves.gradient != "pathwise"
+        and moves.f.layout.mark("bi").all()
+        and any(jax.tree.leaves(moves.f))
+    ):
         raise TypeError(
             "`f` has bool or integer values, so its derivative with respect to `args`, or to what "
             "it closes over, is 0 at every draw even where the expectation changes. Move that "
@@ -89,7 +93,9 @@ def _centred_sums(
     def block_sums(block: Array, log_density: Array | None, used: Array, about: Moments) -> Any:
         centre = (about.mean + about.mean_error)[:, None, None]
         scale = about.scale[:, None, None]
-        share = 1.0 if log_density is None else jnp.exp(log_density - lax.stop_gradient(log_density))
+        share = (
+            1.0 if log_density is None else jnp.exp(log_density - lax.stop_gradient(log_density))
+        )
         if problem.proposal is None:
             # Centring is the baseline of the score form.
             centred = jnp.where(used, (block - centre) / scale, 0)
@@ -106,7 +112,8 @@ def _centred_sums(
         terms, used = chunk_terms(position), plan.used(index)
         return (
             block_sums(terms.columns, terms.log_density, used, totals.columns),
-            totals.weights and block_sums(terms.root_weights**2, terms.log_density, used, totals.weights),
+            totals.weights
+            and block_sums(terms.root_weights**2, terms.log_density, used, totals.weights),
         )
 
     def step(carry: Any, _: None) -> tuple[Any, None]:

@@ -98,8 +98,10 @@ def _run(problem: Problem, stream: Array, plan: Plan) -> Totals:
         jnp.zeros((), jnp.int32),
     )
     _, total = lax.fori_loop(jnp.int32(0), jnp.int32(plan.chunks), step, (start(), nothing))
-    tail = describe_tail(total.extremes, total.columns.mean + total.columns.mean_error)
-    return Totals(total.columns, total.weights, total.n_nonfinite, tail, probe_biases(problem, stream))
+    tail = describe_tail(total.extremes, total.columns.mean + total.columns.mean_error, plan.n)
+    return Totals(
+        total.columns, total.weights, total.n_nonfinite, tail, probe_biases(problem, stream)
+    )
 
 
 def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Running:
@@ -129,7 +131,9 @@ def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Runn
 
     extremes = block_extremes(columns, plan.lanes)
     moments, safe = moments_from_raw_sums(columns)
-    all_zero = jnp.all((extremes.low == 0) & (extremes.high == 0), axis=(1, 2)) & (moments.mean == 0)
+    all_zero = jnp.all((extremes.low == 0) & (extremes.high == 0), axis=(1, 2)) & (
+        moments.mean == 0
+    )
     safe = jnp.all(safe | all_zero)
     weight_moments = None
     if roots is not None:

@@ -73,7 +73,7 @@ def make_plan(n: int, footprint: int, chunk_size: int | None, batch_size: int = 
 
 
 def _lanes(n: int) -> int:
-    most = max(n // 32, min(n // 2, 64))
+    most = max(n // 32, min(n // 2, 200))
     sizes = [size for size in _LANES if size <= most]
     dividing = [size for size in sizes if n % (2 * size) == 0 and 3 * size >= 2 * sizes[-1]]
     return (dividing or sizes)[-1]

@@ -40,7 +40,9 @@ def _format_array(value: Any, stderr: Any) -> _Text:
 
     indices = np.arange(value.size).reshape(value.shape)
     style: Any = {"int": entry}
-    return _Text(np.array2string(indices, 100, separator=", ", formatter=style, threshold=_MOST_ENTRIES))
+    return _Text(
+        np.array2string(indices, 100, separator=", ", formatter=style, threshold=_MOST_ENTRIES)
+    )
 
 
 def format_number(value: Any, stderr: float) -> str:

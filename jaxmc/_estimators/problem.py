@@ -111,7 +111,9 @@ class Problem:
         source = self.proposal._map_bounds(lax.stop_gradient)._density()
 
         def terms(draws: Array) -> Terms:
-            root = own_kernel(lambda: root_weights(target(draws) - lax.stop_gradient(source(draws))))
+            root = own_kernel(
+                lambda: root_weights(target(draws) - lax.stop_gradient(source(draws)))
+            )
             if not differentiable:
                 return Terms(weigh(self.evaluate(draws), root), root[None], None)
             # f may be NaN where the weight is 0, and NaN times 0 would spoil a derivative.

@@ -38,7 +38,10 @@ def with_fast_forms(jaxpr: Any) -> Any:
 
 def _rewritten(equation: Any) -> Any:
     name, parameters = equation.primitive.name, equation.params
-    if name in _CUMULATIVE and 1 < equation.invars[0].aval.shape[parameters["axis"]] <= _LONGEST_LOOP:
+    if (
+        name in _CUMULATIVE
+        and 1 < equation.invars[0].aval.shape[parameters["axis"]] <= _LONGEST_LOOP
+    ):
         return _as_call(equation, functools.partial(_cumulative, *_CUMULATIVE[name], **parameters))
     if name in _REDUCTIONS:
         reduce = functools.partial(reduce_entries, *_REDUCTIONS[name], axes=parameters["axes"])
@@ -64,7 +67,9 @@ def _as_call(equation: Any, function: Callable) -> Any:
     return closed.eqns[0].replace(invars=equation.invars, outvars=equation.outvars)
 
 
-def _cumulative(combine: Callable, neutral: int, native: Callable, x: Array, axis: int, reverse: bool) -> Array:
+def _cumulative(
+    combine: Callable, neutral: int, native: Callable, x: Array, axis: int, reverse: bool
+) -> Array:
     def loop(x: Array) -> Array:
         def step(total: Array, entry: Array) -> tuple[Array, Array]:
             return (combine(total, entry),) * 2

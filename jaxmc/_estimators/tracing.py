@@ -115,7 +115,12 @@ def trace(
 
 
 def _trace(
-    function: Callable, name: str, event_shape: tuple[int, ...], args: tuple, is_input: tuple, stack: bool
+    function: Callable,
+    name: str,
+    event_shape: tuple[int, ...],
+    args: tuple,
+    is_input: tuple,
+    stack: bool,
 ) -> Traced:
     leaves, structure = jax.tree.flatten(args)
     inputs = [leaf for leaf, flag in zip(leaves, is_input, strict=True) if flag]
@@ -154,7 +159,9 @@ def _sizes(equation: Any) -> Iterator[int]:
 def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
     """Digests of the values inside a jaxpr, which its text may shorten or leave out."""
     literal = jax.extend.core.Literal
-    yield from (_digest(v.val) for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if type(v) is literal)
+    yield from (
+        _digest(v.val) for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if type(v) is literal
+    )
     for equation in jaxpr.eqns:
         yield from (_digest(v.val) for v in equation.invars if type(v) is literal)
         for inner in _nested(equation):

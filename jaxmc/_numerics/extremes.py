@@ -67,7 +67,7 @@ def merge_extremes(old: Extremes, new: Extremes, block_index: Array) -> Extremes
     return Extremes(update(old.low, new.low, jnp.minimum), update(old.high, new.high, jnp.maximum))
 
 
-def describe_tail(extremes: Extremes, mean: Array) -> Tail:
+def describe_tail(extremes: Extremes, mean: Array, n: int) -> Tail:
     """Fit the shape by the moment estimator of Dekkers, Einmahl and de Haan (1989).
 
     It needs no sort, which would cost more than a short run's draws.
@@ -85,7 +85,7 @@ def describe_tail(extremes: Extremes, mean: Array) -> Tail:
         return jnp.sum((logs > level[:, None]).astype(logs.dtype), axis=1)
 
     # Lanes in which a rare event never happened all lie at the floor, and are no part of a tail.
-    wanted = jnp.minimum(logs.shape[1] / 4, count_above(floor + 1e-3) / 2)
+    wanted = jnp.minimum(min(logs.shape[1] / 4, n / 16), count_above(floor + 1e-3) / 2)
 
     def halve(step: Array, level: Array) -> Array:
         higher = level - floor / (2 << step)

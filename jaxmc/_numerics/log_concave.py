@@ -22,8 +22,6 @@ from .xla import own_kernel
 
 # The stream's smallest tail is 2^-64, and the fitted quantile need go no further.
 _LOG_SMALLEST_TAIL = -44.4
-# A fit costs as much as solving for about this many draws.
-DRAWS_WORTH_A_FIT = 64
 
 
 def negligible_drop() -> float:
@@ -52,6 +50,30 @@ class _Masses(NamedTuple):
         """The part in which a point lies, and its depth there."""
         upper = (point < 0) & (-point < self.upper)
         return upper, self.log_of(upper) - log_of_point(jnp.where(upper, -point, point))
+
+
+def _place(split: Array, distance: Array, upper: Array) -> Array:
+    return split + jnp.where(upper, distance, -distance)
+
+
+class FittedQuantile(NamedTuple):
+    """`LogConcave.quantile` for the stream's points, as a polynomial for each part."""
+
+    table: Array
+    """Of shape (rows, 2, *parameters): coefficients and then settings, for each part."""
+    split: Array
+    masses: _Masses
+
+    def __call__(self, point: Array) -> Array:
+        upper, depth = self.masses.locate(point)
+        *series, slope, deepest, offset, stretch, shift = (
+            jnp.where(upper, self.table[row, 1], self.table[row, 0])
+            for row in range(len(self.table))
+        )
+        x = _fourth_root(jnp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
+        # Two short chains of multiplications run side by side.
+        bend = polynomial(series[::2], x * x) + x * polynomial(series[1::2], x * x)
+        return _place(self.split, bend + slope * depth, upper)
 
 
 class LogConcave(abc.ABC):
@@ -90,10 +112,9 @@ class LogConcave(abc.ABC):
         """The t of a point, solved for each entry."""
         masses = self._masses()
         upper, depth = masses.locate(point)
-        return self._place(self._distance(depth, upper, masses.log_of(upper)), upper)
+        return _place(self.split, self._distance(depth, upper, masses.log_of(upper)), upper)
 
-    def fitted_quantile(self) -> Callable[[Array], Array]:
-        """`quantile` for the stream's points as two polynomials, fitted here once."""
+    def fit(self) -> FittedQuantile:
         terms = by_precision(16, 32)
         angles = np.pi * (np.arange(terms) + 0.5) / terms
         spread = (1,) * self.split.ndim
@@ -114,30 +135,18 @@ class LogConcave(abc.ABC):
         depths = (middle + radius * nodes) ** 4 - offset
         bends = self._distance(depths, sides, log_mass) - slope * depths
         settings = jnp.broadcast_arrays(slope, deepest, offset, 1 / radius, middle / radius)
-        table = own_kernel(lambda: jnp.concatenate([_interpolate(bends, angles), jnp.stack(settings)]))
-
-        def quantile(point: Array) -> Array:
-            upper, depth = masses.locate(point)
-            *series, slope, deepest, offset, stretch, shift = (
-                jnp.where(upper, row[1], row[0]) for row in table
-            )
-            x = _fourth_root(jnp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
-            # Two short chains of multiplications run side by side.
-            bend = polynomial(series[::2], x * x) + x * polynomial(series[1::2], x * x)
-            return self._place(bend + slope * depth, upper)
-
-        return quantile
+        table = own_kernel(
+            lambda: jnp.concatenate([_interpolate(bends, angles), jnp.stack(settings)])
+        )
+        return FittedQuantile(table, self.split, masses)
 
     def _masses(self) -> _Masses:
         upper = self.upper_mass()
         return _Masses(upper, log_of_point(-upper), log(upper))
 
-    def _place(self, distance: Array, upper: Array) -> Array:
-        return self.split + jnp.where(upper, distance, -distance)
-
     def _distance(self, depth: Array, upper: Array, log_mass: Array) -> Array:
         def newton(distance: Array, _: None) -> tuple[Array, None]:
-            t = self._place(distance, upper)
+            t = _place(self.split, distance, upper)
             ratio = self.mills_ratio(t, upper)
             return distance + ratio * (self.log_density(t) + log(ratio) - log_mass + depth), None
 

@@ -70,7 +70,7 @@ def moments_from_raw_sums(block: Array) -> tuple[Moments, Array]:
     in_range = (square > limits().tiny / limits().eps ** 2) & (square < limits().max / 4)
     safe = in_range & (total * mean <= _LARGEST_MEAN_SHARE * square)
     scale = _power_of_two(jnp.sqrt(square / count))
-    products = ((square - total * mean) / scale / scale)[None]
+    products = jnp.where(in_range, (square - total * mean) / (scale * scale), 0)[None]
     return Moments(mean, jnp.zeros_like(mean), scale, products, jnp.zeros_like(products)), safe
 
 

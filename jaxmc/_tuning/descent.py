@@ -17,6 +17,9 @@ from .._points.stream import advance, start
 from .parameters import Frozen, choose, no_step, take_step
 
 _LEARNING_RATE = 0.05
+# A perfect proposal has variance 0, where the log's gradient blows up. Adding the square of
+# this share of the mean leaves the minimum where it is.
+_SMOOTHING = 0.2
 # The result is the mean of the parameters over this last share of the steps.
 _AVERAGED_SHARE = 0.25
 
@@ -86,30 +89,42 @@ def descend(
             unset = jnp.all(chart.whitening == 0)
             chart = lax.cond(unset, lambda: _start_coefficients(batch), lambda: chart)
 
-        def loss(params: Any) -> Array:
-            moved = take_step(origin, params[0], frozen)
-            return _log_variance(batch, _swap_fitted(proposal, moved, origin), chart.at(params[1]))
+        size = jnp.max(abs(_residuals(batch, chart.at(params[1])).mean(axis=1)))
+        log_floor = -jnp.inf if all(frozen) else 2 * jnp.log(_SMOOTHING * size)
 
-        value, gradient = jax.value_and_grad(loss)(params)
+        def loss(params: Any) -> tuple[Array, Array]:
+            moved = _swap_fitted(proposal, take_step(origin, params[0], frozen), origin)
+            log_variance = _log_variance(batch, moved, chart.at(params[1]))
+            return jnp.logaddexp(log_variance, log_floor), log_variance
+
+        (value, log_variance), gradient = jax.value_and_grad(loss, has_aux=True)(params)
         updates, new_state = optimizer.update(
-            gradient, state, params, value=value, grad=gradient, value_fn=loss
+            gradient, state, params, value=value, grad=gradient, value_fn=lambda p: loss(p)[0]
         )
         new_params = optax.apply_updates(params, updates)
         sound = jnp.all(jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(new_params)]))
-        params, state = choose(sound & jnp.isfinite(value), (new_params, new_state), (params, state))
+        params, state = choose(
+            sound & jnp.isfinite(value), (new_params, new_state), (params, state)
+        )
         share = (index >= steps - averaged) / averaged
         mean = jax.tree.map(lambda total, x: total + share * x, mean, params)
-        return (params, state, mean, chart, advance(position, pairs)), (value, batch.n_nonfinite)
+        return (params, state, mean, chart, advance(position, pairs)), (
+            value,
+            log_variance,
+            batch.n_nonfinite,
+        )
 
-    unset = _Coefficients(params[1], jnp.zeros((problem.outputs, 1)), jnp.zeros((problem.regressors,) * 2))
+    unset = _Coefficients(
+        params[1], jnp.zeros((problem.outputs, 1)), jnp.zeros((problem.regressors,) * 2)
+    )
     carry = params, optimizer.init(params), params, unset, start()
-    (_, _, mean, chart, _), (losses, bad) = lax.scan(step, carry, jnp.arange(steps))
+    (_, _, mean, chart, _), (losses, history, bad) = lax.scan(step, carry, jnp.arange(steps))
 
     diverged = _has_diverged(losses, averaged)
     if origin is not None:
         diverged |= ~take_step(origin, mean[0], frozen)._is_valid()
     fitted = choose(diverged, origin, take_step(origin, mean[0], frozen))
-    return Descent(fitted, chart.at(jnp.where(diverged, 0, mean[1])), losses, bad.sum(), diverged)
+    return Descent(fitted, chart.at(jnp.where(diverged, 0, mean[1])), history, bad.sum(), diverged)
 
 
 def _swap_fitted(proposal: Any, fitted: Any, origin: Any) -> Any:
@@ -133,18 +148,21 @@ def _draw(problem: Problem, stream: Array, position: Array, pairs: int) -> _Batc
     return _Batch(x, columns[: problem.outputs], regressors, log_source, jnp.sum(~finite))
 
 
+def _residuals(batch: _Batch, coefficients: Array) -> Array:
+    if not len(batch.regressors):
+        return batch.outputs
+    return batch.outputs - _product(coefficients, batch.regressors)
+
+
 def _log_variance(batch: _Batch, proposal: Distribution | None, coefficients: Array) -> Array:
     """The log of the summed variances that a proposal would give, judged on a fixed batch."""
-    terms = batch.outputs
-    if len(batch.regressors):
-        terms = terms - _product(coefficients, batch.regressors)
+    terms = _residuals(batch, coefficients)
     # The outputs count too, so that a control which cancels them is not taken for a miss.
     scale = lax.stop_gradient(jnp.maximum(jnp.max(abs(terms)), jnp.max(abs(batch.outputs))))
     terms = terms / jnp.where(scale > 0, scale, 1)
     share = 1.0 if proposal is None else jnp.exp(proposal._density()(batch.x) - batch.log_source)
     deviations = terms / share - terms.mean(axis=1, keepdims=True)
     variance = jnp.sum(share * jnp.square(deviations)) / (terms.shape[1] - 1)
-    # Below rounding, the logarithm would only magnify noise.
     return jnp.log(variance + limits().eps ** 2) + 2 * jnp.log(scale)
 
 
@@ -163,7 +181,9 @@ def _start_coefficients(batch: _Batch) -> _Coefficients:
     known = variances > 256 * limits().eps * jnp.maximum(variances.max(), limits().eps * count)
     whitening = (directions * jnp.where(known, lax.rsqrt(variances), 0)).T / scale[outputs:]
     origin = fit.coefficients * scale[:outputs, None] / scale[outputs:]
-    return _Coefficients(origin, (jnp.sqrt(fit.residual_squares) * scale[:outputs])[:, None], whitening)
+    return _Coefficients(
+        origin, (jnp.sqrt(fit.residual_squares) * scale[:outputs])[:, None], whitening
+    )
 
 
 def _has_diverged(losses: Array, last: int) -> Array:

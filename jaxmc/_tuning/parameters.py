@@ -29,7 +29,9 @@ def resolve_frozen(
     """What the names freeze: among the proposal's leaves, and among the controls."""
     names = [frozen] if isinstance(frozen, str) else frozen
     if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
-        raise TypeError(f'`frozen` must be a name such as "scale", or a list of names; got {frozen!r}.')
+        raise TypeError(
+            f'`frozen` must be a name such as "scale", or a list of names; got {frozen!r}.'
+        )
     paths = [
         "proposal" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(proposal)
     ]
@@ -64,7 +66,10 @@ def take_step(proposal: Any, step: list[Array], frozen: Frozen) -> Any:
         return proposal
     leaves, structure = jax.tree.flatten(proposal)
     changes = iter(step)
-    full = [jnp.zeros_like(x) if fixed else next(changes) for x, fixed in zip(leaves, frozen, strict=True)]
+    full = [
+        jnp.zeros_like(x) if fixed else next(changes)
+        for x, fixed in zip(leaves, frozen, strict=True)
+    ]
     moved = proposal._moved(structure.unflatten(full), structure.unflatten(frozen))
     choices = zip(leaves, jax.tree.leaves(moved), frozen, strict=True)
     return structure.unflatten([old if fixed else new for old, new, fixed in choices])

@@ -69,7 +69,9 @@ class Tuned:
         if isinstance(self.history, Array | np.ndarray) and not is_traced(self):
             last = np.asarray(self.history)[..., -max(1, self.history.shape[-1] // 10) :]
             style: Any = {"float_kind": "{:.3g}".format}
-            lines.append(f"variance: {np.array2string(last.mean(-1), formatter=style, threshold=24)}")
+            lines.append(
+                f"variance: {np.array2string(last.mean(-1), formatter=style, threshold=24)}"
+            )
             facts += format_flags(self.status)
         return "\n  ".join([f"Tuned ({facts})", *lines])
 
@@ -181,7 +183,8 @@ def _tune(
     descent = descend(problem, defended, derive(words, 3), pairs, steps, frozen, optimizer)
     doubts = {
         Status.NONFINITE: descent.n_nonfinite > 0,
-        Status.NOTHING_SEEN: jnp.all(descent.log_variances == -jnp.inf) & (descent.n_nonfinite == 0),
+        Status.NOTHING_SEEN: jnp.all(descent.log_variances == -jnp.inf)
+        & (descent.n_nonfinite == 0),
         Status.DIVERGED: descent.diverged,
     }
     tuned = Tuned(

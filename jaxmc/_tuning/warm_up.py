@@ -43,7 +43,7 @@ class _State(NamedTuple):
     result: WarmUp
     position: Array
     kept: _Draws
-    """The hits that no fit has used yet."""
+    """The hits so far, while they are too few."""
     misses: Array
     """Rounds since the last fit."""
     patience: Array
@@ -53,17 +53,22 @@ def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> Warm
     def round_(state: _State, _: None) -> tuple[_State, None]:
         fitted, reach = state.result
         widening = _WIDENING**state.misses
-        new = _draw(problem, fitted._widened(widening), reach, widening, stream, state.position, pairs)
+        new = _draw(
+            problem, fitted._widened(widening), reach, widening, stream, state.position, pairs
+        )
         draws = choose(state.kept.log_mass > -jnp.inf, state.kept, new)
         hits = jnp.sum(draws.log_mass > -jnp.inf)
-        ready = (hits >= min(_ENOUGH_HITS, pairs // 4 + 1)) | ((hits > 0) & (state.patience == 0))
+        enough = hits >= min(_ENOUGH_HITS, pairs // 4 + 1)
+        ready = enough | ((hits > 0) & (state.patience == 0))
 
         weights = _tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)))
-        refit = WarmUp(_fit(fitted, draws, weights, frozen), reach_of(draws.x, weights, problem.dist))
+        refit = WarmUp(
+            _fit(fitted, draws, weights, frozen), reach_of(draws.x, weights, problem.dist)
+        )
         return _State(
             choose(ready, refit, state.result),
             advance(state.position, pairs),
-            draws._replace(log_mass=jnp.where(ready, -jnp.inf, draws.log_mass)),
+            draws._replace(log_mass=jnp.where(enough, -jnp.inf, draws.log_mass)),
             jnp.where(ready, 0, state.misses + 1),
             jnp.where(ready, 0, state.patience - (hits > 0)),
         ), None

@@ -1,0 +1,111 @@
+import math
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxmc as mc
+from tests.checks import assert_estimates, coverage, replicate
+
+LINEAR = mc.Control(lambda u: 1 + u, 1.5)
+
+
+def reciprocal(u):
+    return 1 / (1 + u)
+
+
+def test_the_fit_is_ordinary_least_squares(key, x64):
+    def f(z, shift):
+        return jnp.array([jnp.sin(z + shift), abs(z)])
+
+    controls = [
+        mc.Control(lambda z: [z, z**2], [0, 1]),
+        mc.Control(lambda z: z**3, 0, coefficient=[0.1, 0]),
+        mc.Control(lambda z, shift: jnp.cos(z + shift), math.cos(1) * math.exp(-0.5)),
+    ]
+    n = 3001
+    estimate = mc.estimate(key, f, mc.Normal(), n, args=(1.0,), controls=controls, chunk_size=1000)
+    z = np.asarray(mc.Normal().sample(key, n))
+    design = np.stack([z**0, z, z**2 - 1, np.cos(z + 1) - controls[2].mean], axis=1)
+    solution, squares, *_ = np.linalg.lstsq(
+        design, np.stack([np.sin(z + 1) - 0.1 * z**3, abs(z)], 1)
+    )
+    np.testing.assert_allclose(estimate.value, solution[0], rtol=1e-10)
+    variance = squares / (n - 4) * np.linalg.inv(design.T @ design)[0, 0]
+    np.testing.assert_allclose(estimate.stderr**2, variance, rtol=1e-9)
+    for ours, theirs in zip(
+        estimate.coefficients, (solution[1:3].T, [0.1, 0], solution[3]), strict=True
+    ):
+        np.testing.assert_allclose(ours, theirs, rtol=1e-8)
+
+
+def test_collinear_and_constant_controls_change_nothing(key, dtype):
+    alone = mc.estimate(key, reciprocal, mc.Uniform(), 1e6, controls=LINEAR)
+    assert alone.coefficients[0] == pytest.approx(-0.476649, rel=2e-3)
+    extras = [
+        LINEAR,
+        mc.Control(lambda u: 3 - 7 * u, -0.5),
+        mc.Control(lambda u: 0.1, 0.1),
+        mc.Control(lambda u: jnp.sin(u) ** 2 + jnp.cos(u) ** 2, 1),
+    ]
+    together = mc.estimate(key, reciprocal, mc.Uniform(), 1e6, controls=[LINEAR, *extras])
+    np.testing.assert_allclose(together.value, alone.value, rtol=1e-6)
+    np.testing.assert_allclose(together.stderr, alone.stderr, rtol=1e-4)
+
+
+def test_a_perfect_control_claims_no_more_than_rounding_allows(key):
+    estimate = mc.estimate(key, lambda u: 3 * u, mc.Uniform(), 1e6, controls=LINEAR)
+    lower, upper = estimate.interval()
+    assert lower < 1.5 < upper and upper - lower < 1e-5
+
+
+def test_a_control_with_a_proposal(key):
+    control = mc.Control(lambda z: z > 5, stats.norm.sf(5))
+    estimate = mc.estimate(
+        key,
+        lambda z: jnp.exp(z) * (z > 5),
+        mc.Normal(),
+        1e6,
+        proposal=mc.Normal(5),
+        controls=control,
+    )
+    assert_estimates(estimate, 5.22170500798e-5)
+    assert estimate.variance < 1.23e-8 / 20
+
+
+def test_fitted_coefficients_can_be_given_back_for_any_values(key):
+    def f(z):
+        return {"wave": jnp.exp(1j * z), "pair": jnp.array([abs(z), jnp.tanh(z)])}
+
+    def powers(z):
+        return jnp.array([z, z**2])
+
+    fitted = mc.estimate(key, f, mc.Normal(), 1e5, controls=mc.Control(powers, [0, 1]))
+    given = mc.estimate(
+        key, f, mc.Normal(), 1e5, controls=mc.Control(powers, [0, 1], fitted.coefficients[0])
+    )
+    assert_estimates(given, [np.array([math.sqrt(2 / math.pi), 0]), math.exp(-0.5)])
+    for name in ("wave", "pair"):
+        np.testing.assert_allclose(given.value[name], fitted.value[name], atol=1e-6)
+        np.testing.assert_allclose(given.stderr[name], fitted.stderr[name], rtol=1e-3)
+
+
+def test_a_coefficient_pairs_the_entries_of_equal_shapes(key):
+    control = mc.Control(jnp.square, 1, coefficient=[0.398942, 0])
+    estimate = mc.estimate(key, abs, mc.Normal([0, 0]), 1e6, controls=control)
+    np.testing.assert_allclose(estimate.variance, [0.0450703, 0.363380], rtol=0.04)
+
+
+def test_intervals_cover_with_many_controls_and_few_draws():
+    control = mc.Control(lambda x: x[1:], 0)
+    dist = mc.Normal(np.zeros(11))
+    estimates = replicate(lambda key: mc.estimate(key, jnp.sum, dist, 20, controls=control), 4000)
+    assert 0.935 < coverage(estimates, 0) < 0.965
+
+
+@pytest.mark.parametrize("coefficient", [None, -0.5])
+def test_a_wrong_mean_is_flagged(coefficient, key):
+    control = mc.Control(LINEAR.fn, 1.51, coefficient)
+    with pytest.warns(mc.ReliabilityWarning, match="CONTROL_MEAN.*Check `mean`"):
+        mc.estimate(key, reciprocal, mc.Uniform(), 1e6, controls=control)
