@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [--x64]
 
-Needs numba. Every library's answer is checked against the exact one.
+A ratio is the fastest peer's time over jaxmc's. Needs numba.
+Every library's answer is checked against the exact one.
 """
 
 import argparse
@@ -36,9 +37,9 @@ def jobs() -> dict:
 
 
 def against_peers(rounds: int, dtype: type) -> None:
-    names = ("jaxmc", "NumPy", "Numba", "Numba, Generator", "jax.random")
-    print(f"| Job | {' | '.join(names)} | Fastest peer / jaxmc | First call (s) |")
-    print("|---" * (len(names) + 3) + "|")
+    names = ("jaxmc", "NumPy", "Numba", "jax.random", "Numba + Generators")
+    print(f"| Job | {' | '.join(names)} | Ratio to first three | Ratio to all | First call (s) |")
+    print("|---" * (len(names) + 4) + "|")
     ratios = []
     for job, (f, dist, proposal, n, exact) in jobs().items():
 
@@ -52,18 +53,23 @@ def against_peers(rounds: int, dtype: type) -> None:
             ours,
             peers.with_numpy(job, n, dtype),
             peers.with_numba(job, n),
-            peers.with_numba_generators(job, n),
             peers.with_jax_random(job, short),
+            peers.with_numba_generators(job, n),
         )
         timings = race(dict(zip(names, runs, strict=True)), rounds)
         for name, timing in timings.items():
             value, stderr = timing.result
             assert abs(value - exact) < 5 * stderr, (job, name, timing.result)
         costs = [t.median / (short if k == "jax.random" else n) * 1e9 for k, t in timings.items()]
-        ratios.append(min(costs[1:]) / costs[0])
+        ratios.append((min(costs[1:4]) / costs[0], min(costs[1:]) / costs[0]))
+        summary = " | ".join(f"{x:.1f}" for x in (*ratios[-1], timings["jaxmc"].first))
         cells = " | ".join(f"{cost:.3g}" for cost in costs)
-        print(f"| {job} | {cells} | {ratios[-1]:.1f} | {timings['jaxmc'].first:.1f} |", flush=True)
-    print(f"\nGeometric mean of the ratios: {statistics.geometric_mean(ratios):.2f}\n")
+        print(
+            f"| {job} | {cells} | {summary} |",
+            flush=True,
+        )
+    usual, overall = (statistics.geometric_mean(column) for column in zip(*ratios, strict=True))
+    print(f"| Geometric mean {'| ' * len(names)}| {usual:.1f} | {overall:.1f} | |\n")
 
 
 def batched_against_long(rounds: int, sets: int = 1000, draws: int = 10_000) -> None:

@@ -96,7 +96,7 @@ def _scalar_job(job: str, uniform, normal, gamma):
 
     def rare_shifted(rng):
         x = normal(rng) + 5
-        return math.exp(12.5 - 4 * x) if x > 5 else 0.0
+        return math.exp(12.5 - 4 * x) * (x > 5)
 
     def asian16(rng):
         log_price = total = 0.0

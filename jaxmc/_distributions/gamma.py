@@ -32,6 +32,9 @@ class LogGamma(LogConcave):
         # Loader's (2000) form: the usual one subtracts numbers of size a log a.
         return self.log_peak - self.a * exp_remainder(t)
 
+    def log_density_slope(self, t: Array) -> Array:
+        return -self.a * jnp.expm1(t)
+
     def mills_ratio(self, t: Array, upper: Array) -> Array:
         x, excess = self.a * jnp.exp(t), self.a * jnp.expm1(t)
         # Below, one integration by parts raises a by 1, so that the integrand decays quickly.

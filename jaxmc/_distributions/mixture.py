@@ -78,7 +78,7 @@ class Mixture(Univariate):
     def _sampler(self, count: int) -> BatchFunction:
         by_family = {
             family: iter(family._samplers([c for c in self.components if type(c) is family], count))
-            for family in dict.fromkeys(map(type, self.components))
+            for family in dict.fromkeys(type(component) for component in self.components)
         }
         samplers = [next(by_family[type(component)]) for component in self.components]
         # Sums from both ends keep a tiny first or last share exact, and never pick a zero one.

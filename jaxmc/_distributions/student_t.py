@@ -40,6 +40,9 @@ class HyperbolicT(LogConcave):
     def log_density(self, t: Array) -> Array:
         return self.log_peak - self.df * _log_cosh(t)
 
+    def log_density_slope(self, t: Array) -> Array:
+        return -self.df * jnp.tanh(t)
+
     def mills_ratio(self, t: Array, upper: Array) -> Array:
         # One integration by parts raises df by 2, so that the integrand decays quickly.
         power, slope = self.df + 2, jnp.tanh(jnp.where(upper, t, -t))

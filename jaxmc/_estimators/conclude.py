@@ -29,8 +29,8 @@ def conclude(problem: Problem, totals: Totals, n: int) -> Estimate:
     known = jnp.concatenate([jnp.zeros(outputs), *(c.mean for c in problem.given + problem.fitted)])
     offsets = (moments.mean - known) + moments.mean_error
 
-    in_units = ((x / scale)[first_fitted:] for x in (moments.mean, offsets))
-    fit = regress(products, outputs, *in_units, float(n))
+    means, gaps = ((x / scale)[first_fitted:] for x in (moments.mean, offsets))
+    fit = regress(products, outputs, means, gaps, float(n))
     slopes = fit.coefficients * (scale[:outputs, None] / scale[first_fitted:])
     value = offsets[:outputs] - jnp.sum(slopes * offsets[first_fitted:], axis=1)
     for control in problem.given:

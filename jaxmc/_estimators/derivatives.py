@@ -31,7 +31,7 @@ def differentiable_run(problem: Problem, stream: Array, n: int, chunk_size: int 
 def _run_jvp(n: int, chunk_size: int | None, primals: tuple, tangents: tuple) -> tuple:
     problem, stream = primals
     leaves, structure = jax.tree.flatten(problem)
-    changes = structure.flatten_up_to(tangents[0])
+    changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
     moves = [_moves(change) for change in changes]
     _refuse_wrong_derivatives(jax.tree.unflatten(structure, moves))
     totals = differentiable_run(problem, stream, n, chunk_size)

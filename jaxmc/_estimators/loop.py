@@ -83,7 +83,7 @@ def _run(problem: Problem, stream: Array, plan: Plan) -> Totals:
     def step(index: Array, carry: tuple[Array, _Running]) -> tuple[Array, _Running]:
         position, old = carry
         new = _summarise(own_kernel(chunk_terms, position), plan, index, problem.regressors)
-        before, count = index.astype(float) * (2 * plan.pairs), plan.count(index).astype(float)
+        before, count = index.astype(float) * (2 * plan.pairs), plan.draws_in(index).astype(float)
         return advance(position, plan.pairs), _Running(
             merge(old.columns, before, new.columns, count),
             old.weights and new.weights and merge(old.weights, before, new.weights, count),
@@ -107,7 +107,7 @@ def _run(problem: Problem, stream: Array, plan: Plan) -> Totals:
 def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Running:
     """One chunk's sums: from raw sums where that is accurate, else by centring first."""
     columns, roots, _ = terms
-    count = plan.count(index)
+    count = plan.draws_in(index)
 
     def carefully(extremes: Extremes | None = None) -> _Running:
         used, size = plan.used(index), count.astype(float)

@@ -8,14 +8,17 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.arrays import float_dtype
+from .._numerics.xla import LONGEST_WRITTEN_OUT
 
-_BYTES_PER_CORE = 2**19
+_BYTES_PER_CORE = 2**20
 _MOST_CORES = 16
 _ACCELERATOR_BYTES = 2**26
 # Under vmap a chunk shrinks to no less than this, and the batch is cut into groups instead.
 _FEWEST_NUMBERS = 2**14
 # A shorter chunk would waste the vector units, so it may leave the cache, up to a limit.
 _FEWEST_DRAWS, _MOST_NUMBERS = 128, 2**25
+# In jaxlib 0.10, sums within each draw of a larger batch run several times slower.
+_MOST_LONG_DRAWS = 2**14
 # Sizes that divide the round numbers which people choose for n.
 _LANES = sorted(size for a in range(11) for b in range(5) if (size := 2**a * 5**b) <= 1024)
 
@@ -35,7 +38,7 @@ class Plan(NamedTuple):
     def is_ragged(self) -> bool:
         return self.n % (2 * self.pairs) != 0
 
-    def count(self, chunk: Array) -> Array:
+    def draws_in(self, chunk: Array) -> Array:
         """How many draws of a chunk are among the first n."""
         last = self.n - (self.chunks - 1) * 2 * self.pairs
         return jnp.where(chunk == self.chunks - 1, last, 2 * self.pairs)
@@ -44,7 +47,7 @@ class Plan(NamedTuple):
         """Which they are, for a block of shape (2, pairs)."""
         if not self.is_ragged:
             return jnp.array(True)
-        return 2 * jnp.arange(self.pairs) + jnp.arange(2)[:, None] < self.count(chunk)
+        return 2 * jnp.arange(self.pairs) + jnp.arange(2)[:, None] < self.draws_in(chunk)
 
 
 def numbers_at_once() -> int:
@@ -61,6 +64,8 @@ def make_plan(n: int, footprint: int, chunk_size: int | None, batch_size: int = 
     if chunk_size is None:
         numbers = max(numbers_at_once() // max(batch_size, 1), _FEWEST_NUMBERS)
         chunk_size = max(numbers // footprint, min(_FEWEST_DRAWS, _MOST_NUMBERS // footprint), 2)
+        if footprint > LONGEST_WRITTEN_OUT and jax.default_backend() == "cpu":
+            chunk_size = min(chunk_size, _MOST_LONG_DRAWS)
     most_rows = min(chunk_size, 2**30) // (2 * lanes)
     if not most_rows:
         pairs = max(size for size in range(1, chunk_size // 2 + 1) if lanes % size == 0)

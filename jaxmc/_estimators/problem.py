@@ -25,7 +25,8 @@ class Terms(NamedTuple):
     columns: Array
     """Weighted values: those of f, less the controls with given coefficients; then those
     controls; then the controls whose coefficients are to be fitted."""
-    root_weights: Array | None
+    root_weights: Any
+    """Square roots of the weights; None without a proposal."""
     log_density: Array | None
     """That of the law drawn from, where the derivative takes the score form."""
 

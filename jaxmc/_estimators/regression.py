@@ -24,7 +24,7 @@ class Fit(NamedTuple):
     rank: Array
 
 
-def regress(products: Array, outputs: int, means: Array, offsets: Array, n: int) -> Fit:
+def regress(products: Array, outputs: int, means: Array, offsets: Array, n: float) -> Fit:
     """Regress the first `outputs` columns on the regressors.
 
     `products` is as in `Moments`. `means` are the regressors' sample means, and `offsets` how far

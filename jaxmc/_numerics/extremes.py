@@ -4,6 +4,7 @@ Draws are dealt into lanes by their index, and each lane keeps its highest and l
 largest of those are nearly the largest of all, for the price of two vectorised passes.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -58,7 +59,7 @@ def merge_extremes(old: Extremes, new: Extremes, block_index: Array) -> Extremes
     run, lanes = new.low.shape[-1], old.low.shape[-1]
     first = block_index % (lanes // run) * run
 
-    def update(kept: Array, seen: Array, pick: jnp.ufunc) -> Array:
+    def update(kept: Array, seen: Array, pick: Callable) -> Array:
         if run == lanes:
             return pick(kept, seen)
         picked = pick(lax.dynamic_slice_in_dim(kept, first, run, axis=2), seen)

@@ -1,7 +1,7 @@
 """Tail probabilities and quantiles of laws that are log-concave in some coordinate t.
 
 The tail is the density times Mills' ratio, a smooth integral that one Gauss-Legendre rule
-handles for all parameters. Its logarithm is concave, so Newton's method converges from above.
+handles for all parameters. Its logarithm is concave, so Halley's method converges from above.
 All loops have fixed lengths, and so vectorise and differentiate.
 
 The line is cut in two at `split`. `upper` says which part is meant, and a probability is
@@ -31,11 +31,14 @@ def negligible_drop() -> float:
 
 def integrate_decay(log_integrand: Callable[[Array], Array], reach: Array) -> Array:
     """The integral of exp(log_integrand) from 0 to `reach`, where it has become negligible."""
-    nodes, weights = np.polynomial.legendre.leggauss(by_precision(16, 44))
+    roots, masses = np.polynomial.legendre.leggauss(by_precision(16, 40))
     shape = (-1,) + (1,) * reach.ndim
-    nodes, weights = (x.astype(reach.dtype).reshape(shape) for x in ((nodes + 1) / 2, weights / 2))
+    nodes, weights = (
+        jnp.asarray(x.reshape(shape), reach.dtype) for x in (roots / 2 + 0.5, masses / 2)
+    )
     reach = lax.stop_gradient(reach)
-    return reach * jnp.sum(weights * jnp.exp(log_integrand(nodes * reach)), axis=0)
+    terms = own_kernel(lambda: weights * jnp.exp(log_integrand(nodes * reach)))
+    return reach * jnp.sum(terms, axis=0)
 
 
 class _Masses(NamedTuple):
@@ -86,6 +89,9 @@ class LogConcave(abc.ABC):
     def log_density(self, t: Array) -> Array: ...
 
     @abc.abstractmethod
+    def log_density_slope(self, t: Array) -> Array: ...
+
+    @abc.abstractmethod
     def mills_ratio(self, t: Array, upper: Array) -> Array:
         """The tail beyond t over the density at t."""
 
@@ -117,9 +123,9 @@ class LogConcave(abc.ABC):
     def fit(self) -> FittedQuantile:
         terms = by_precision(16, 32)
         angles = np.pi * (np.arange(terms) + 0.5) / terms
-        spread = (1,) * self.split.ndim
-        nodes = np.cos(angles).astype(self.split.dtype).reshape(terms, 1, *spread)
-        sides = jnp.array([False, True]).reshape(2, *spread)
+        # The parameters' last axis has size 1, and the nodes go there, for the vector units.
+        nodes = np.cos(angles).astype(self.split.dtype)
+        sides = jnp.array([False, True]).reshape(2, *(1,) * max(self.split.ndim, 1))
 
         masses = self._masses()
         log_mass = masses.log_of(sides)
@@ -134,9 +140,10 @@ class LogConcave(abc.ABC):
 
         depths = (middle + radius * nodes) ** 4 - offset
         bends = self._distance(depths, sides, log_mass) - slope * depths
+        by_node = jnp.moveaxis(bends, -1, 0)[..., None]
         settings = jnp.broadcast_arrays(slope, deepest, offset, 1 / radius, middle / radius)
         table = own_kernel(
-            lambda: jnp.concatenate([_interpolate(bends, angles), jnp.stack(settings)])
+            lambda: jnp.concatenate([_interpolate(by_node, angles), jnp.stack(settings)])
         )
         return FittedQuantile(table, self.split, masses)
 
@@ -145,15 +152,17 @@ class LogConcave(abc.ABC):
         return _Masses(upper, log_of_point(-upper), log(upper))
 
     def _distance(self, depth: Array, upper: Array, log_mass: Array) -> Array:
-        def newton(distance: Array, _: None) -> tuple[Array, None]:
+        def halley(distance: Array, _: None) -> tuple[Array, None]:
             t = _place(self.split, distance, upper)
             ratio = self.mills_ratio(t, upper)
-            return distance + ratio * (self.log_density(t) + log(ratio) - log_mass + depth), None
+            miss = self.log_density(t) + log(ratio) - log_mass + depth
+            bend = 1 - ratio * jnp.where(upper, -1, 1) * self.log_density_slope(t)
+            return distance + ratio * miss / jnp.maximum(1 + miss * bend / 2, 0.5), None
 
         # Both bounds lie beyond the answer, since the hazard rate only grows.
         tangent = depth * jnp.exp(log_mass - self.log_density(self.split))
         start = jnp.minimum(tangent, self.reach(jnp.maximum(depth, 0), upper))
-        return lax.scan(newton, lax.stop_gradient(start), length=by_precision(5, 6))[0]
+        return lax.scan(halley, lax.stop_gradient(start), length=by_precision(3, 4))[0]
 
 
 def _fourth_root(x: Array) -> Array:

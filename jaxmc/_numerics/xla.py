@@ -13,7 +13,7 @@ from jax.custom_batching import custom_vmap
 from .arrays import is_traced
 
 T = TypeVar("T")
-_LONGEST_WRITTEN_OUT = 32
+LONGEST_WRITTEN_OUT = 32
 
 
 def own_kernel(compute: Callable[..., T], *operands: Any) -> T:
@@ -28,12 +28,17 @@ def own_kernel(compute: Callable[..., T], *operands: Any) -> T:
     always = lax.platform_dependent(
         cpu=lambda: lax.optimization_barrier(jnp.array(True)), default=lambda: jnp.array(True)
     )
+
+    # XLA may give an axis of size 1 another layout on each side, and then copy the array.
+    def squeezed() -> list[Array]:
+        results = jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(operands))
+        return [jnp.squeeze(result) for result in results]
+
     results = lax.cond(
-        always,
-        lambda: jax.core.eval_jaxpr(closed.jaxpr, closed.consts, *jax.tree.leaves(operands)),
-        lambda: [jnp.zeros(leaf.shape, leaf.dtype) for leaf in leaves],
+        always, squeezed, lambda: [jnp.squeeze(jnp.zeros(x.shape, x.dtype)) for x in leaves]
     )
-    return jax.tree.unflatten(jax.tree.structure(shapes), results)
+    restored = [result.reshape(leaf.shape) for result, leaf in zip(results, leaves, strict=True)]
+    return jax.tree.unflatten(jax.tree.structure(shapes), restored)
 
 
 def reduce_entries(combine: Callable, native: Callable, x: Array, axes: Sequence[int]) -> Array:
@@ -43,7 +48,7 @@ def reduce_entries(combine: Callable, native: Callable, x: Array, axes: Sequence
     only a few entries each. Written out, it fuses with the arithmetic around it.
     """
     size = math.prod(x.shape[axis] for axis in axes)
-    if not 1 < size <= _LONGEST_WRITTEN_OUT:
+    if not 1 < size <= LONGEST_WRITTEN_OUT:
         return native(x, tuple(axes))
 
     def written_out(x: Array) -> Array:

@@ -39,7 +39,7 @@ class _Batch(NamedTuple):
     outputs: Array
     """Weighted, as the regressors are."""
     regressors: Array
-    log_source: Array | None
+    log_source: Any
     n_nonfinite: Array
 
 
@@ -93,7 +93,7 @@ def descend(
         log_floor = -jnp.inf if all(frozen) else 2 * jnp.log(_SMOOTHING * size)
 
         def loss(params: Any) -> tuple[Array, Array]:
-            moved = _swap_fitted(proposal, take_step(origin, params[0], frozen), origin)
+            moved = _swap_fitted(proposal, take_step(origin, params[0], frozen))
             log_variance = _log_variance(batch, moved, chart.at(params[1]))
             return jnp.logaddexp(log_variance, log_floor), log_variance
 
@@ -127,9 +127,9 @@ def descend(
     return Descent(fitted, chart.at(jnp.where(diverged, 0, mean[1])), history, bad.sum(), diverged)
 
 
-def _swap_fitted(proposal: Any, fitted: Any, origin: Any) -> Any:
+def _swap_fitted(proposal: Any, fitted: Any) -> Any:
     """The proposal with another fitted part. Its defensive parts stay where they are."""
-    if jax.tree.structure(proposal) == jax.tree.structure(origin):
+    if len(jax.tree.leaves(proposal)) == len(jax.tree.leaves(fitted)):
         return fitted
     return replace(proposal, components=(fitted, *proposal.components[1:]))
 

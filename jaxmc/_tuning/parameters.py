@@ -70,9 +70,11 @@ def take_step(proposal: Any, step: list[Array], frozen: Frozen) -> Any:
         jnp.zeros_like(x) if fixed else next(changes)
         for x, fixed in zip(leaves, frozen, strict=True)
     ]
-    moved = proposal._moved(structure.unflatten(full), structure.unflatten(frozen))
+    moved = proposal._moved(
+        jax.tree.unflatten(structure, full), jax.tree.unflatten(structure, frozen)
+    )
     choices = zip(leaves, jax.tree.leaves(moved), frozen, strict=True)
-    return structure.unflatten([old if fixed else new for old, new, fixed in choices])
+    return jax.tree.unflatten(structure, [old if fixed else new for old, new, fixed in choices])
 
 
 def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
