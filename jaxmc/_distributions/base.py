@@ -6,7 +6,6 @@ to draws of shape (*event_shape, rows, columns). A density takes (*event_shape, 
 
 import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -17,11 +16,12 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_count, as_real, float_dtype, in_working_precision, is_traced
+from .._numerics.arrays import as_real, float_dtype, in_working_precision, is_traced
 from .._numerics.pytrees import replace
-from .._numerics.xla import jit_wide, own_kernel
-from .._points.stream import derive, independent_points, key_words, start
-from .constraints import BOUND, POSITIVE, REAL, Constraint
+from .._points.stream import independent_points, key_words, start
+from .._tracing.form import Entry, Form
+from .constraints import REAL, Constraint
+from .sampling import as_shape, sample_stream
 
 Parameter = ArrayLike | Sequence[Any]
 BatchFunction = Callable[[Array], Array]
@@ -34,13 +34,13 @@ class Requirement(NamedTuple):
 
 
 class Underflow(NamedTuple):
-    """Mass that lies too near 0 for a float, and is drawn as the smallest float instead."""
+    """Mass that lies too near an end of the support for a float, and is drawn as the last one."""
 
     mass: Array
     drawn: Array
     """A draw of that kind."""
     nearby: Array
-    """The same draw, some orders of magnitude further from 0."""
+    """The same draw, some orders of magnitude further from that end."""
 
 
 class Distribution(abc.ABC):
@@ -51,27 +51,32 @@ class Distribution(abc.ABC):
     """
 
     _constraints: ClassVar[dict[str, Constraint]] = {}
+    _entry: ClassVar[tuple[str, ...]] = ()
+    """The measure and the kind of an `Entry`, unless they are continuous and real."""
 
     @property
     @abc.abstractmethod
     def event_shape(self) -> tuple[int, ...]:
         """The shape of one draw."""
 
-    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Array:
+    def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
         """Independent draws, with shape `(*shape, *event_shape)`.
 
         They are the draws that `estimate` makes from the same key.
         """
-        sizes = shape if isinstance(shape, Sequence) else (shape,)
-        return _sample(self, key_words(key), shape=tuple(as_count(n, "shape", 0) for n in sizes))
+        draws, failed = sample_stream(self, key_words(key), shape=as_shape(shape))
+        if self._failure and not is_traced(failed) and failed:
+            raise ValueError(f"{self._name}: a draw failed: {self._failure}")
+        return draws
 
-    def log_prob(self, x: Parameter) -> Array:
+    def log_prob(self, x: Any) -> Array:
         """The log density: one number for each draw in `x`, and -inf outside the support."""
-        return _log_prob(self, self._as_argument(x, "x"))
+        return _log_prob(self, self._form.absorb(x, "x"))
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
-        shown = (f"{field.name}={_describe(getattr(self, field.name))}" for field in fields)
+        names = (field.name for field in fields if not field.name.startswith("_"))
+        shown = (f"{name}={_describe(getattr(self, name))}" for name in names)
         return f"{type(self).__name__}({', '.join(shown)})"
 
     @property
@@ -88,16 +93,23 @@ class Distribution(abc.ABC):
         self._raise_if_invalid()
         vars(self).update({name: jnp.asarray(getattr(self, name)) for name in parameters})
 
-    @abc.abstractmethod
-    def _check_shapes(self) -> None: ...
+    def _check_shapes(self) -> None:
+        return
 
     def _requirements(self) -> Iterator[Requirement]:
         for name, constraint in self._constraints.items():
             yield Requirement(name, constraint.wording, constraint.holds(getattr(self, name)))
 
-    def _parts(self) -> Sequence["Distribution"]:
+    def _parts(self) -> list["Distribution"]:
         """The distributions that this one is made of."""
-        return ()
+        nodes = jax.tree.leaves(self._held(), is_leaf=_is_distribution)
+        return [node for node in nodes if _is_distribution(node)]
+
+    def _held(self) -> dict[str, Any]:
+        """The fields that are not parameters of its own: distributions, functions and tables."""
+        fields = dataclasses.fields(self)  # type: ignore[arg-type]
+        names = (field.name for field in fields if not field.metadata.get("static"))
+        return {name: getattr(self, name) for name in names if name not in self._constraints}
 
     def _raise_if_invalid(self) -> None:
         for name, wording, met in self._requirements():
@@ -110,29 +122,37 @@ class Distribution(abc.ABC):
         own = [jnp.all(requirement.met) for requirement in self._requirements()]
         return jnp.all(jnp.array(own + [part._is_valid() for part in self._parts()], bool))
 
-    def _as_argument(self, value: Parameter, name: str) -> Array:
-        array = in_working_precision(value) if isinstance(value, Array) else as_real(value, name)
-        array = jnp.asarray(array, float_dtype())
-        try:
-            shape = np.broadcast_shapes(array.shape, self.event_shape)
-        except ValueError:
-            shape = None
-        if shape is None or shape[len(shape) - len(self.event_shape) :] != self.event_shape:
-            raise ValueError(
-                f"`{name}` has shape {array.shape}, but its last axes must be those of one draw "
-                f"from this {type(self).__name__}, {self.event_shape}."
-            )
-        return jnp.broadcast_to(array, shape)
-
     # For the loop. The first two do their set-up once, and return what runs for each chunk.
 
     @abc.abstractmethod
     def _sampler(self, count: int) -> BatchFunction:
         """The map from points to draws, chosen for `count` draws in all."""
 
-    @abc.abstractmethod
     def _density(self) -> BatchFunction:
         """The map from finite draws to log densities."""
+        raise TypeError(
+            f"This {self._name} has no normalised density, so it has no log_prob, cannot be used "
+            "with or as a proposal, and has no derivative in the score form. Draw from it directly."
+        )
+
+    @property
+    def _form(self) -> Form:
+        return Form((Entry(self.event_shape, *self._entry),))
+
+    @property
+    def _jumps(self) -> bool:
+        """Whether draws jump as parameters move, so that a pathwise derivative is wrong."""
+        return self._form.has("discrete") or any(part._jumps for part in self._parts())
+
+    @property
+    def _failure(self) -> str:
+        """Why a draw may be NaN although the parameters are valid; empty if it cannot."""
+        return next((part._failure for part in self._parts() if part._failure), "")
+
+    @property
+    def _footprint(self) -> int:
+        """About how many numbers one draw keeps in memory at once."""
+        return max([self._width, *(part._footprint for part in self._parts())])
 
     @classmethod
     def _samplers(cls, members: Sequence[Self], count: int) -> list[BatchFunction]:
@@ -164,24 +184,39 @@ class Distribution(abc.ABC):
     def _underflows(self) -> list[Underflow]:
         return []
 
-    def _map_bounds(self, function: Callable[[Array], Array]) -> Self:
-        """Apply a function to the parameters that are ends of the support."""
-        bounds = [name for name, kind in self._constraints.items() if kind is BOUND]
-        return replace(self, **{name: function(getattr(self, name)) for name in bounds})
+    def _map_bounds(self, function: Callable[[Array], Any]) -> Self:
+        """Apply a function to the leaves that may move the support, and so are never tuned."""
+
+        def visit(node: Any) -> Any:
+            return node._map_bounds(function) if _is_distribution(node) else function(node)
+
+        bounds = [name for name, constraint in self._constraints.items() if constraint.is_bound]
+        held = jax.tree.map(visit, self._held(), is_leaf=_is_distribution)
+        return replace(self, **held, **{name: function(getattr(self, name)) for name in bounds})
 
     # For the tuner.
 
-    @abc.abstractmethod
     def _centre(self) -> Array:
         """The mean of each entry, or a location where there is none."""
+        return jnp.median(self._pilot(), axis=-1)
 
-    @abc.abstractmethod
     def _spread(self) -> Array:
         """The standard deviation of each entry, or a scale where there is none."""
+        low, high = jnp.quantile(self._pilot(), jnp.array([0.16, 0.84]), axis=-1)
+        return jnp.where(high > low, (high - low) / 2, 1)
 
-    @abc.abstractmethod
+    def _pilot(self, count: int = 256) -> Array:
+        """A batch of draws that is the same at every call."""
+        points = independent_points(jnp.zeros(2, jnp.uint32), start(), self._width, count // 2)
+        return self._sampler(count)(points).reshape(*self.event_shape, count)
+
     def _widened(self, factor: Any, floor: "Distribution | None" = None) -> "Distribution":
-        """A copy `factor` times as wide, and at least as wide as `floor`."""
+        """A law about `factor` times as wide, and as wide as `floor`, if the family has one."""
+        return self
+
+    def _units(self) -> dict[str, Any]:
+        """For each entry, steps of `_moved` that differ from the usual ones."""
+        return {}
 
     def _moved(self, step: Self, frozen: Self) -> Self:
         """The valid distribution a step away from this one.
@@ -190,13 +225,18 @@ class Distribution(abc.ABC):
         identity: a unit step changes the law as much in every direction. `frozen` has a bool
         for each leaf; the caller puts the frozen parameters back.
         """
-        moved = {}
+
+        def visit(node: Any, *rest: Any) -> Any:
+            return node._moved(*rest) if _is_distribution(node) else node
+
+        held = (self._held(), step._held(), frozen._held())
+        moved, units = jax.tree.map(visit, *held, is_leaf=_is_distribution), self._units()
         for name, constraint in self._constraints.items():
-            value, change = getattr(self, name), getattr(step, name)
-            if constraint is REAL:
-                moved[name] = value + change * self._unit(value, self._spread())
-            elif constraint is POSITIVE:
-                moved[name] = value * jnp.exp(change * self._unit(value, math.sqrt(0.5)))
+            if constraint.shift is not None and not getattr(frozen, name):
+                usual = self._spread if constraint is REAL else lambda: math.sqrt(0.5)
+                value = getattr(self, name)
+                unit = self._unit(value, units[name] if name in units else usual())
+                moved[name] = constraint.shift(value, getattr(step, name) * unit)
         return replace(self, **moved)
 
     def _unit(self, parameter: Array, unit_per_entry: Any) -> Array:
@@ -207,6 +247,10 @@ class Distribution(abc.ABC):
         smallest = jnp.min(units, axis=shared, keepdims=True)
         total = jnp.sum(jnp.square(smallest / units), axis=shared, keepdims=True)
         return (smallest / jnp.sqrt(total)).reshape(parameter.shape)
+
+
+def _is_distribution(value: Any) -> bool:
+    return isinstance(value, Distribution)
 
 
 def check_distribution(value: Any, name: str) -> None:
@@ -229,24 +273,6 @@ def _describe(value: Any) -> str:
         text = np.array2string(np.asarray(value), separator=", ", threshold=32, formatter=style)
         return " ".join(text.split())
     return repr(value)
-
-
-def _sample_draws(distribution: Distribution, words: Array, shape: tuple[int, ...]) -> Array:
-    distribution = in_working_precision(distribution)
-    count = math.prod(shape)
-    pairs, event = -(-count // 2), distribution.event_shape
-    if not count:
-        return jnp.zeros(shape + event)
-    sampler, valid = distribution._sampler(count), distribution._is_valid()
-    points = functools.partial(
-        independent_points, derive(words), start(), distribution._width, pairs
-    )
-    block = own_kernel(lambda: jnp.where(valid, sampler(points()), jnp.nan))
-    in_order = jnp.moveaxis(block, (-1, -2), (0, 1)).reshape(2 * pairs, *event)
-    return in_order[:count].reshape(shape + event)
-
-
-_sample = jit_wide(_sample_draws, static_argnames=("shape",))
 
 
 @jax.jit

@@ -12,14 +12,15 @@ from .._numerics.elementary import log
 from .._numerics.pytrees import assemble, pytree, static
 from .._numerics.xla import reduce_entries
 from .._points.stream import unfold
-from .base import Distribution, Parameter, Requirement
+from .base import Parameter, Requirement
 from .closed_form import Cauchy, Uniform
 from .constraints import BOUND
 from .scalar import ScalarFamily
+from .univariate import ByPlainTails
 
 
 @pytree
-class Box(ScalarFamily):
+class Box(ByPlainTails, ScalarFamily):
     """Uniform on each finite side, 1 / (1 + distance)^2 on a half-line, and Cauchy on a line."""
 
     lower: Array
@@ -110,6 +111,3 @@ class Box(ScalarFamily):
     def _moments(self) -> tuple[Any, Any]:
         width = self.upper - self.lower
         return self.lower + width / 2, width * width / 12
-
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
-        return self

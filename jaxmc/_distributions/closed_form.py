@@ -1,4 +1,4 @@
-"""The scalar families whose quantile is a formula."""
+"""The uniform, normal, exponential and Cauchy families."""
 
 import math
 from collections.abc import Iterator
@@ -13,18 +13,20 @@ from .._numerics.elementary import (
     cotangent_pi,
     log,
     log1p_square,
-    log_of_point,
     log_positive,
     normal_deviate,
+    normal_from_log_sf,
+    normal_log_sf,
 )
 from .._numerics.pytrees import pytree, replace
 from .base import Distribution, Parameter, Requirement
 from .constraints import BOUND, POSITIVE, REAL
 from .scalar import LocationScale, ScalarFamily
+from .univariate import ByPlainTails, both_log_tails
 
 
 @pytree
-class Uniform(ScalarFamily):
+class Uniform(ByPlainTails, ScalarFamily):
     """The uniform law between `low` and `high`. Draws never equal either end."""
 
     low: Array
@@ -58,9 +60,6 @@ class Uniform(ScalarFamily):
     def _moments(self) -> tuple[Any, Any]:
         return self.low / 2 + self.high / 2, jnp.square(self.high - self.low) / 12
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
-        return self
-
 
 def step_towards(start: Array, end: Array) -> Array:
     """The next float from `start`, skipping subnormal numbers, which XLA flushes to zero."""
@@ -71,6 +70,23 @@ def standard_normal(point: Array) -> Array:
     """The standard normal quantile of a point."""
     lower = point > 0
     size = normal_deviate(-log_positive(2 * abs(point)))
+    return jnp.where(lower, -size, size)
+
+
+def normal_point(z: Array) -> Array:
+    """The inverse of `standard_normal`, kept within the range of the stream's points."""
+    tail = lax.erfc(jnp.where(z < 0, -z, z) * math.sqrt(0.5)) / 2
+    tail = clip_value(tail, 2.0**-64, 0.5 - limits().epsneg / 2)
+    return jnp.where(z < 0, tail, -tail)
+
+
+def normal_log_tails(z: Array) -> tuple[Array, Array]:
+    return both_log_tails(normal_log_sf(jnp.where(z < 0, -z, z)), upper=z >= 0)
+
+
+def normal_from_logs(log_cdf: Array, log_sf: Array) -> Array:
+    lower = log_cdf < log_sf
+    size = normal_from_log_sf(jnp.where(lower, log_cdf, log_sf))
     return jnp.where(lower, -size, size)
 
 
@@ -92,9 +108,11 @@ class Normal(LocationScale):
         z = self._standardised(x)
         return -0.5 * z * z - (log(self.scale) + 0.5 * math.log(2 * math.pi))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        z = self._standardised(x) * math.sqrt(0.5)
-        return lax.erfc(-z) / 2, lax.erfc(z) / 2
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return normal_log_tails(self._standardised(x))
+
+    def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
+        return self.loc + self.scale * normal_from_logs(log_cdf, log_sf)
 
     def _moments(self) -> tuple[Any, Any]:
         return self.loc, jnp.square(self.scale)
@@ -113,14 +131,14 @@ class Exponential(ScalarFamily):
     def _support(self) -> tuple[Any, Any]:
         return 0.0, math.inf
 
-    def _quantile(self, point: Array) -> Array:
-        return log_of_point(-point) * (-1 / self.rate)
+    def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
+        return log_sf * (-1 / self.rate)
 
     def _log_pdf(self, x: Array) -> Array:
         return log(self.rate) - self.rate * x
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return -jnp.expm1(-self.rate * x), jnp.exp(-self.rate * x)
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return both_log_tails(-self.rate * x, upper=True)
 
     def _moments(self) -> tuple[Any, Any]:
         return 1 / self.rate, jnp.square(1 / self.rate)
@@ -133,7 +151,7 @@ class Exponential(ScalarFamily):
 
 
 @pytree
-class Cauchy(LocationScale):
+class Cauchy(ByPlainTails, LocationScale):
     """The Cauchy law with median `loc` and quartiles at `loc` +- `scale`."""
 
     loc: Array

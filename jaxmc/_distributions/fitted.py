@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._numerics.elementary import log_of_point
 from .base import BatchFunction
 from .scalar import ScalarFamily
 
@@ -28,18 +29,28 @@ class FittedFamily(ScalarFamily):
     @abc.abstractmethod
     def _from_coordinate(self, t: Array) -> Array: ...
 
-    def _quantile(self, point: Array) -> Array:
-        return self._from_coordinate(self._law(*self._shape_parameters()).quantile(point))
+    @abc.abstractmethod
+    def _coordinate(self, x: Array) -> Array: ...
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return self._law(*self._shape_parameters()).log_tails(self._coordinate(x))
+
+    def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
+        return self._from_coordinate(self._law(*self._shape_parameters()).quantile(log_cdf, log_sf))
+
+    def _coordinate_sampler(self, count: int) -> BatchFunction:
+        """The map from points to t."""
+        law = self._law(*self._with_batch_axes(2)._shape_parameters())
+        if count >= _DRAWS_WORTH_A_FIT:
+            return law.fit()
+        return lambda point: law.quantile(log_of_point(point), log_of_point(-point))
 
     def _sampler(self, count: int) -> BatchFunction:
-        if count < _DRAWS_WORTH_A_FIT:
-            return super()._sampler(count)
-        family = self._with_batch_axes(2)
-        return self._fitted_sampler(self._law(*family._shape_parameters()).fit())
+        return self._sampler_through(self._coordinate_sampler(count))
 
-    def _fitted_sampler(self, fitted: BatchFunction) -> BatchFunction:
+    def _sampler_through(self, coordinates: BatchFunction) -> BatchFunction:
         family = self._with_batch_axes(2)
-        return lambda points: family._from_coordinate(fitted(self._by_entry(points)))
+        return lambda points: family._from_coordinate(coordinates(self._by_entry(points)))
 
     @classmethod
     def _samplers(cls, members: Sequence[Self], count: int) -> list[BatchFunction]:
@@ -52,6 +63,6 @@ class FittedFamily(ScalarFamily):
         stacked = (jnp.stack(jnp.broadcast_arrays(*row)) for row in rows)
         fits = jax.vmap(lambda *parameters: cls._law(*parameters).fit())(*stacked)
         return [
-            member._fitted_sampler(jax.tree.map(lambda x, index=index: x[index], fits))
+            member._sampler_through(jax.tree.map(lambda x, index=index: x[index], fits))
             for index, member in enumerate(members)
         ]

@@ -5,17 +5,15 @@ import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._numerics.elementary import log
 from .._numerics.pytrees import pytree, replace
-from .._numerics.roots import bisect_floats
+from .._tracing.form import Entry, Form
 from .base import BatchFunction, Distribution, Parameter, Underflow, check_distribution
-from .constraints import WEIGHTS
-from .scalar import Univariate
+from .constraints import WEIGHTS, shift_weights
+from .univariate import Univariate, both_log_tails, solve_quantile
 
 
 @pytree
@@ -46,8 +44,9 @@ class Mixture(Univariate):
         return self.components[0].event_shape
 
     def _check_shapes(self) -> None:
-        shapes = [component.event_shape for component in self.components]
-        if len(set(shapes)) > 1:
+        forms = [component._form for component in self.components]
+        shapes = [form.describe("shape") for form in forms]
+        if not all(form.agrees(forms[0], "shape") for form in forms):
             raise ValueError(
                 f"Mixture: all `components` must give draws of one shape; got {shapes}. Give "
                 "their parameters the same shape."
@@ -58,8 +57,25 @@ class Mixture(Univariate):
                 f"components; got shape {self.weights.shape}."
             )
 
-    def _parts(self) -> Sequence[Distribution]:
-        return self.components
+    @property
+    def _form(self) -> Form:
+        forms = [component._form for component in self.components]
+
+        def common(entries: tuple[Entry, ...]) -> Entry:
+            measures, kinds = {e.measure for e in entries}, {e.kind for e in entries}
+            kind = "real" if "real" in kinds else "count" if "count" in kinds else "index"
+            return Entry(entries[0].shape, measures.pop() if len(measures) == 1 else "mixed", kind)
+
+        entries = zip(*(form.entries for form in forms), strict=True)
+        return Form(tuple(map(common, entries)), forms[0].structure)
+
+    @property
+    def _jumps(self) -> bool:
+        return True
+
+    @property
+    def _footprint(self) -> int:
+        return max(super()._footprint, len(self.components) * self._width // 4)
 
     @property
     def _shares(self) -> Array:
@@ -100,23 +116,19 @@ class Mixture(Univariate):
         return sample
 
     def _density(self) -> BatchFunction:
+        if self._form.has("mixed"):
+            return Distribution._density(self)
         densities = [component._density() for component in self.components]
-        shares = self._shares
+        return lambda x: self._log_average([density(x) for density in densities])
 
-        def log_density(x: Array) -> Array:
-            logs = [
-                jnp.where(share > 0, density(x), -jnp.inf)
-                for share, density in zip(shares, densities, strict=True)
-            ]
-            top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
-            finite = jnp.isfinite(top)
-            total = sum(
-                share * jnp.exp(jnp.where(finite, value - top, 0))
-                for share, value in zip(shares, logs, strict=True)
-            )
-            return top + log(total)
-
-        return log_density
+    def _log_average(self, logs: Sequence[Array]) -> Array:
+        shares = list(self._shares)
+        logs = [jnp.where(s > 0, value, -jnp.inf) for s, value in zip(shares, logs, strict=True)]
+        top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
+        finite = jnp.isfinite(top)
+        pairs = zip(shares, logs, strict=True)
+        terms = (share * jnp.exp(jnp.where(finite, value - top, 0)) for share, value in pairs)
+        return top + log(functools.reduce(jnp.add, terms))
 
     def _support(self) -> tuple[Any, Any]:
         def extreme(side: int, pick: Callable, unused: float) -> Any:
@@ -141,9 +153,6 @@ class Mixture(Univariate):
             for underflow in component._underflows()
         ]
 
-    def _map_bounds(self, function: Callable[[Array], Array]) -> Self:
-        return replace(self, components=tuple(c._map_bounds(function) for c in self.components))
-
     def _univariate_components(self) -> Sequence[Univariate]:
         for component in self.components:
             if not isinstance(component, Univariate):
@@ -153,22 +162,16 @@ class Mixture(Univariate):
                 )
         return self.components  # type: ignore[return-value]
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        cdfs, sfs = zip(*(c._tails_anywhere(x) for c in self._univariate_components()), strict=True)
-        return self._average(cdfs), self._average(sfs)
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        tails = zip(*(c._log_tails_anywhere(x) for c in self._univariate_components()), strict=True)
+        log_cdf, log_sf = (self._log_average(side) for side in tails)
+        return both_log_tails(jnp.minimum(log_cdf, log_sf), upper=log_sf < log_cdf)
 
-    def _quantile(self, point: Array) -> Array:
-        def excess(mixture: Mixture, point: Array, x: Array) -> Array:
-            cdf, sf = mixture._tails_anywhere(x)
-            return jnp.where(point > 0, cdf, -sf) - point
+    def _log_pdf(self, x: Array) -> Array:
+        return self._log_average([c._log_pdf_anywhere(x) for c in self._univariate_components()])
 
-        fixed = lax.stop_gradient((self, point))
-        shape = np.broadcast_shapes(point.shape, self.event_shape)
-        x = bisect_floats(lambda x: excess(*fixed, x) >= 0, shape)
-        # The implicit function theorem gives the derivative that bisection lacks.
-        slope = jax.jvp(functools.partial(excess, *fixed), (x,), (jnp.ones_like(x),))[1]
-        residual = excess(self, point, x)
-        return x - (residual - lax.stop_gradient(residual)) / jnp.where(slope > 0, slope, jnp.inf)
+    def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
+        return solve_quantile(self, log_cdf, log_sf)
 
     def _moments(self) -> tuple[Any, Any]:
         components: Any = self.components
@@ -185,10 +188,6 @@ class Mixture(Univariate):
         return replace(self, components=tuple(c._widened(factor, floor) for c in self.components))
 
     def _moved(self, step: Self, frozen: Self) -> Self:
-        parts = zip(self.components, step.components, frozen.components, strict=True)
-        weights = self.weights * jnp.exp(step.weights - lax.stop_gradient(step.weights.max()))
         return replace(
-            self,
-            components=tuple(component._moved(*rest) for component, *rest in parts),
-            weights=weights / jnp.sum(weights),
+            super()._moved(step, frozen), weights=shift_weights(self.weights, step.weights)
         )

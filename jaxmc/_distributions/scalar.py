@@ -1,6 +1,5 @@
 """Families of real numbers, drawn by inversion. Array parameters give independent entries."""
 
-import abc
 from typing import Any, Self
 
 import jax
@@ -8,62 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import in_working_precision, limits
+from .._numerics.arrays import limits
 from .._numerics.pytrees import replace
 from .._numerics.xla import sum_entries
-from .._points.stream import fold
-from .base import BatchFunction, Distribution, Parameter
-
-
-class Univariate(Distribution):
-    """A distribution with a CDF for each entry of a draw."""
-
-    def cdf(self, x: Parameter) -> Array:
-        """P(X <= x), for each entry."""
-        return _tails(self, self._as_argument(x, "x"))[0]
-
-    def sf(self, x: Parameter) -> Array:
-        """P(X > x), for each entry, accurate also where 1 - cdf(x) rounds to 0."""
-        return _tails(self, self._as_argument(x, "x"))[1]
-
-    def icdf(self, q: Parameter) -> Array:
-        """The x with cdf(x) = q, for each entry; NaN unless 0 <= q <= 1."""
-        return _icdf(self, self._as_argument(q, "q"))
-
-    @property
-    def mean(self) -> Array:
-        """The mean of each entry; NaN where there is none."""
-        return jnp.broadcast_to(self._moments()[0], self.event_shape)
-
-    @property
-    def variance(self) -> Array:
-        """The variance of each entry; inf where it diverges, NaN where there is no mean."""
-        return jnp.broadcast_to(self._moments()[1], self.event_shape)
-
-    @abc.abstractmethod
-    def _moments(self) -> tuple[Any, Any]: ...
-
-    @abc.abstractmethod
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        """(cdf, sf), for x strictly inside the support."""
-
-    @abc.abstractmethod
-    def _quantile(self, point: Array) -> Array:
-        """The draw for a point, which holds u or u - 1 (see `_points.stream`)."""
-
-    def _inner_value(self) -> Array:
-        """Any value strictly inside the support."""
-        low, high = self._support()
-        above, below = low + 1 + abs(low), high - 1 - abs(high)
-        one_sided = jnp.where(low > -np.inf, above, jnp.where(high < np.inf, below, 0))
-        return jax.lax.stop_gradient(jnp.where(high - low < np.inf, low / 2 + high / 2, one_sided))
-
-    def _tails_anywhere(self, x: Array) -> tuple[Array, Array]:
-        low, high = self._support()
-        below, above = x <= low, x >= high
-        # The formulas never see an outside value, whose NaN would reach the gradient.
-        cdf, sf = self._tails(jnp.where(below | above, self._inner_value(), x))
-        return jnp.where(below | above, above, cdf), jnp.where(below | above, below, sf)
+from .base import BatchFunction, Distribution, Underflow
+from .univariate import Univariate
 
 
 class ScalarFamily(Univariate):
@@ -72,10 +20,6 @@ class ScalarFamily(Univariate):
     @property
     def event_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(np.shape(getattr(self, name)) for name in self._constraints))
-
-    @abc.abstractmethod
-    def _log_pdf(self, x: Array) -> Array:
-        """The log density of each entry, for finite x in the closed support."""
 
     def _check_shapes(self) -> None:
         shapes = {name: np.shape(getattr(self, name)) for name in self._constraints}
@@ -92,32 +36,23 @@ class ScalarFamily(Univariate):
     def _with_batch_axes(self, count: int) -> Self:
         return jax.tree.map(lambda x: x.reshape(x.shape + (1,) * count) if x.ndim else x, self)
 
-    def _by_entry(self, points: Array) -> Array:
-        return points.reshape(*self.event_shape, *points.shape[1:])
-
     def _sampler(self, count: int) -> BatchFunction:
         return lambda points: self._with_batch_axes(2)._quantile(self._by_entry(points))
 
     def _density(self) -> BatchFunction:
         family = self._with_batch_axes(1)
-        low, high = family._support()
+        return lambda x: sum_entries(jnp.broadcast_to(family._log_pdf_anywhere(x), x.shape))
 
-        def log_density(x: Array) -> Array:
-            if self._covers(-np.inf, np.inf) is True:
-                entries = family._log_pdf(x)
-            else:
-                outside = (x < low) | (x > high)
-                log_pdf = family._log_pdf(jnp.where(outside, family._inner_value(), x))
-                entries = jnp.where(outside, -jnp.inf, log_pdf)
-            return sum_entries(jnp.broadcast_to(entries, x.shape))
-
-        return log_density
+    def _inverse(self, count: int) -> BatchFunction:
+        return self._sampler(count)
 
     def _centre(self) -> Array:
-        return self.mean
+        return jnp.broadcast_to(self._moments()[0], self.event_shape)
 
     def _spread(self) -> Array:
-        return jnp.sqrt(self.variance)
+        return jnp.broadcast_to(
+            jnp.sqrt(jnp.maximum(self._moments()[1], limits().tiny)), self.event_shape
+        )
 
     def _widening(self, factor: Any, floor: Distribution | None) -> Array:
         """The factor, raised for each entry until the spread reaches that of `floor`."""
@@ -143,18 +78,13 @@ class LocationScale(ScalarFamily):
         return (x - self.loc) * (1 / self.scale)
 
 
-@jax.jit
-def _tails(distribution: Univariate, x: Array) -> tuple[Array, ...]:
-    distribution = in_working_precision(distribution)
-    defined = distribution._is_valid() & ~jnp.isnan(x)
-    return tuple(jnp.where(defined, tail, jnp.nan) for tail in distribution._tails_anywhere(x))
+def underflow(masses: Array, drawn: Any, nearby: Any, ordinary: Array) -> Underflow:
+    """From each entry's mass beyond the last float. Entries not at risk stay `ordinary`."""
+    masses, ordinary = jnp.broadcast_arrays(jnp.minimum(masses, 1), ordinary)
+    at_risk = masses > masses.max() / 100
+    draws = (jnp.where(at_risk, x, ordinary) for x in (drawn, nearby))
+    return Underflow(jnp.minimum(masses.sum(), 1), *draws)
 
 
-@jax.jit
-def _icdf(distribution: Univariate, q: Array) -> Array:
-    distribution = in_working_precision(distribution)
-    low, high = distribution._support()
-    inside = (q >= limits().tiny) & (q < 1)
-    x = distribution._quantile(fold(jnp.where(inside, q, 0.25)))
-    x = jnp.where(inside, x, jnp.where(q < 0.5, low, high))
-    return jnp.where(distribution._is_valid() & (q >= 0) & (q <= 1), x, jnp.nan)
+def underflow_at_zero(masses: Array, ordinary: Array) -> Underflow:
+    return underflow(masses, limits().tiny, limits().tiny * 2.0**32, ordinary)

@@ -34,7 +34,7 @@ class HyperbolicT(LogConcave):
             + (stirling_remainder(half + 0.5) - stirling_remainder(half))
         )
 
-    def upper_mass(self) -> Array:
+    def split_point(self) -> Array:
         return jnp.full_like(self.df, 0.5)
 
     def log_density(self, t: Array) -> Array:
@@ -106,8 +106,8 @@ class StudentT(FittedFamily, LocationScale):
         log_peak = HyperbolicT(self.df).log_peak - 0.5 * log(self.df) - log(self.scale)
         return log_peak - (self.df + 1) / 2 * log1p_square(self._ratio(x))
 
-    def _tails(self, x: Array) -> tuple[Array, Array]:
-        return HyperbolicT(self.df).tails(jnp.arcsinh(self._ratio(x)))
+    def _coordinate(self, x: Array) -> Array:
+        return jnp.arcsinh(self._ratio(x))
 
     def _moments(self) -> tuple[Any, Any]:
         df = self.df

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._distributions.scalar import ScalarFamily
+from .._distributions.univariate import Univariate
 from .._numerics.xla import any_in_batch
 from .._points.stream import derive, fold, independent_points, start, unfold
 from .problem import Problem
@@ -50,7 +50,7 @@ def _uncovered(problem: Problem, stream: Array) -> Array:
         block = independent_points(derive(stream, 1), start(), 2 * target._width, count // 2)
         points, dice = block.reshape(2, target._width, count)
         designs = [_into_the_tails(points, dice)]
-        if isinstance(target, ScalarFamily):
+        if isinstance(target, Univariate) and target._width == math.prod(target.event_shape):
             designs.append(_along_the_edges(points, dice, target, *proposal._support()))
         points, weights = (jnp.concatenate(parts, axis=-1) for parts in zip(*designs, strict=True))
         draws = target._sampler(weights.size)(points[:, None])[..., 0, :]
@@ -75,7 +75,7 @@ def _into_the_tails(points: Array, dice: Array) -> tuple[Array, Array]:
 
 
 def _along_the_edges(
-    points: Array, dice: Array, target: ScalarFamily, low: Any, high: Any
+    points: Array, dice: Array, target: Univariate, low: Any, high: Any
 ) -> tuple[Array, Array]:
     """Points with one coordinate outside the proposal's bounds, at all small distances."""
     width, count = points.shape

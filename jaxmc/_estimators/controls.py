@@ -12,8 +12,9 @@ from jax import Array
 from .._distributions.base import Parameter
 from .._numerics.arrays import as_real, is_traced
 from .._numerics.pytrees import pytree, static
-from .layout import Layout, Slot
-from .tracing import Traced, trace
+from .._tracing.form import Form
+from .._tracing.layout import Layout, Slot
+from .._tracing.traced import Traced, trace
 
 
 @pytree
@@ -103,10 +104,10 @@ def as_controls(controls: Any) -> tuple[Control, ...]:
 
 
 def trace_control(
-    control: Control, name: str, event_shape: tuple[int, ...], args: tuple, outputs: Layout
+    control: Control, name: str, form: Form, args: tuple, outputs: Layout
 ) -> TracedControl:
     own_args = args if _takes_args(control.fn) else ()
-    fn = trace(control.fn, f"{name}.fn", event_shape, own_args, stack=True)
+    fn = trace(control.fn, f"{name}.fn", form, own_args, stack=True)
     if not jax.tree_util.treedef_is_leaf(fn.layout.structure) or fn.layout.slots[0].kind == "c":
         raise TypeError(
             f"`{name}.fn` must return one real scalar or array. Make a Control of each part."

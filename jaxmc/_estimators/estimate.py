@@ -104,7 +104,9 @@ def _solve(key: Array, problem: Problem, n: Any, chunk_size: Any) -> Estimate:
         raise_for_parameters(problem, status)
         shapes = np.concatenate([np.ravel(k) for k in jax.tree.leaves(result.pareto_k)])
         facts = {"n_nonfinite": int(result.n_nonfinite), "pareto_k": np.nanmax([-1, *shapes])}
-        warn(status, ADVICE, stacklevel=3, **facts)
+        failure = problem.source._failure
+        causes = {Status.NONFINITE: f"{ADVICE[Status.NONFINITE]} Or a draw failed: {failure}"}
+        warn(status, ADVICE | causes if failure else ADVICE, stacklevel=3, **facts)
     return result
 
 

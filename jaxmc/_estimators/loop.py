@@ -23,10 +23,10 @@ from .._numerics.moments import (
     moments_by_centring,
     moments_from_raw_sums,
 )
-from .._numerics.xla import any_in_batch, own_kernel, vmap_in_groups
+from .._numerics.xla import any_in_batch, numbers_at_once, own_kernel, vmap_in_groups
 from .._points.stream import advance, start
 from .bias import Biases, probe_biases
-from .plan import Plan, make_plan, numbers_at_once
+from .plan import Plan, make_plan
 from .problem import Problem, Terms
 
 _LARGEST_COUNT = 2**31 - 1

@@ -1,18 +1,13 @@
 """How a run is cut into chunks."""
 
-import os
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._numerics.arrays import float_dtype
-from .._numerics.xla import LONGEST_WRITTEN_OUT
+from .._numerics.xla import LONGEST_WRITTEN_OUT, numbers_at_once
 
-_BYTES_PER_CORE = 2**20
-_MOST_CORES = 16
-_ACCELERATOR_BYTES = 2**26
 # Under vmap a chunk shrinks to no less than this, and the batch is cut into groups instead.
 _FEWEST_NUMBERS = 2**14
 # A shorter chunk would waste the vector units, so it may leave the cache, up to a limit.
@@ -48,14 +43,6 @@ class Plan(NamedTuple):
         if not self.is_ragged:
             return jnp.array(True)
         return 2 * jnp.arange(self.pairs) + jnp.arange(2)[:, None] < self.draws_in(chunk)
-
-
-def numbers_at_once() -> int:
-    """How many numbers a kernel should cover: enough to pay for its start, and in the cache."""
-    if jax.default_backend() != "cpu":
-        return _ACCELERATOR_BYTES // float_dtype().itemsize
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return _BYTES_PER_CORE * min(cores or 1, _MOST_CORES) // float_dtype().itemsize
 
 
 def make_plan(n: int, footprint: int, chunk_size: int | None, batch_size: int = 1) -> Plan:

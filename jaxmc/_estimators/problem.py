@@ -11,10 +11,10 @@ from .._distributions.base import Distribution, check_distribution
 from .._distributions.box import Box
 from .._numerics.arrays import in_working_precision
 from .._numerics.pytrees import pytree, static
-from .._numerics.xla import own_kernel
+from .._numerics.xla import own_kernel, sum_entries
 from .._points.stream import independent_points
+from .._tracing.traced import Traced, trace
 from .controls import TracedControl, as_controls, trace_control
-from .tracing import Traced, trace
 
 _GRADIENTS = ("auto", "pathwise", "score")
 
@@ -73,13 +73,14 @@ class Problem:
         """Whether derivatives hold the draws fixed, which is right also where f jumps."""
         if self.proposal is not None or self.gradient == "score":
             return True
-        return self.gradient == "auto" and bool(self.f.layout.mark("bi").any())
+        jumps = self.dist._jumps or bool(self.f.layout.mark("bi").any())
+        return self.gradient == "auto" and jumps
 
     @property
     def footprint(self) -> int:
         """About how many numbers one draw keeps in memory at once."""
         functions = [self.f, *(control.fn for control in self.controls)]
-        return max(self.source._width, self.columns, *(fn.footprint for fn in functions))
+        return max(self.source._footprint, self.columns, *(fn.footprint for fn in functions))
 
     @property
     def stores_draws(self) -> bool:
@@ -97,6 +98,9 @@ class Problem:
             # The known mean is added at the end, so that the variance does not depend on it.
             outputs = outputs - control.times(values)
         columns = jnp.concatenate([outputs, *given, *(c.fn(draws) for c in self.fitted)])
+        if self.source._failure:
+            # f might turn a failed draw into an ordinary number.
+            columns = jnp.where(jnp.isnan(sum_entries(0 * draws)), jnp.nan, columns)
         return columns * self.dist._volume(draws) if isinstance(self.dist, Box) else columns
 
     def term_function(self, differentiable: bool = False) -> Callable[[Array], Terms]:
@@ -166,17 +170,24 @@ def pose(
     check_distribution(dist, "dist")
     if proposal is not None:
         check_distribution(proposal, "proposal")
-        if proposal.event_shape != dist.event_shape:
+        ours, theirs = proposal._form, dist._form
+        if not ours.agrees(theirs, "shape"):
             raise ValueError(
-                f"`proposal` gives draws of shape {proposal.event_shape}, but the target's have "
-                f"shape {dist.event_shape}. Give the proposal's parameters the target's shape."
+                f"`proposal` gives draws of shape {ours.describe('shape')}, but the target's have "
+                f"shape {theirs.describe('shape')}. Give the proposal the target's shape."
+            )
+        if not ours.agrees(theirs, "measure"):
+            raise ValueError(
+                f"`proposal` is {ours.describe('measure')} and the target is "
+                f"{theirs.describe('measure')}, so their densities cannot be compared. Use a "
+                "proposal of the target's kind."
             )
     if gradient not in _GRADIENTS:
         raise ValueError(f"`gradient` must be one of {_GRADIENTS}; got {gradient!r}.")
     args = args if isinstance(args, tuple) else (args,)
-    traced = trace(f, "f", dist.event_shape, args)
+    traced = trace(f, "f", dist._form, args)
     traced_controls = tuple(
-        trace_control(control, f"controls[{index}]", dist.event_shape, args, traced.layout)
+        trace_control(control, f"controls[{index}]", dist._form, args, traced.layout)
         for index, control in enumerate(as_controls(controls))
     )
     dist, proposal = in_working_precision((dist, proposal))

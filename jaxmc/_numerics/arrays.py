@@ -1,5 +1,6 @@
 """The working precision, and conversion of what users pass into arrays and counts."""
 
+import functools
 import numbers
 from typing import Any
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_derivatives import SymbolicZero
 
 
 def float_dtype() -> np.dtype:
@@ -64,6 +66,11 @@ def as_count(value: Any, name: str, minimum: int) -> int:
     return int(number)  # type: ignore[call-overload]
 
 
+def matmul(left: Array, right: Array) -> Array:
+    # A GPU would otherwise multiply float32 matrices with 10 bits of mantissa.
+    return jnp.matmul(left, right, precision="highest")
+
+
 def clip_value(x: Array, low: Any, high: Any) -> Array:
     """Clip away a rounding error: the value moves, its derivative does not."""
     return _clip_value(x, jnp.asarray(low, x.dtype), jnp.asarray(high, x.dtype))
@@ -78,3 +85,17 @@ def _clip_value(x: Array, low: Array, high: Array) -> Array:
 def _clip_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     clipped = _clip_value(*primals)
     return clipped, jnp.broadcast_to(tangents[0], clipped.shape)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def refuse_derivative(value: Array, inputs: Any, reason: str) -> Array:
+    """`value`, which depends on `inputs` in a way that autodiff would take for no dependence."""
+    return value
+
+
+@functools.partial(refuse_derivative.defjvp, symbolic_zeros=True)
+def _refuse_derivative_jvp(reason: str, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    changes = jax.tree.leaves(tangents[1], is_leaf=lambda x: isinstance(x, SymbolicZero))
+    if not all(isinstance(change, SymbolicZero) for change in changes):
+        raise TypeError(f"{reason} Hold the parameters fixed with jax.lax.stop_gradient.")
+    return primals[0], tangents[0]

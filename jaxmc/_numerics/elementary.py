@@ -98,6 +98,33 @@ log1p.defjvps(lambda dx, _, x: dx / (1 + x))
 log_of_point.defjvps(lambda dx, _, x: dx / jnp.where(x < 0, 1 + x, x))
 
 
+def log_add(a: Array, b: Array) -> Array:
+    """log(exp(a) + exp(b))."""
+    high, low = jnp.where(a > b, a, b), jnp.where(a > b, b, a)
+    return high + log1p(jnp.exp(low - jnp.where(high == -jnp.inf, 0, high)))
+
+
+def log_complement(log_p: Array) -> Array:
+    """log(1 - p), from log p."""
+    certain = log_p >= 0
+    log_p = jnp.where(certain, -1, log_p)
+    point = jnp.where(log_p > -math.log(2), -jnp.expm1(log_p), -jnp.exp(log_p))
+    inside = log_of_point(jnp.where(point == 0, 0.25, point))
+    return jnp.where(certain, -jnp.inf, jnp.where(point == 0, 0, inside))
+
+
+def log_subtract(a: Array, b: Array) -> Array:
+    """log(exp(a) - exp(b)); -inf unless a > b."""
+    return a + log_complement(b - jnp.where(a == -jnp.inf, 0, a))
+
+
+def log_ratio(top: Array, bottom: Array, gap: Array) -> Array:
+    """log(top / bottom), to full relative precision near 0 if gap = top - bottom has it."""
+    near = abs(gap) < bottom / 2
+    close = log1p(jnp.where(near, gap, 0) / bottom)
+    return jnp.where(near, close, log(top) - log(bottom))
+
+
 def exp_remainder(x: Array) -> Array:
     """exp(x) - 1 - x, without the cancellation near 0."""
     small = abs(x) < 1
@@ -122,6 +149,30 @@ def cotangent_pi(x: Array) -> Array:
 def normal_deviate(depth: Array) -> Array:
     """The z >= 0 with P(|Z| > z) = exp(-depth), for any depth whose probability is a float."""
     return depth * rational("NORMAL", jnp.sqrt(depth + 1) - 1)
+
+
+def _log_mills_series(square: Array) -> Array:
+    """log(z P(Z > z) / density(z)), for a large z^2."""
+    return log1p(polynomial((-1, 3, -15, 105, -945, 10395), 1 / square) / square)
+
+
+def normal_log_sf(z: Array) -> Array:
+    """log P(Z > z), for z >= 0 of any size."""
+    far = z > (12 if z.dtype == jnp.float32 else 36)
+    square = jnp.square(jnp.where(far, z, 40))
+    asymptotic = _log_mills_series(square) - (square + log(2 * math.pi * square)) / 2
+    return jnp.where(far, asymptotic, log(lax.erfc(jnp.where(far, 0, z) * math.sqrt(0.5)) / 2))
+
+
+def normal_from_log_sf(log_sf: Array) -> Array:
+    """The inverse of `normal_log_sf`."""
+    single = log_sf.dtype == jnp.float32
+    far = log_sf < (-100 if single else -740)
+    twice = square = -2 * jnp.where(far, log_sf, -1000)
+    for _ in range(3 if single else 5):
+        square = twice - log_positive(2 * math.pi * square) + 2 * _log_mills_series(square)
+    near = normal_deviate(-jnp.where(far, -1, log_sf) - math.log(2))
+    return jnp.where(far, jnp.sqrt(square), near)
 
 
 def stirling_remainder(a: Array) -> Array:

@@ -10,18 +10,28 @@ given by its `depth`: the part's own tail beyond that place is exp(-depth) times
 
 import abc
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .arrays import by_precision
-from .elementary import log, log_of_point, polynomial
+from .elementary import log, log1p, log_complement, log_of_point, polynomial
 from .xla import own_kernel
 
 # The stream's smallest tail is 2^-64, and the fitted quantile need go no further.
 _LOG_SMALLEST_TAIL = -44.4
+
+
+def quadrature_nodes() -> int:
+    return by_precision(16, 40)
+
+
+def rise(height: Array, upper: Any) -> Array:
+    """A bound on the distance from 0 at which exp(s) - 1 - s reaches a height."""
+    bound = height + jnp.sqrt(2 * height)
+    return jnp.where(upper, log1p(bound), bound)
 
 
 def negligible_drop() -> float:
@@ -31,7 +41,7 @@ def negligible_drop() -> float:
 
 def integrate_decay(log_integrand: Callable[[Array], Array], reach: Array) -> Array:
     """The integral of exp(log_integrand) from 0 to `reach`, where it has become negligible."""
-    roots, masses = np.polynomial.legendre.leggauss(by_precision(16, 40))
+    roots, masses = np.polynomial.legendre.leggauss(quadrature_nodes())
     shape = (-1,) + (1,) * reach.ndim
     nodes, weights = (
         jnp.asarray(x.reshape(shape), reach.dtype) for x in (roots / 2 + 0.5, masses / 2)
@@ -42,6 +52,7 @@ def integrate_decay(log_integrand: Callable[[Array], Array], reach: Array) -> Ar
 
 
 class _Masses(NamedTuple):
+    lower: Array
     upper: Array
     log_lower: Array
     log_upper: Array
@@ -51,7 +62,7 @@ class _Masses(NamedTuple):
 
     def locate(self, point: Array) -> tuple[Array, Array]:
         """The part in which a point lies, and its depth there."""
-        upper = (point < 0) & (-point < self.upper)
+        upper = jnp.where(point < 0, -point < self.upper, point > self.lower)
         return upper, self.log_of(upper) - log_of_point(jnp.where(upper, -point, point))
 
 
@@ -83,7 +94,7 @@ class LogConcave(abc.ABC):
     """A law of t. Methods work entry by entry, and broadcast against the parameters."""
 
     split: Array
-    """A place at or above the median, with the shape of the parameters."""
+    """A place near the mode, with the shape of the parameters."""
 
     @abc.abstractmethod
     def log_density(self, t: Array) -> Array: ...
@@ -103,21 +114,25 @@ class LogConcave(abc.ABC):
     def asymptote(self, upper: Array) -> tuple[Array, Array]:
         """(slope, depth): past that depth, the distance grows by `slope` for each unit of it."""
 
-    def upper_mass(self) -> Array:
-        upper = jnp.ones(self.split.shape, bool)
+    def split_point(self) -> Array:
+        """The point of `split`: its lower tail, or minus its upper tail. This is the latter."""
+        return -self.mass(jnp.ones(self.split.shape, bool))
+
+    def mass(self, upper: Array) -> Array:
         return jnp.exp(self.log_density(self.split)) * self.mills_ratio(self.split, upper)
 
-    def tails(self, t: Array) -> tuple[Array, Array]:
-        """P(T <= t) and P(T > t)."""
+    def log_tails(self, t: Array) -> tuple[Array, Array]:
+        """log P(T <= t) and log P(T > t)."""
         upper = t > self.split
-        log_tail = self.log_density(t) + log(self.mills_ratio(t, upper))
-        near, far = jnp.exp(log_tail), -jnp.expm1(log_tail)
+        near = jnp.minimum(self.log_density(t) + log(self.mills_ratio(t, upper)), 0)
+        far = log_complement(near)
         return jnp.where(upper, far, near), jnp.where(upper, near, far)
 
-    def quantile(self, point: Array) -> Array:
-        """The t of a point, solved for each entry."""
+    def quantile(self, log_cdf: Array, log_sf: Array) -> Array:
+        """The t with these tails, solved for each entry."""
         masses = self._masses()
-        upper, depth = masses.locate(point)
+        upper = jnp.where(log_sf < log_cdf, log_sf < masses.log_upper, log_cdf > masses.log_lower)
+        depth = masses.log_of(upper) - jnp.where(upper, log_sf, log_cdf)
         return _place(self.split, self._distance(depth, upper, masses.log_of(upper)), upper)
 
     def fit(self) -> FittedQuantile:
@@ -148,8 +163,12 @@ class LogConcave(abc.ABC):
         return FittedQuantile(table, self.split, masses)
 
     def _masses(self) -> _Masses:
-        upper = self.upper_mass()
-        return _Masses(upper, log_of_point(-upper), log(upper))
+        point = self.split_point()
+        lower, upper = (
+            jnp.where(point > 0, point, 1 + point),
+            jnp.where(point > 0, 1 - point, -point),
+        )
+        return _Masses(lower, upper, log_of_point(point), log_of_point(-point))
 
     def _distance(self, depth: Array, upper: Array, log_mass: Array) -> Array:
         def halley(distance: Array, _: None) -> tuple[Array, None]:

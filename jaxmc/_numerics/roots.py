@@ -1,7 +1,10 @@
-"""Bisection over all the floats."""
+"""Bisection: over all the floats, and over a table."""
 
+import functools
 from collections.abc import Callable
+from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,3 +32,34 @@ def bisect_floats(is_past: Callable[[Array], Array], shape: tuple[int, ...]) -> 
 
     bracket = jnp.full(shape, -largest), jnp.full(shape, largest)
     return to_float(lax.fori_loop(0, limits().bits, halve, bracket)[1])
+
+
+def solve_increasing(excess: Callable[..., Array], inputs: Any, shape: tuple[int, ...]) -> Array:
+    """The smallest x with `excess(inputs, x) >= 0`, differentiable in `inputs`."""
+    fixed = functools.partial(excess, lax.stop_gradient(inputs))
+    x = bisect_floats(lambda x: fixed(x) >= 0, shape)
+    # The implicit function theorem gives the derivative that bisection lacks.
+    slope = jax.jvp(fixed, (x,), (jnp.ones_like(x),))[1]
+    residual = excess(inputs, x)
+    usable = (slope > 0) & (slope < jnp.inf) & jnp.isfinite(residual)
+    change = jnp.where(usable, residual - lax.stop_gradient(residual), 0)
+    return x - change / jnp.where(usable, slope, 1)
+
+
+def search_rows(table: Array, first: Array, length: int, value: Array, steps: Any = None) -> Array:
+    """How many entries of the increasing row table[first : first + length] lie below `value`.
+
+    The row's last entry counts as infinite. With `steps`, only its first 2^steps are searched.
+    """
+
+    def step(size: Any, count: Array) -> Array:
+        probe = count + (size - 1)
+        entry = table.at[first + jnp.minimum(probe, length - 1)].get(
+            mode="promise_in_bounds", wrap_negative_indices=False
+        )
+        return jnp.where((entry < value) & (probe < length - 1), count + size, count)
+
+    count = jnp.zeros(jnp.broadcast_shapes(jnp.shape(first), value.shape), jnp.int32)
+    steps = (length - 1).bit_length() if steps is None else steps
+    table, value = lax.stop_gradient((table, value))
+    return lax.fori_loop(0, steps, lambda i, c: step(jnp.int32(1 << (steps - 1 - i)), c), count)

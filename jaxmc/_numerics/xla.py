@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
@@ -10,10 +11,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
-from .arrays import is_traced
+from .arrays import float_dtype, is_traced
 
 T = TypeVar("T")
 LONGEST_WRITTEN_OUT = 32
+_BYTES_PER_CORE, _MOST_CORES = 2**20, 16
+_ACCELERATOR_BYTES = 2**26
+
+
+def numbers_at_once() -> int:
+    """How many numbers a kernel should cover: enough to pay for its start, and in the cache."""
+    if jax.default_backend() != "cpu":
+        return _ACCELERATOR_BYTES // float_dtype().itemsize
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return _BYTES_PER_CORE * min(cores or 1, _MOST_CORES) // float_dtype().itemsize
 
 
 def own_kernel(compute: Callable[..., T], *operands: Any) -> T:

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._distributions.base import Distribution
 from .._estimators.problem import Problem, root_weights, weigh
 from .._estimators.regression import regress
-from .._numerics.arrays import limits
+from .._numerics.arrays import limits, matmul
 from .._numerics.pytrees import replace
 from .._points.stream import advance, start
 from .parameters import Frozen, choose, no_step, take_step
@@ -51,11 +51,7 @@ class _Coefficients(NamedTuple):
     whitening: Array
 
     def at(self, step: Array) -> Array:
-        return self.origin + self.residual_size * _product(step, self.whitening)
-
-
-def _product(left: Array, right: Array) -> Array:
-    return jnp.matmul(left, right, precision="highest")
+        return self.origin + self.residual_size * matmul(step, self.whitening)
 
 
 def default_optimizer(parameters: int, steps: int) -> optax.GradientTransformation:
@@ -151,7 +147,7 @@ def _draw(problem: Problem, stream: Array, position: Array, pairs: int) -> _Batc
 def _residuals(batch: _Batch, coefficients: Array) -> Array:
     if not len(batch.regressors):
         return batch.outputs
-    return batch.outputs - _product(coefficients, batch.regressors)
+    return batch.outputs - matmul(coefficients, batch.regressors)
 
 
 def _log_variance(batch: _Batch, proposal: Distribution | None, coefficients: Array) -> Array:
@@ -173,7 +169,7 @@ def _start_coefficients(batch: _Batch) -> _Coefficients:
     columns = columns / scale[:, None]
     means = columns.mean(axis=1)
     centred = columns - means[:, None]
-    crossed = _product(centred[outputs:], centred.T)
+    crossed = matmul(centred[outputs:], centred.T)
     products = jnp.concatenate([jnp.sum(centred**2, axis=1)[None], crossed])
     fit = regress(products, outputs, means[outputs:], jnp.zeros_like(means[outputs:]), count)
 

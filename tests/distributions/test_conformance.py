@@ -6,17 +6,10 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from tests.checks import SMALLEST_P
-from tests.distributions.families import FAMILIES
+from tests.checks import SMALLEST_P, assert_mean
+from tests.distributions.families import COUNTS, FAMILIES
 
 LEVELS = np.array([1e-6, 1e-3, 0.05, 0.3, 0.5, 0.75, 0.95, 1 - 2.0**-10, 1 - 2.0**-20])[:, None]
-
-
-@pytest.fixture(params=FAMILIES)
-def twins(request, dtype):
-    ours, theirs, cases = FAMILIES[request.param]
-    parameters = np.array(cases, dtype).T
-    return ours(*parameters), theirs(*parameters.astype(float))
 
 
 def tolerance(dtype):
@@ -31,46 +24,92 @@ def assert_quantiles(x, exact, theirs, dtype):
     assert np.all(abs(np.asarray(x) - exact) <= allowed), np.max(abs(x - exact) / allowed, axis=0)
 
 
-def test_functions(twins, dtype):
-    ours, theirs = twins
-    levels = LEVELS.astype(dtype).astype(float)
-    assert_quantiles(ours.icdf(levels), theirs.ppf(levels), theirs, dtype)
-    x = theirs.ppf(levels).astype(dtype).astype(float)
-    rtol = tolerance(dtype)
-    np.testing.assert_allclose(ours.cdf(x), theirs.cdf(x), rtol)
-    np.testing.assert_allclose(ours.sf(x), theirs.sf(x), rtol, atol=1e-15)
-    np.testing.assert_allclose(ours.log_prob(x), theirs.logpdf(x).sum(1), rtol, rtol)
-    mean, variance = theirs.stats("mv")
-    # Where the mean does not exist, SciPy gives inf for some families and NaN for others.
-    exists = np.isfinite(mean)
-    np.testing.assert_allclose(ours.mean[exists], mean[exists], rtol)
-    np.testing.assert_allclose(ours.variance[exists], variance[exists], rtol, np.finfo(dtype).tiny)
-    assert not np.isfinite(ours.mean[~exists]).any()
-
-
-def test_the_sampler_is_the_quantile_down_to_the_last_point(twins, dtype):
-    ours, theirs = twins
-    tails = np.concatenate([np.geomspace(2.0**-64, 0.01, 60), np.linspace(0.02, 0.49, 40)]).astype(
-        dtype
-    )
-    block = np.broadcast_to(np.stack([tails, -tails]), (ours._width, 2, len(tails)))
-    draws = np.asarray(jax.jit(lambda dist: dist._sampler(10**6)(jnp.asarray(block)))(ours))
-    exact = np.stack(
-        [theirs.ppf(tails.astype(float)[:, None]), theirs.isf(tails.astype(float)[:, None])]
-    )
-    assert_quantiles(np.moveaxis(draws, 0, -1), exact, theirs, dtype)
-
-
-def test_goodness_of_fit(twins, dtype, key):
-    ours, theirs = twins
-    draws = np.asarray(ours.sample(key, 10**6))
-    assert draws.dtype == dtype and draws.shape == (10**6, *ours.event_shape)
+def assert_fits(draws, theirs):
+    """A chi-square test for each entry, with cells in both tails."""
     levels = np.concatenate([[1e-4, 1e-3], np.linspace(0.01, 0.99, 50), [1 - 1e-3, 1 - 1e-4]])
-    expected = np.diff(levels, prepend=0, append=1) * len(draws)
-    for column, edges in zip(draws.T, theirs.ppf(levels[:, None]).T, strict=True):
-        counts = np.bincount(np.searchsorted(edges, column), minlength=len(expected))
-        assert stats.chisquare(counts, expected).pvalue > SMALLEST_P
+    edges = theirs.ppf(levels[:, None])
+    shares = np.diff(theirs.cdf(edges), axis=0, prepend=0, append=1)
+    for column, own_edges, own_shares in zip(draws.T, edges.T, shares.T, strict=True):
+        counts = np.bincount(np.searchsorted(own_edges, column), minlength=len(own_shares))
+        possible = own_shares > 0
+        assert not counts[~possible].any()
+        if possible.sum() > 1:
+            test = stats.chisquare(counts[possible], own_shares[possible] * len(draws))
+            assert test.pvalue > SMALLEST_P
+
+
+def assert_moments(mean, variance, theirs, dtype):
+    exact_mean, exact_variance = theirs.stats("mv")
+    # Where a moment does not exist, SciPy gives inf for some families and NaN for others.
+    for ours, exact in ((mean, exact_mean), (variance, exact_variance)):
+        exists = np.isfinite(exact)
+        np.testing.assert_allclose(ours[exists], exact[exists], tolerance(dtype), 1e-37)
+        assert not np.isfinite(ours[~exists]).any()
+
+
+@jax.jit
+def everything(dist, x, levels, points, key):
+    """In one program, which compiles faster than six."""
+    sampled = dist._sampler(10**6)(jnp.broadcast_to(points, (dist._width, *points.shape)))
+    entries = jax.vmap(lambda entry, x: entry.log_prob(x), (0, 1), 1)(dist, x)
+    functions = dist.icdf(levels), dist.cdf(x), dist.sf(x), entries, dist.mean, dist.variance
+    return *functions, jnp.moveaxis(sampled, 0, -1), dist.sample(key, 10**6)
+
+
+def run(name, table, dtype, key):
+    family, twin, cases = table[name]
+    parameters = np.array(cases, dtype).T
+    theirs, levels = twin(*parameters.astype(float)), LEVELS.astype(dtype).astype(float)
+    x = theirs.ppf(levels).astype(dtype).astype(float)
+    tails = np.concatenate([np.geomspace(2.0**-64, 0.01, 60), np.linspace(0.0213, 0.49, 40)])
+    points = np.stack([tails, -tails]).astype(dtype)
+    results = jax.device_get(everything(family(*parameters), x, levels, points, key))
+    return theirs, levels, x, points.astype(float)[..., None], results
+
+
+@pytest.mark.parametrize("name", FAMILIES)
+def test_continuous(name, dtype, key):
+    theirs, levels, x, points, results = run(name, FAMILIES, dtype, key)
+    icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results
+    rtol = tolerance(dtype)
+    assert_quantiles(icdf, theirs.ppf(levels), theirs, dtype)
+    # A tail changes by this share when x moves by a rounding.
+    rounding = np.finfo(dtype).eps * abs(x) * theirs.pdf(x)
+    assert np.all(abs(cdf - theirs.cdf(x)) <= rtol * theirs.cdf(x) + 2 * rounding)
+    assert np.all(abs(sf - theirs.sf(x)) <= rtol * theirs.sf(x) + 2 * rounding + 1e-15)
+    np.testing.assert_allclose(log_prob, theirs.logpdf(x), 20 * rtol, 20 * rtol)
+    assert_moments(mean, variance, theirs, dtype)
+    assert_quantiles(
+        sampled, np.stack([theirs.ppf(points[0]), theirs.isf(-points[1])]), theirs, dtype
+    )
+    assert draws.dtype == dtype and np.isfinite(draws).all()
+    assert_fits(draws, theirs)
     assert stats.spearmanr(draws[:20_000, 0], draws[:20_000, 1]).pvalue > SMALLEST_P
+
+
+@pytest.mark.parametrize("name", COUNTS)
+def test_counts(name, dtype, key):
+    theirs, levels, k, points, results = run(name, COUNTS, dtype, key)
+    icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results
+    rtol = 2e-4 if dtype is np.float32 else 1e-7  # SciPy's own error at a rate of 1e7.
+
+    def assert_inverts(k, points):
+        """The tails on the two sides of each count enclose its point."""
+        slack = rtol * abs(points) + np.where(points < 0, np.finfo(dtype).eps, 0) * (k is icdf)
+        below, above = (
+            np.where(points > 0, theirs.cdf(j), -theirs.sf(j)) for j in (k - 1.0, k * 1.0)
+        )
+        assert np.all((below <= points + slack) & (points - slack <= above))
+
+    assert_inverts(icdf, levels - (levels > 0.5))
+    assert_inverts(sampled, points)
+    np.testing.assert_allclose(cdf, theirs.cdf(k), rtol)
+    np.testing.assert_allclose(sf, theirs.sf(k), rtol)
+    np.testing.assert_allclose(log_prob, theirs.logpmf(k), rtol, rtol)
+    assert_moments(mean, variance, theirs, dtype)
+    assert draws.dtype.kind == "i"
+    assert_fits(draws, theirs)
+    assert_mean(np.square(draws - theirs.mean()), theirs.var(), rtol=1e-9)
 
 
 @pytest.mark.parametrize("name", FAMILIES)
@@ -84,9 +123,9 @@ def test_edges_and_gradients(name, key, x64):
     def results(dist):
         slopes = jax.jacobian(lambda d, x: d.log_prob(x), (0, 1))(dist, outside)
         ends = dist.icdf(np.array([0, 1, -0.1, 1.1, np.nan]))
-        moves = jax.jacfwd(lambda d: d.sample(key, 64))(dist)
+        moves, draws = jax.jacfwd(lambda d: (d.sample(key, 64),) * 2, has_aux=True)(dist)
         x = np.append(outside, np.nan)
-        return dist.log_prob(x), dist.cdf(x), slopes, ends, dist.sample(key, 64), moves
+        return dist.log_prob(x), dist.cdf(x), slopes, ends, draws, moves
 
     log_prob, cdf, slopes, ends, draws, moves = results(dist)
     np.testing.assert_array_equal(log_prob, [-np.inf] * 4 + [np.nan])

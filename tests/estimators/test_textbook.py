@@ -45,6 +45,20 @@ ROWS = {
         0.0932323,
     ),
     "smooth": (mean_of(lambda u: jnp.exp(-u) / (1 + u**2), mc.Uniform), 0.52479714326, 0.0600310),
+    "smooth from truncated cauchy": (
+        mean_of(
+            lambda u: jnp.exp(-u) / (1 + u**2),
+            mc.Uniform,
+            proposal=lambda: mc.Truncated(mc.Cauchy(), 0, 1),
+        ),
+        0.52479714326,
+        0.0199422,
+    ),
+    "cauchy from pareto": (
+        mean_of(lambda x: x > 2, mc.Cauchy, proposal=lambda: mc.Pareto(2, 1)),
+        CAUCHY_TAIL,
+        9.55253e-5,
+    ),
     "cauchy": (mean_of(lambda x: x > 2, mc.Cauchy), CAUCHY_TAIL, 0.125803),
     "cauchy both tails": (mean_of(lambda x: (abs(x) > 2) / 2, mc.Cauchy), CAUCHY_TAIL, 0.0520109),
     "cauchy complement": (

@@ -6,6 +6,7 @@ compiles once, and arrays that the function closes over can be differentiated.
 """
 
 import hashlib
+import itertools
 import math
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -18,6 +19,7 @@ from jax import Array
 
 from .._numerics.arrays import float_dtype
 from .._numerics.pytrees import pytree, static
+from .form import Form
 from .layout import Layout, flatten_values
 from .rewrites import with_fast_forms
 
@@ -51,6 +53,9 @@ class Traced:
     program: Program = static()
     layout: Layout = static()
 
+    def __repr__(self) -> str:
+        return "<function>"
+
     def __call__(self, draws: Array) -> Array:
         """The values for a batch of draws, with shape (columns, batch)."""
         jaxpr = with_fast_forms(self.program.jaxpr)
@@ -59,6 +64,10 @@ class Traced:
             return jax.core.eval_jaxpr(jaxpr, self.constants, x, *self.arguments)[0]
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(draws)
+
+    def entrywise(self, x: Array) -> Array:
+        """A function from one number to one number, applied to each entry."""
+        return self(x.ravel())[0].reshape(x.shape)
 
     @property
     def footprint(self) -> int:
@@ -72,9 +81,7 @@ class Traced:
         return largest
 
 
-def trace(
-    function: Callable, name: str, event_shape: tuple[int, ...], args: tuple, stack: bool = False
-) -> Traced:
+def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = False) -> Traced:
     """Trace `function(x, *args)`, with errors that say how to write it for JAX.
 
     With `stack`, a list or tuple of values is read as one array.
@@ -85,18 +92,20 @@ def trace(
     # cannot take them so, as with a shape or a switch, they are fixed: first the whole numbers.
     kinds: list[tuple[type, ...]] = [(int, float, complex), (float, complex), ()]
     leaves = jax.tree.leaves(args)
-    attempts = dict.fromkeys(
+    inputs = dict.fromkeys(
         tuple(isinstance(leaf, (Array, np.ndarray, np.generic, *kind)) for leaf in leaves)
         for kind in kinds
     )
-    *hopeful, last = attempts
-    for is_input in hopeful:
+    has_counts = any(entry.kind == "count" for entry in form.entries)
+    integers = [("index",), ("index", "count")][: 1 + has_counts]
+    *hopeful, last = itertools.product(inputs, integers)
+    for attempt in hopeful:
         try:
-            return _trace(function, name, event_shape, args, is_input, stack)
+            return _trace(function, name, form, args, stack, *attempt)
         except (TypeError, IndexError, ValueError):
             continue
     try:
-        return _trace(function, name, event_shape, args, last, stack)
+        return _trace(function, name, form, args, stack, *last)
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passes a JAX value to NumPy or SciPy, which JAX cannot compile. Use "
@@ -114,13 +123,25 @@ def trace(
         ) from error
 
 
+def trace_scalar(function: Callable, name: str, form: Form) -> Traced:
+    """`trace`, for a function that must give one real number."""
+    traced = trace(function, name, form, ())
+    if traced.layout.columns != 1:
+        raise TypeError(
+            f"`{name}` must return one real number for one draw; it returns {traced.layout.columns}. "
+            "If it is a log density of independent entries, return their sum."
+        )
+    return traced
+
+
 def _trace(
     function: Callable,
     name: str,
-    event_shape: tuple[int, ...],
+    form: Form,
     args: tuple,
-    is_input: tuple,
     stack: bool,
+    is_input: tuple,
+    integers: tuple[str, ...],
 ) -> Traced:
     leaves, structure = jax.tree.flatten(args)
     inputs = [leaf for leaf, flag in zip(leaves, is_input, strict=True) if flag]
@@ -129,14 +150,14 @@ def _trace(
     def flat(x: Array, *traced: Array) -> Array:
         remaining = iter(traced)
         filled = [next(remaining) if flag else v for v, flag in zip(leaves, is_input, strict=True)]
-        values = function(x, *jax.tree.unflatten(structure, filled))
+        values = function(form.present(x, integers), *jax.tree.unflatten(structure, filled))
         if stack and isinstance(values, list | tuple):
             values = jnp.asarray(values)
         columns, layout = flatten_values(values, name)
         layouts.append(layout)
         return columns
 
-    closed = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct(event_shape, float_dtype()), *inputs)
+    closed = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct(form.shape, float_dtype()), *inputs)
     return Traced(list(closed.consts), inputs, Program(closed.jaxpr, function), layouts[0])
 
 

@@ -1,0 +1,243 @@
+"""Laws made from another one by a user's function."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._numerics.arrays import limits
+from .._numerics.pytrees import pytree, replace, static
+from .._numerics.xla import own_kernel, sum_entries
+from .._tracing.form import Entry, Form
+from .._tracing.traced import Traced, trace
+from .base import BatchFunction, Distribution, Requirement, check_distribution
+
+
+def _flat_batch(block: Array) -> Array:
+    return block.reshape(*block.shape[:-2], -1)
+
+
+@pytree
+class Transformed(Distribution):
+    """The law of `forward(X)`, for X drawn from `dist`.
+
+    Args:
+        dist: The law of X.
+        forward: A function of one draw, with a scalar or array value.
+        inverse: The inverse of `forward`, for a continuous `dist`. With it, the law has a
+            density, from the Jacobian that autodiff gives. It is checked on some draws.
+
+    >>> import jax.numpy as jnp, jaxmc as mc
+    >>> print(f"{mc.Transformed(mc.Normal(0, 1), jnp.exp, jnp.log).log_prob(1.0):.4f}")
+    -0.9189
+    """
+
+    dist: Distribution
+    forward: Traced
+    inverse: Traced | None
+
+    def __init__(
+        self, dist: Distribution, forward: Callable, inverse: Callable | None = None
+    ) -> None:
+        check_distribution(dist, "dist")
+        traced = trace(forward, "forward", dist._form, (), stack=True)
+        if len(traced.layout.slots) != 1 or traced.layout.mark("c").any():
+            raise TypeError("Transformed: `forward` must return one real scalar or array.")
+        vars(self).update(dist=dist, forward=traced, inverse=None)
+        if inverse is not None:
+            back = trace(inverse, "inverse", self._form, (), stack=True)
+            sizes = {traced.layout.columns, back.layout.columns, math.prod(dist.event_shape)}
+            if len(sizes) > 1 or any(entry.measure != "continuous" for entry in dist._form.entries):
+                raise ValueError(
+                    "Transformed: a density needs a continuous `dist`, and `forward` and `inverse` "
+                    "that keep the size of a draw. Leave `inverse` out to draw without a density."
+                )
+            vars(self).update(inverse=back)
+            self._raise_if_invalid()
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self.forward.layout.slots[0].shape
+
+    @property
+    def _form(self) -> Form:
+        if self.forward.layout.mark("bi").any():
+            return Form((Entry(self.event_shape, "discrete", "count"),))
+        return Form(
+            (
+                Entry(
+                    self.event_shape,
+                    "discrete" if self.dist._form.has("discrete") else "continuous",
+                ),
+            )
+        )
+
+    @property
+    def _width(self) -> int:
+        return self.dist._width
+
+    @property
+    def _footprint(self) -> int:
+        jacobian = math.prod(self.event_shape) ** (1 if self.inverse is None else 2)
+        return max(self.dist._footprint, self.forward.footprint, jacobian)
+
+    @property
+    def _failure(self) -> str:
+        return (
+            self.dist._failure or "`forward` gave NaN. Check that it is defined wherever `dist` is."
+        )
+
+    def _requirements(self) -> Iterator[Requirement]:
+        if self.inverse is not None:
+            wording = "the inverse of `forward`, which must be one to one where `dist` has mass"
+            yield Requirement("inverse", wording, _inverts(self))
+
+    def _there(self, x: Array) -> Array:
+        return self.forward(x).reshape(*self.event_shape, x.shape[-1])
+
+    def _back(self, y: Array) -> Array:
+        assert self.inverse is not None
+        return self.inverse(y).reshape(*self.dist.event_shape, y.shape[-1])
+
+    def _sampler(self, count: int) -> BatchFunction:
+        sampler = self.dist._sampler(count)
+
+        def sample(points: Array) -> Array:
+            x = _flat_batch(own_kernel(sampler, points))
+            y = jnp.where(jnp.isnan(sum_entries(x)), jnp.nan, self._there(x))
+            return y.reshape(*self.event_shape, *points.shape[1:])
+
+        return sample
+
+    def _density(self) -> BatchFunction:
+        if self.inverse is None:
+            raise TypeError("This Transformed has no density without its `inverse`. Give it one.")
+        base, size = self.dist._density(), math.prod(self.event_shape)
+
+        def log_volume(x: Array) -> Array:
+            jacobian = jax.jacfwd(lambda x: self.forward(x[..., None]))(x).reshape(size, size)
+            return jnp.log(abs(jacobian[0, 0])) if size == 1 else jnp.linalg.slogdet(jacobian)[1]
+
+        def log_density(y: Array) -> Array:
+            # Outside the range of `forward`, the inverse fails or does not lead back.
+            fixed, here = lax.stop_gradient((self, y))
+            x = fixed._back(here)
+            miss = abs(fixed._there(x) - here) - math.sqrt(limits().eps) * (
+                abs(here) + abs(fixed._there(inner))
+            )
+            inside = (sum_entries(jnp.where(miss <= 0, 0.0, 1.0)) == 0) & jnp.isfinite(
+                sum_entries(x)
+            )
+            x = self._back(jnp.where(inside, y, fixed._there(inner)))
+            return jnp.where(inside, base(x) - jax.vmap(log_volume, -1)(x), -jnp.inf)
+
+        inner = lax.stop_gradient(self.dist)._sampler(1)(jnp.full((self._width, 1, 1), 0.4))[..., 0]
+        return log_density
+
+    def _covers(self, low: Any, high: Any) -> Any:
+        return False
+
+    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+        return replace(self, dist=self.dist._widened(factor))
+
+
+@jax.jit
+def _inverts(transformed: Transformed) -> Array:
+    transformed = lax.stop_gradient(transformed)
+    x = transformed.dist._pilot()
+    spread = abs(x - x.mean(axis=-1, keepdims=True)).mean(axis=-1, keepdims=True)
+    y = transformed._there(x)
+    back = transformed._back(y)
+    # Where `forward` is flat, rounding loses x, but then the way between gives the same y.
+    flat = abs(transformed._there((x + back) / 2) - y) <= 8 * limits().eps * abs(y)
+    close = abs(back - x) <= 1e-2 * spread + 1e-5 * abs(x)
+    return jnp.all(
+        close | (flat & (transformed._there(back) == y)).reshape(x.shape) | jnp.isinf(back)
+    )
+
+
+@pytree
+class Compound(Distribution):
+    """The law of X, where Y is drawn from `prior` and then X from `conditional(Y)`.
+
+    It is a continuous mixture, and has no density in closed form.
+
+    >>> import jax, jaxmc as mc
+    >>> counts = mc.Compound(mc.Gamma(2, 0.5), lambda rate: mc.Poisson(rate))
+    >>> counts.sample(jax.random.key(0), 5).shape
+    (5,)
+    """
+
+    prior: Distribution
+    conditional: Traced
+    _example: Any = static()
+    """What the loop must know of the conditional law: its form, width, footprint and jumps."""
+
+    def __init__(self, prior: Distribution, conditional: Callable[[Any], Distribution]) -> None:
+        check_distribution(prior, "prior")
+        examples = []
+
+        def law(y: Any) -> Distribution:
+            found = conditional(y)
+            check_distribution(found, "conditional(y)")
+            examples.append((found._form, found._width, found._footprint, found._jumps))
+            return found
+
+        if not callable(conditional):
+            raise TypeError(
+                f"Compound: `conditional` must be a function of one draw; got {conditional!r}."
+            )
+        traced = trace(law, "conditional", prior._form, ())
+        vars(self).update(prior=prior, conditional=traced, _example=examples[-1])
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self._form.shape
+
+    @property
+    def _form(self) -> Form:
+        return self._example[0]
+
+    @property
+    def _width(self) -> int:
+        return self.prior._width + self._example[1]
+
+    @property
+    def _footprint(self) -> int:
+        return max(
+            self.prior._footprint, self.conditional.footprint, 4 * self._example[2], self._width
+        )
+
+    @property
+    def _jumps(self) -> bool:
+        return self.prior._jumps or self._example[3]
+
+    @property
+    def _failure(self) -> str:
+        return (
+            self.prior._failure
+            or "`conditional` gave parameters out of range for a draw of `prior`."
+        )
+
+    def _sampler(self, count: int) -> BatchFunction:
+        first = self.prior._sampler(count)
+
+        def given(parameters: Array, point: Array) -> Array:
+            law = self.conditional.layout.unflatten(parameters)
+            return jnp.where(
+                law._is_valid(), law._sampler(1)(point[:, None, None])[..., 0, 0], jnp.nan
+            )
+
+        def sample(points: Array) -> Array:
+            y = _flat_batch(own_kernel(first, points[: self.prior._width]))
+            x = jax.vmap(given, -1, -1)(
+                self.conditional(y), _flat_batch(points[self.prior._width :])
+            )
+            return jnp.where(jnp.isnan(sum_entries(y)), jnp.nan, x).reshape(
+                *self.event_shape, *points.shape[1:]
+            )
+
+        return sample

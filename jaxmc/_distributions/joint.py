@@ -1,0 +1,231 @@
+"""Several named inputs as one law."""
+
+import collections
+import itertools
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.arrays import as_real
+from .._numerics.pytrees import assemble, pytree, replace
+from .._numerics.xla import own_kernel, sum_entries
+from .._tracing.form import Form
+from .base import BatchFunction, Distribution, Parameter, Requirement, Underflow, check_distribution
+from .closed_form import normal_from_logs, normal_point
+from .constraints import COVARIANCE
+from .elliptical import MultivariateNormal, correlated_normals
+from .scalar import ScalarFamily
+from .truncated import Truncated
+from .univariate import Univariate
+
+
+def _is_part(node: Any) -> bool:
+    return isinstance(node, Distribution)
+
+
+def _as_written(tree: Any) -> Any:
+    """The same tree, with dicts whose leaves keep the order in which they were written."""
+
+    def visit(node: Any) -> Any:
+        if type(node) is not dict:
+            return node
+        return collections.OrderedDict((key, _as_written(value)) for key, value in node.items())
+
+    return jax.tree.map(visit, tree, is_leaf=lambda node: _is_part(node) or type(node) is dict)
+
+
+def _paths(tree: Any) -> list[str]:
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree, _is_part)]
+
+
+@pytree
+class Joint(Distribution):
+    """A pytree of distributions as one law, whose draws are pytrees of the same structure.
+
+    Args:
+        parts: A dict, list or other pytree of distributions.
+        correlation: Without it, the parts are independent. With it, they are joined by a Gaussian
+            copula: it is the correlation matrix of their normal scores, with a row for each
+            number in a draw, in the order in which `parts` is written.
+
+    >>> import jax, jaxmc as mc
+    >>> inputs = mc.Joint({"strength": mc.LogNormal(2, 0.1), "load": mc.Gumbel(3, 0.5)})
+    >>> sorted(inputs.sample(jax.random.key(0)))
+    ['load', 'strength']
+    """
+
+    parts: Any
+    correlation: Array | None
+
+    def __init__(self, parts: Any, correlation: Parameter | None = None) -> None:
+        named = jax.tree.leaves_with_path(parts, _is_part)
+        if _is_part(parts) or not named:
+            raise TypeError(
+                f"Joint: `parts` must be a dict or list of distributions; got {parts!r}."
+            )
+        for path, part in named:
+            check_distribution(part, "parts" + jax.tree_util.keystr(path))
+        # JAX sorts the keys of a dict. Both fields are stored in that order.
+        vars(self).update(
+            parts=jax.tree.map(lambda part: part, parts, is_leaf=_is_part), correlation=None
+        )
+        if correlation is not None:
+            self._set(correlation=self._reordered(as_real(correlation, "correlation"), parts))
+
+    def _reordered(self, matrix: Any, written: Any) -> Any:
+        if matrix.shape != 2 * self.event_shape:
+            raise ValueError(
+                f"Joint: `correlation` must have shape {2 * self.event_shape}, with a row for each "
+                f"number in a draw; got {matrix.shape}."
+            )
+        for path, part in zip(_paths(self.parts), self._parts(), strict=True):
+            if not isinstance(part, ScalarFamily | Truncated) and (
+                part.event_shape or not isinstance(part, Univariate)
+            ):
+                raise TypeError(
+                    f"Joint: a copula needs parts with a CDF, and `parts{path}` has none."
+                )
+        rows = dict(zip(_paths(self.parts), self._spans(), strict=True))
+        order = np.argsort(
+            [row for path in _paths(_as_written(written)) for row in np.r_[rows[path]]]
+        )
+        return matrix[np.ix_(order, order)]
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        """The count of numbers in one draw."""
+        return (self._spans()[-1].stop,)
+
+    def _spans(self, size: Any = lambda part: math.prod(part.event_shape)) -> list[slice]:
+        ends = [0, *itertools.accumulate(map(size, self._parts()))]
+        return [slice(*pair) for pair in itertools.pairwise(ends)]
+
+    @property
+    def _form(self) -> Form:
+        forms = [part._form for part in self._parts()]
+        outer = jax.tree.structure(self.parts, is_leaf=_is_part)
+        example = jax.tree.unflatten(outer, [form.describe("kind") for form in forms])
+        return Form(
+            tuple(entry for form in forms for entry in form.entries), jax.tree.structure(example)
+        )
+
+    def _requirements(self) -> Iterator[Requirement]:
+        if self.correlation is not None:
+            yield Requirement("correlation", COVARIANCE.wording, COVARIANCE.holds(self.correlation))
+            ones = abs(self.correlation.diagonal() - 1) < 1e-5
+            yield Requirement("correlation", "1 on its diagonal, unlike a covariance", ones)
+
+    def _map_bounds(self, function: Any) -> "Joint":
+        parts = jax.tree.map(lambda part: part._map_bounds(function), self.parts, is_leaf=_is_part)
+        return replace(self, parts=parts)
+
+    @property
+    def _width(self) -> int:
+        if self.correlation is not None:
+            return self.event_shape[0]
+        return sum(part._width for part in self._parts())
+
+    @property
+    def _footprint(self) -> int:
+        return max(super()._footprint, self.event_shape[0])
+
+    def _sampler(self, count: int) -> BatchFunction:
+        parts: Any = self._parts()
+        if self.correlation is None:
+            samplers, spans, root = (
+                [p._sampler(count) for p in parts],
+                self._spans(lambda p: p._width),
+                None,
+            )
+        else:
+            samplers, spans = [p._inverse(count) for p in parts], self._spans()
+            root = jnp.linalg.cholesky(self.correlation)
+
+        def sample(points: Array) -> Array:
+            if root is not None:
+                points = own_kernel(normal_point, correlated_normals(root, points))
+            draws = (
+                own_kernel(lambda s=s, span=span: s(points[span]))
+                for s, span in zip(samplers, spans, strict=True)
+            )
+            return jnp.concatenate([x.reshape(-1, *points.shape[1:]) for x in draws])
+
+        return sample
+
+    def _density(self) -> BatchFunction:
+        parts: Any = self._parts()
+        densities = [part._density() for part in parts]
+        if self.correlation is not None:
+            if not all(part._form.has("continuous") for part in parts):
+                return super()._density()
+            zeros = jnp.zeros(self.event_shape)
+            copula = assemble(MultivariateNormal, loc=zeros, cov=self.correlation)._density()
+
+        def score(part: Univariate, x: Array) -> Array:
+            tails = part._log_tails_anywhere(jnp.moveaxis(x, -1, 0))
+            z = normal_from_logs(*(jnp.where(tail == -jnp.inf, -100, tail) for tail in tails))
+            return z.reshape(len(z), -1).T
+
+        def log_density(x: Array) -> Array:
+            spans = zip(parts, self._spans(), strict=True)
+            pieces = [x[span].reshape(*part.event_shape, x.shape[-1]) for part, span in spans]
+            total = sum(density(piece) for density, piece in zip(densities, pieces, strict=True))
+            if self.correlation is None:
+                return total
+            z = jnp.concatenate([score(*pair) for pair in zip(parts, pieces, strict=True)])
+            return total + copula(z) + sum_entries(z * z + math.log(2 * math.pi)) / 2
+
+        return log_density
+
+    def _joined(self, values: Any) -> Array:
+        pairs = zip(values, self._parts(), strict=True)
+        return jnp.concatenate([jnp.broadcast_to(v, part.event_shape).ravel() for v, part in pairs])
+
+    def _support(self) -> tuple[Any, Any]:
+        lows, highs = zip(*(part._support() for part in self._parts()), strict=True)
+        return self._joined(lows), self._joined(highs)
+
+    def _covers(self, low: Any, high: Any) -> Any:
+        def piece(bound: Any, part: Distribution, span: slice) -> Any:
+            return bound if isinstance(bound, float) else bound[span].reshape(part.event_shape)
+
+        pairs = zip(self._parts(), self._spans(), strict=True)
+        covering = [pair[0]._covers(piece(low, *pair), piece(high, *pair)) for pair in pairs]
+        return all(c is True for c in covering) or jnp.all(jnp.array(covering))
+
+    def _underflows(self) -> list[Underflow]:
+        return [
+            Underflow(mass, *(self._ordinary().at[span].set(x.ravel()) for x in draws))
+            for part, span in zip(self._parts(), self._spans(), strict=True)
+            for mass, *draws in part._underflows()
+        ]
+
+    def _ordinary(self) -> Array:
+        """A draw in the middle of the support."""
+        return self._joined(
+            jnp.round(part._centre()) if part._form.has("discrete") else part._centre()
+            for part in self._parts()
+        )
+
+    def _centre(self) -> Array:
+        return self._joined(part._centre() for part in self._parts())
+
+    def _spread(self) -> Array:
+        return self._joined(part._spread() for part in self._parts())
+
+    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+        floors = (
+            floor._parts()
+            if isinstance(floor, Joint) and _paths(floor.parts) == _paths(self.parts)
+            else None
+        )
+        widened = [
+            part._widened(factor, floors and floors[i]) for i, part in enumerate(self._parts())
+        ]
+        structure = jax.tree.structure(self.parts, is_leaf=_is_part)
+        return replace(self, parts=jax.tree.unflatten(structure, widened))

@@ -1,0 +1,1 @@
+"""Users' functions as programs: what they take, what they give, and how they are batched."""

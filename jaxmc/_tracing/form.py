@@ -1,0 +1,101 @@
+"""How a draw, which is one float array inside the library, looks to a user."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._numerics.arrays import as_real
+
+_LEAF = jax.tree.structure(0)
+
+
+class Entry(NamedTuple):
+    """One array in a draw."""
+
+    shape: tuple[int, ...]
+    measure: str = "continuous"
+    """What a density is taken against: "continuous", "discrete", "simplex", or "mixed"."""
+    kind: str = "real"
+    """"real", "index", or "count": an integer that functions get as a float where they can,
+    since its square soon overflows int32."""
+
+
+class Form(NamedTuple):
+    entries: tuple[Entry, ...]
+    structure: Any = _LEAF
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """That of the one array. A pytree's entries are flattened and joined."""
+        if self.structure == _LEAF:
+            return self.entries[0].shape
+        return (sum(math.prod(entry.shape) for entry in self.entries),)
+
+    def has(self, measure: str) -> bool:
+        return any(entry.measure == measure for entry in self.entries)
+
+    def describe(self, field: str) -> Any:
+        return jax.tree.unflatten(self.structure, [getattr(entry, field) for entry in self.entries])
+
+    def agrees(self, other: "Form", field: str) -> bool:
+        return self.structure == other.structure and all(
+            getattr(ours, field) == getattr(theirs, field)
+            for ours, theirs in zip(self.entries, other.entries, strict=True)
+        )
+
+    def present(self, x: Array, integers: tuple[str, ...] = ("index", "count")) -> Any:
+        """Draws of shape (*batch, *self.shape) as the user's arrays."""
+        arrays = [x]
+        if self.structure != _LEAF:
+            ends = np.cumsum([math.prod(entry.shape) for entry in self.entries])
+            pieces = zip(jnp.split(x, ends[:-1], axis=-1), self.entries, strict=True)
+            arrays = [piece.reshape(x.shape[:-1] + entry.shape) for piece, entry in pieces]
+        typed = [
+            _as_integer(array) if entry.kind in integers else array
+            for array, entry in zip(arrays, self.entries, strict=True)
+        ]
+        return jax.tree.unflatten(self.structure, typed)
+
+    def absorb(self, value: Any, name: str) -> Array:
+        """The reverse of `present`, with checks, and with broadcasting."""
+        try:
+            leaves = self.structure.flatten_up_to(value)
+        except ValueError:
+            raise ValueError(
+                f"`{name}` must be structured as a draw is, {self.describe('shape')}; got {value!r}."
+            ) from None
+        arrays = [
+            _as_batch(leaf, e.shape, name) for leaf, e in zip(leaves, self.entries, strict=True)
+        ]
+        if self.structure == _LEAF:
+            return arrays[0]
+        pairs = zip(arrays, self.entries, strict=True)
+        flat = [a.reshape(*a.shape[: a.ndim - len(e.shape)], math.prod(e.shape)) for a, e in pairs]
+        batch = np.broadcast_shapes(*(array.shape[:-1] for array in flat))
+        return jnp.concatenate([jnp.broadcast_to(a, (*batch, a.shape[-1])) for a in flat], axis=-1)
+
+
+def _as_integer(x: Array) -> Array:
+    """An integer has no NaN, so a failed draw becomes the most negative one."""
+    whole = x.astype(int)
+    return jnp.where(jnp.isnan(x), jnp.iinfo(whole.dtype).min, whole)
+
+
+def _as_batch(value: Any, event: tuple[int, ...], name: str) -> Array:
+    array = jnp.asarray(as_real(value, name))
+    try:
+        shape = np.broadcast_shapes(array.shape, event)
+    except ValueError:
+        shape = None
+    if shape is None or shape[len(shape) - len(event) :] != event:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, but its last axes must be those of one draw, {event}."
+        )
+    return jnp.broadcast_to(array, shape)
+
+
+SCALAR = Form((Entry(()),))

@@ -1,0 +1,226 @@
+"""The named sampling algorithms, written to be read: for teaching, and for checking old results.
+
+Each takes a key and gives an array of the given `shape`, under `jit` and `vmap` too. The
+distributions of `jaxmc` are faster and have better tails.
+"""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from ._distributions.base import Parameter
+from ._distributions.categorical import Categorical
+from ._distributions.closed_form import Exponential, Normal, Uniform
+from ._distributions.counts import Geometric, NegativeBinomial, Poisson
+from ._distributions.derived import Compound
+from ._distributions.gamma import Gamma
+from ._distributions.sampling import as_shape
+from ._numerics.arrays import as_count, is_traced
+from ._points.stream import key_words
+
+__all__ = [
+    "beta_from_gammas",
+    "box_muller",
+    "cauchy_ratio",
+    "chi2_sum",
+    "discrete_inversion",
+    "exponential_refined",
+    "f_from_chi2",
+    "gamma_sum",
+    "geometric_from_exponential",
+    "lcg",
+    "negative_binomial_mixture",
+    "poisson_product",
+    "polar",
+    "t_from_chi2",
+]
+
+Shape = int | Sequence[int]
+
+
+def _split(key: Array) -> Array:
+    key_words(key)
+    return jax.random.split(key)
+
+
+def _until_done(key: Array, step: Callable, state: Any, shape: Shape) -> Any:
+    """Repeat `state, done = step(key, state)` for each entry, until that entry is done."""
+
+    def again(carry: Any) -> Any:
+        key, state, done = carry
+        key, subkey = _split(key)
+        new, finished = step(subkey, state)
+        return key, jax.tree.map(lambda a, b: jnp.where(done, a, b), state, new), done | finished
+
+    key_words(key)
+    state = jax.tree.map(lambda x: jnp.full(as_shape(shape), x, jnp.result_type(x)), state)
+    start = key, state, jnp.zeros(as_shape(shape), bool)
+    return lax.while_loop(lambda carry: ~carry[2].all(), again, start)[1]
+
+
+def _one_number(dist: Any) -> Any:
+    """The distribution, which has checked its parameters, if they are scalars."""
+    if dist.event_shape:
+        raise ValueError("The parameters must be single numbers here. For several, use jax.vmap.")
+    return dist
+
+
+def lcg(
+    seed: Any, n: int, multiplier: int = 16807, increment: int = 0, modulus: int = 2**31 - 1
+) -> Array:
+    """The next `n` states of x -> (multiplier * x + increment) mod modulus, as uint32.
+
+    It is exact for any modulus up to 2^32, without x64. The defaults are Park and Miller's
+    minimal standard. Divide by the modulus for uniforms.
+
+    >>> from jaxmc import classic
+    >>> classic.lcg(1, 3).tolist()
+    [16807, 282475249, 1622650073]
+    """
+    modulus = as_count(modulus, "modulus", 2)
+    if modulus > 2**32:
+        raise ValueError(f"`modulus` must be at most 2**32; got {modulus}.")
+    multiplier, increment = (
+        as_count(multiplier, "multiplier", 0),
+        as_count(increment, "increment", 0),
+    )
+    top = np.uint32(modulus - 1)
+    if not is_traced(seed):
+        seed = np.uint32(as_count(seed, "seed", 0) % modulus)
+    elif modulus < 2**32:
+        seed = seed.astype(jnp.uint32) % np.uint32(modulus)
+
+    def add(x: Any, y: Any) -> Array:
+        # x + y may not fit 32 bits, but the room above y does.
+        return jnp.where(x > top - y, x - (top - y) - np.uint32(1), x + y)
+
+    def step(x: Array, _: None) -> tuple[Array, Array]:
+        product = jnp.zeros_like(x)
+        for bit in f"{multiplier % modulus:b}":
+            product = add(product, product)
+            product = add(product, x) if bit == "1" else product
+        return (add(product, np.uint32(increment % modulus)),) * 2
+
+    return lax.scan(step, jnp.asarray(seed, jnp.uint32), length=as_count(n, "n", 0))[1]
+
+
+def box_muller(key: Array, shape: Shape = ()) -> tuple[Array, Array]:
+    """Two independent arrays of standard normals, from a random radius and a random angle."""
+    u, v = Uniform().sample(key, (2, *as_shape(shape)))
+    radius, angle = jnp.sqrt(-2 * jnp.log(u)), 2 * math.pi * v
+    return radius * jnp.cos(angle), radius * jnp.sin(angle)
+
+
+def polar(key: Array, shape: Shape = ()) -> tuple[Array, Array, Array]:
+    """Marsaglia's polar method: two arrays of normals, and the share of pairs accepted (pi / 4)."""
+
+    def step(key: Array, state: Any) -> Any:
+        x, y = Uniform(-1, 1).sample(key, (2, *as_shape(shape)))
+        return (x, y, state[2] + 1), x * x + y * y < 1
+
+    x, y, tries = _until_done(key, step, (0.0, 0.0, 0), shape)
+    square = x * x + y * y
+    stretch = jnp.sqrt(-2 * jnp.log(square) / square)
+    return x * stretch, y * stretch, 1 / tries.mean()
+
+
+def exponential_refined(key: Array, shape: Shape = (), threshold: float = 2.0**-8) -> Array:
+    """Standard exponentials as -log U, with the tail refined by memorylessness.
+
+    A U below `threshold` has few digits left. Given that, the draw is -log(threshold) plus a fresh
+    exponential, so it is drawn again, and the tail has no end.
+    """
+    if not 0 < threshold < 1:
+        raise ValueError(f"`threshold` must be between 0 and 1; got {threshold}.")
+
+    def step(key: Array, total: Array) -> Any:
+        u = Uniform().sample(key, shape)
+        return total - jnp.log(jnp.maximum(u, threshold)), u > threshold
+
+    return _until_done(key, step, 0.0, shape)
+
+
+def discrete_inversion(u: Parameter, probs: Parameter, values: Parameter | None = None) -> Array:
+    """The first index, or entry of `values`, at which the running sum of `probs` reaches `u`.
+
+    >>> from jaxmc import classic
+    >>> classic.discrete_inversion([0.43, 0.77], [1/8, 3/8, 3/8, 1/8], [1, 2, 3, 4]).tolist()
+    [2, 3]
+    """
+    weights = Categorical(probs, values).probs
+    sums = jnp.cumsum(weights)
+    reached = (sums >= jnp.asarray(u)[..., None] * sums[-1]) & (weights > 0)
+    index = jnp.argmax(reached, axis=-1)
+    return index if values is None else jnp.asarray(values)[index]
+
+
+def cauchy_ratio(key: Array, shape: Shape = ()) -> Array:
+    """Standard Cauchy draws, as the ratio of two normals."""
+    top, bottom = Normal().sample(key, (2, *as_shape(shape)))
+    return top / bottom
+
+
+def gamma_sum(key: Array, concentration: int, rate: Parameter = 1.0, shape: Shape = ()) -> Array:
+    """Gamma draws for a whole `concentration`, as sums of that many exponentials."""
+    terms = as_count(concentration, "concentration", 1)
+    return _one_number(Exponential(rate)).sample(key, (terms, *as_shape(shape))).sum(axis=0)
+
+
+def chi2_sum(key: Array, df: int, shape: Shape = ()) -> Array:
+    """Chi-square draws for a whole `df`, as sums of that many squared normals."""
+    return jnp.square(Normal().sample(key, (as_count(df, "df", 1), *as_shape(shape)))).sum(axis=0)
+
+
+def beta_from_gammas(
+    key: Array, concentration1: Parameter, concentration0: Parameter, shape: Shape = ()
+) -> Array:
+    """Beta draws as X / (X + Y), for independent gammas."""
+    pairs = zip(_split(key), (concentration1, concentration0), strict=True)
+    x, y = (_one_number(Gamma(a)).sample(subkey, shape) for subkey, a in pairs)
+    return x / (x + y)
+
+
+def poisson_product(key: Array, rate: Parameter, shape: Shape = ()) -> Array:
+    """Poisson draws: how many uniforms can be multiplied before the product falls to exp(-rate).
+
+    The product is kept as its log, which does not underflow. It takes `rate + 1` uniforms a draw.
+    """
+    law = _one_number(Poisson(rate))
+
+    def step(key: Array, state: Any) -> Any:
+        log_product = state[1] + jnp.log(Uniform().sample(key, shape))
+        return (state[0] + 1, log_product), ~(law._is_valid() & (log_product > -law.rate))
+
+    return _until_done(key, step, (-1, 0.0), shape)[0]
+
+
+def geometric_from_exponential(key: Array, probs: Parameter, shape: Shape = ()) -> Array:
+    """The failures before the first success: the floor of an exponential of rate -log(1 - probs)."""
+    rate = -jnp.log1p(-_one_number(Geometric(probs)).probs)
+    return jnp.floor(Exponential().sample(key, shape) / rate).astype(int)
+
+
+def negative_binomial_mixture(
+    key: Array, total_count: Parameter, probs: Parameter, shape: Shape = ()
+) -> Array:
+    """Draws of `NegativeBinomial(total_count, probs)`: Poisson counts whose rate is a gamma draw."""
+    law = _one_number(NegativeBinomial(total_count, probs))
+    odds = law.probs / (1 - law.probs)
+    return Compound(Gamma(law.total_count), lambda y: Poisson(odds * y)).sample(key, shape)
+
+
+def t_from_chi2(key: Array, df: int, shape: Shape = ()) -> Array:
+    """Student's t for a whole `df`, as Z / sqrt(V / df)."""
+    first, second = _split(key)
+    return Normal().sample(first, shape) / jnp.sqrt(chi2_sum(second, df, shape) / df)
+
+
+def f_from_chi2(key: Array, df1: int, df2: int, shape: Shape = ()) -> Array:
+    """Fisher's F for whole degrees of freedom, as (V1 / df1) / (V2 / df2)."""
+    first, second = _split(key)
+    return (chi2_sum(first, df1, shape) / df1) / (chi2_sum(second, df2, shape) / df2)
