@@ -189,9 +189,12 @@ def _build(target: Traced, low: Array, high: Array) -> dict[str, Any]:
     knots = jnp.concatenate([ends[:1], hull.crossings(), ends[1:]])
     envelope = Envelope(knots, masses / masses.sum(), hull.slopes * jnp.diff(knots))
 
-    roots, weights = (jnp.asarray(x, float)[:, None] for x in np.polynomial.legendre.leggauss(16))
-    x = hull.places[:-1] + (roots / 2 + 0.5) * jnp.diff(hull.places)
-    total = jnp.sum(jnp.exp(target.entrywise(x) - peak) * weights / 2 * jnp.diff(hull.places))
+    roots, weights = (jnp.asarray(x, float)[:, None] for x in np.polynomial.legendre.leggauss(32))
+    # The nodes crowd towards each gap's ends, where the density may have a cusp.
+    angles = (roots + 1) * math.pi / 4
+    x = hull.places[:-1] + jnp.sin(angles) ** 2 * jnp.diff(hull.places)
+    weights = weights * math.pi / 4 * jnp.sin(2 * angles) * jnp.diff(hull.places)
+    total = jnp.sum(jnp.exp(target.entrywise(x) - peak) * weights)
 
     probes = jnp.concatenate([x.ravel(), grid])
     heights = tangent(probes)[0] - peak

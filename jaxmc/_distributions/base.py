@@ -6,6 +6,7 @@ to draws of shape (*event_shape, rows, columns). A density takes (*event_shape, 
 
 import abc
 import dataclasses
+import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -183,6 +184,10 @@ class Distribution(abc.ABC):
 
     def _underflows(self) -> list[Underflow]:
         return []
+
+    def _coarseness(self) -> Any:
+        """The spacing of floats among the draws, over their spread."""
+        return functools.reduce(jnp.maximum, (part._coarseness() for part in self._parts()), 0.0)
 
     def _map_bounds(self, function: Callable[[Array], Any]) -> Self:
         """Apply a function to the leaves that may move the support, and so are never tuned."""

@@ -204,8 +204,8 @@ def _chooser(weights: Array) -> Any:
             rank = search_rows(table, row * length, length, own_kernel(unfold, point))
             return order.ravel()[row * length + rank]
         u, chosen = unfold(point), jnp.full(point.shape, order[0, 0])
-        for rank in range(1, length):
-            chosen = jnp.where(u > table[rank - 1], order[0, rank], chosen)
+        for place in range(1, length):
+            chosen = jnp.where(u > table[place - 1], order[0, place], chosen)
         return chosen
 
     return choose

@@ -61,7 +61,7 @@ class Uniform(ByPlainTails, ScalarFamily):
         return self.low / 2 + self.high / 2, jnp.square(self.high - self.low) / 12
 
 
-def step_towards(start: Array, end: Array) -> Array:
+def step_towards(start: Array, end: Any) -> Array:
     """The next float from `start`, skipping subnormal numbers, which XLA flushes to zero."""
     return jnp.where(start == 0, jnp.sign(end) * limits().tiny, jnp.nextafter(start, end))
 

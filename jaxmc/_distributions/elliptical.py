@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._numerics.arrays import as_real, matmul
+from .._numerics.arrays import as_real, limits, matmul
 from .._numerics.elementary import log1p, stirling_remainder
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.xla import own_kernel, sum_entries
@@ -68,6 +68,9 @@ class Elliptical(Distribution):
 
     def _spread(self) -> Array:
         return jnp.sqrt(self._matrix.diagonal())
+
+    def _coarseness(self) -> Any:
+        return 0.75 * limits().eps * jnp.max(abs(self.loc) / self._spread())
 
     def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
         matrix = self._matrix * factor**2

@@ -195,7 +195,9 @@ class Weibull(ScalarFamily):
         return 0.0, math.inf
 
     def _at(self, log_hazard: Array) -> Array:
-        return _positive(self.scale * jnp.exp(log_hazard * (1 / self.concentration)))
+        # In two halves, or the power could underflow where the draw does not.
+        half = jnp.exp(log_hazard * (0.5 / self.concentration))
+        return _positive(self.scale * half * half)
 
     def _quantile(self, point: Array) -> Array:
         return self._at(log_positive(-log_of_point(-point)))

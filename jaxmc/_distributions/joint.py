@@ -174,7 +174,9 @@ class Joint(Distribution):
         def log_density(x: Array) -> Array:
             spans = zip(parts, self._spans(), strict=True)
             pieces = [x[span].reshape(*part.event_shape, x.shape[-1]) for part, span in spans]
-            total = sum(density(piece) for density, piece in zip(densities, pieces, strict=True))
+            total: Any = sum(
+                density(piece) for density, piece in zip(densities, pieces, strict=True)
+            )
             if self.correlation is None:
                 return total
             z = jnp.concatenate([score(*pair) for pair in zip(parts, pieces, strict=True)])
@@ -225,7 +227,8 @@ class Joint(Distribution):
             else None
         )
         widened = [
-            part._widened(factor, floors and floors[i]) for i, part in enumerate(self._parts())
+            part._widened(factor, floors[i] if floors else None)
+            for i, part in enumerate(self._parts())
         ]
         structure = jax.tree.structure(self.parts, is_leaf=_is_part)
         return replace(self, parts=jax.tree.unflatten(structure, widened))

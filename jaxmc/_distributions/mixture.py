@@ -123,11 +123,15 @@ class Mixture(Univariate):
 
     def _log_average(self, logs: Sequence[Array]) -> Array:
         shares = list(self._shares)
-        logs = [jnp.where(s > 0, value, -jnp.inf) for s, value in zip(shares, logs, strict=True)]
-        top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
-        finite = jnp.isfinite(top)
-        pairs = zip(shares, logs, strict=True)
-        terms = (share * jnp.exp(jnp.where(finite, value - top, 0)) for share, value in pairs)
+        pairs = list(zip(shares, logs, strict=True))
+        used = (jnp.where(share > 0, value, -jnp.inf) for share, value in pairs)
+        top = lax.stop_gradient(functools.reduce(jnp.maximum, used))
+        # A component of weight 0 still counts in the derivative by that weight.
+        gaps = (
+            jnp.where(jnp.isfinite(top), jnp.where(value - top > 60, 60, value - top), 0)
+            for value in logs
+        )
+        terms = (share * jnp.exp(gap) for share, gap in zip(shares, gaps, strict=True))
         return top + log(functools.reduce(jnp.add, terms))
 
     def _support(self) -> tuple[Any, Any]:

@@ -38,12 +38,12 @@ def _place_of(share: Array, tilt: Array) -> Array:
 
 
 def search_grid(low: Array, high: Array) -> Array:
-    """2,048 increasing places inside (low, high): evenly spread, and at all scales about the ends."""
+    """Increasing places inside (low, high): evenly spread, and at all scales about the ends."""
     bounded = high - low < jnp.inf
     left = jnp.where(low > -jnp.inf, low, jnp.minimum(high, 0))
     right = jnp.where(high < jnp.inf, high, jnp.maximum(low, 0))
-    away = jnp.asarray(np.geomspace(1e-30, 1e30, 512), float)
-    inward = jnp.where(bounded, (high - low) * np.geomspace(1e-30, 0.5, 512), away)
+    away = np.concatenate([np.geomspace(1e-30, 1e30, 512), np.geomspace(10, 1e6, 1024)])
+    inward = jnp.where(bounded, (high - low) * np.geomspace(1e-30, 0.5, len(away)), away)
     even = (np.arange(1024) + 0.5) / 1024
     first = jnp.where(low > -jnp.inf, low, right - 32)
     last = jnp.where(high < jnp.inf, high, left + 32)

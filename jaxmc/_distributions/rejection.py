@@ -187,7 +187,7 @@ def _search(target: Traced, squeeze: Traced | None, proposal: Distribution) -> _
     slabs = jnp.argsort(scores[0]).reshape(_CLIMBERS, -1)
     best = jnp.take_along_axis(slabs, jnp.argmax(ratios[slabs], axis=1)[:, None], axis=1)[:, 0]
 
-    def climb(state: Any, _: None) -> tuple[Any, Array]:
+    def climb(state: Any, _step: None) -> tuple[Any, Array]:
         here, height, rounding, radius, position = state
         steps = noise(position, _CLIMBERS * _TRIES).reshape(width, _CLIMBERS, _TRIES)
         tries = jnp.clip(

@@ -41,7 +41,7 @@ class RejectionInfo(NamedTuple):
 
 class _Queue(NamedTuple):
     draws: Array
-    index: Array
+    draw: Array
     """The draw that each lane works on; past the last if it is idle."""
     attempt: Array
     handed_out: Array
@@ -121,16 +121,16 @@ class RejectionSampler(Distribution):
 
         def step(queue: _Queue) -> _Queue:
             busy, key = (
-                queue.index < count,
-                own_kernel(lambda: jnp.take(keys, queue.index, axis=1, mode="clip")),
+                queue.draw < count,
+                own_kernel(lambda: jnp.take(keys, queue.draw, axis=1, mode="clip")),
             )
             fresh = own_kernel(lambda: point_from_bits(*threefry(key, queue.attempt, coordinates)))
             x = own_kernel(propose, fresh[:-1, None])[..., 0, :]
             accepted, sound, evaluations = law._judge(x, log_of_point(fresh[-1]), busy)
             done = jnp.cumsum(accepted, dtype=jnp.int32)
             return _Queue(
-                queue.draws.at[queue.index].set(jnp.moveaxis(x, -1, 0), mode="drop"),
-                jnp.where(accepted, queue.handed_out + done - 1, queue.index),
+                queue.draws.at[queue.draw].set(jnp.moveaxis(x, -1, 0), mode="drop"),
+                jnp.where(accepted, queue.handed_out + done - 1, queue.draw),
                 jnp.where(accepted, 0, queue.attempt + 1),
                 queue.handed_out + done[-1],
                 queue.candidates + jnp.sum(busy, dtype=float),
@@ -149,7 +149,7 @@ class RejectionSampler(Distribution):
             zero,
             law._is_valid(),
         )
-        queue = lax.while_loop(lambda queue: queue.ok & jnp.any(queue.index < count), step, queue)
+        queue = lax.while_loop(lambda queue: queue.ok & jnp.any(queue.draw < count), step, queue)
         draws = jnp.where(queue.ok, jnp.moveaxis(queue.draws, 0, -1), jnp.nan)
         draws = refuse_derivative(draws, self, "Draws by rejection have no pathwise derivative.")
         return draws, RejectionInfo(

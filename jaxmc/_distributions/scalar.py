@@ -54,6 +54,10 @@ class ScalarFamily(Univariate):
             jnp.sqrt(jnp.maximum(self._moments()[1], limits().tiny)), self.event_shape
         )
 
+    def _coarseness(self) -> Any:
+        ratio = 0.0 if self._is_discrete else abs(self._centre()) / self._spread()
+        return 0.75 * limits().eps * jnp.max(jnp.nan_to_num(ratio))
+
     def _widening(self, factor: Any, floor: Distribution | None) -> Array:
         """The factor, raised for each entry until the spread reaches that of `floor`."""
         return factor if floor is None else jnp.maximum(factor, floor._spread() / self._spread())

@@ -26,7 +26,7 @@ _FAR = 1e9
 class FromDensity(PiecewiseExponential):
     """The scalar law whose density is proportional to exp(log_density(x)) between the bounds.
 
-    Its CDF is tabulated once, on about 12,000 cells that are split where the density bends, and is
+    Its CDF is tabulated once, on about 14,000 cells that are split where the density bends, and is
     then inverted. The methods describe the table, so as a proposal it gives no bias. A spike can be
     missed if the density nowhere hints at it; narrow the bounds if you know of one.
 

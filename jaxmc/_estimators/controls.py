@@ -22,8 +22,8 @@ class Control:
     """A function with a known mean: the estimate subtracts `coefficient * (fn(x) - mean)`.
 
     Args:
-        fn: A function of one draw, with a real scalar or array value. If it needs more
-            arguments, it gets the call's `args`, as `f` does.
+        fn: A function of one draw, with a real scalar or array value. If it requires more
+            arguments, or names one as `f` does, it gets the call's `args`.
         mean: The exact mean of `fn` under the target; for `integrate`, its integral.
         coefficient: `None` fits the best one by regression on the same draws. A given one has
             the shape `f's shape + fn's shape`, and is summed over the latter. If the two shapes
@@ -57,7 +57,7 @@ class Control:
 
 
 def _is_number_list(value: Any) -> bool:
-    return isinstance(value, list) and all(np.ndim(x) == 0 for x in jax.tree.leaves(value))
+    return isinstance(value, list) and not any(isinstance(x, Array) for x in jax.tree.leaves(value))
 
 
 def _as_coefficient(value: Any) -> Array:
@@ -106,8 +106,7 @@ def as_controls(controls: Any) -> tuple[Control, ...]:
 def trace_control(
     control: Control, name: str, form: Form, args: tuple, outputs: Layout
 ) -> TracedControl:
-    own_args = args if _takes_args(control.fn) else ()
-    fn = trace(control.fn, f"{name}.fn", form, own_args, stack=True)
+    fn = trace(control.fn, f"{name}.fn", form, args, stack=True)
     if not jax.tree_util.treedef_is_leaf(fn.layout.structure) or fn.layout.slots[0].kind == "c":
         raise TypeError(
             f"`{name}.fn` must return one real scalar or array. Make a Control of each part."
@@ -124,13 +123,18 @@ def trace_control(
     return TracedControl(fn, mean.ravel(), coefficient, shape)
 
 
-def _takes_args(fn: Callable) -> bool:
-    try:
-        parameters = inspect.signature(fn).parameters.values()
-    except (TypeError, ValueError):
-        return False
-    positional = (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
-    return sum(p.kind in positional and p.default is p.empty for p in parameters) > 1
+def takes_args(fn: Callable, f: Callable) -> bool:
+    """Whether a control asks for `args`. A default that f does not name is no such request."""
+
+    def further(function: Callable) -> list[inspect.Parameter]:
+        try:
+            parameters = list(inspect.signature(function).parameters.values())
+        except (TypeError, ValueError):
+            return []
+        return [p for p in parameters[1:] if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]
+
+    names = {parameter.name for parameter in further(f)}
+    return any(p.default is p.empty or p.name in names for p in further(fn))
 
 
 def _broadcast(array: Array, shape: tuple[int, ...]) -> Array | None:
@@ -142,8 +146,11 @@ def _broadcast(array: Array, shape: tuple[int, ...]) -> Array | None:
 
 def _lay_out(given: Any, name: str, shape: tuple[int, ...], outputs: Layout) -> Array:
     """A user's coefficient as `TracedControl.coefficient`."""
-    if isinstance(given, tuple) and jax.tree.structure(given) != outputs.structure:
+    if isinstance(given, tuple | list) and jax.tree.structure(given) != outputs.structure:
         given = jnp.asarray(given)
+    values = jax.tree.unflatten(outputs.structure, outputs.slots)
+    if isinstance(values, list) and isinstance(given, Array) and given.shape[:1] == (len(values),):
+        given = list(given)
     leaves, structure = jax.tree.flatten(given)
     if jax.tree_util.treedef_is_leaf(structure):
         leaves = leaves * len(outputs.slots)

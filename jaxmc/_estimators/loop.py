@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics.arrays import matmul
 from .._numerics.extremes import (
     Extremes,
     Tail,
@@ -28,6 +29,7 @@ from .._points.stream import advance, start
 from .bias import Biases, probe_biases
 from .plan import Plan, make_plan
 from .problem import Problem, Terms
+from .regression import regress
 
 _LARGEST_COUNT = 2**31 - 1
 
@@ -82,12 +84,18 @@ def _run(problem: Problem, stream: Array, plan: Plan) -> Totals:
 
     def step(index: Array, carry: tuple[Array, _Running]) -> tuple[Array, _Running]:
         position, old = carry
-        new = _summarise(own_kernel(chunk_terms, position), plan, index, problem.regressors)
+        terms = own_kernel(chunk_terms, position)
+        new = _summarise(terms, plan, index, problem.regressors)
         before, count = index.astype(float) * (2 * plan.pairs), plan.draws_in(index).astype(float)
+        columns, extremes = merge(old.columns, before, new.columns, count), new.extremes
+        if problem.regressors:
+            residuals = _residuals(terms.columns, columns, problem.outputs, before + count)
+            left = block_extremes(residuals, plan.lanes, plan.used(index))
+            extremes = jax.tree.map(lambda x, r: x.at[: problem.outputs].set(r), extremes, left)
         return advance(position, plan.pairs), _Running(
-            merge(old.columns, before, new.columns, count),
+            columns,
             old.weights and new.weights and merge(old.weights, before, new.weights, count),
-            merge_extremes(old.extremes, new.extremes, index),
+            merge_extremes(old.extremes, extremes, index),
             old.n_nonfinite + jnp.minimum(new.n_nonfinite, _LARGEST_COUNT - old.n_nonfinite),
         )
 
@@ -98,10 +106,20 @@ def _run(problem: Problem, stream: Array, plan: Plan) -> Totals:
         jnp.zeros((), jnp.int32),
     )
     _, total = lax.fori_loop(jnp.int32(0), jnp.int32(plan.chunks), step, (start(), nothing))
-    tail = describe_tail(total.extremes, total.columns.mean + total.columns.mean_error, plan.n)
-    return Totals(
-        total.columns, total.weights, total.n_nonfinite, tail, probe_biases(problem, stream)
-    )
+    centres = total.columns.mean + total.columns.mean_error
+    if problem.regressors:
+        centres = centres.at[: problem.outputs].multiply(0)
+    tail = describe_tail(total.extremes, centres, plan.n)
+    biases = probe_biases(problem, stream)
+    return Totals(total.columns, total.weights, total.n_nonfinite, tail, biases)
+
+
+def _residuals(block: Array, moments: Moments, outputs: int, count: Array) -> Array:
+    """What the regression so far leaves of the outputs. The error bar rests on its tail."""
+    slopes = regress(moments, outputs, count).slopes
+    centred = (block - (moments.mean + moments.mean_error)[:, None, None]).reshape(len(block), -1)
+    left = own_kernel(lambda: centred[:outputs] - matmul(slopes, centred[-slopes.shape[1] :]))
+    return left.reshape(outputs, *block.shape[1:])
 
 
 def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Running:

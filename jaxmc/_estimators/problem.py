@@ -14,7 +14,7 @@ from .._numerics.pytrees import pytree, static
 from .._numerics.xla import own_kernel, sum_entries
 from .._points.stream import independent_points
 from .._tracing.traced import Traced, trace
-from .controls import TracedControl, as_controls, trace_control
+from .controls import TracedControl, as_controls, takes_args, trace_control
 
 _GRADIENTS = ("auto", "pathwise", "score")
 
@@ -187,7 +187,13 @@ def pose(
     args = args if isinstance(args, tuple) else (args,)
     traced = trace(f, "f", dist._form, args)
     traced_controls = tuple(
-        trace_control(control, f"controls[{index}]", dist._form, args, traced.layout)
+        trace_control(
+            control,
+            f"controls[{index}]",
+            dist._form,
+            args if takes_args(control.fn, f) else (),
+            traced.layout,
+        )
         for index, control in enumerate(as_controls(controls))
     )
     dist, proposal = in_working_precision((dist, proposal))

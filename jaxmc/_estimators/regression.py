@@ -1,11 +1,12 @@
 """Least squares from centred sums, for controls that may be collinear."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.arrays import limits
+from .._numerics.moments import Moments
 
 # A regressor is left out if less than this many roundings of its variance are its own.
 _COLLINEAR = 256
@@ -14,30 +15,33 @@ CONSTANT = 16
 
 
 class Fit(NamedTuple):
-    """In the units of the sums."""
-
-    coefficients: Array
+    slopes: Array
     """Of shape (outputs, regressors)."""
     residual_squares: Array
+    """In the units of the sums."""
+    is_exact: Array
+    """For each output, whether it varies, and the regressors explain it up to rounding."""
     leverage: Array
     """n times this is the share by which the coefficients' own noise raises the variance."""
     rank: Array
 
 
-def regress(products: Array, outputs: int, means: Array, offsets: Array, n: float) -> Fit:
-    """Regress the first `outputs` columns on the regressors.
-
-    `products` is as in `Moments`. `means` are the regressors' sample means, and `offsets` how far
-    those lie from the known ones.
-    """
+def regress(moments: Moments, outputs: int, n: Any, known_means: Any = 0.0) -> Fit:
+    """Regress the first `outputs` columns on the regressors, over n draws."""
+    products, scale = moments.products + moments.products_error, moments.scale
     squares, count = products[0, :outputs], len(products) - 1
     if not count:
-        return Fit(jnp.zeros((outputs, 0)), squares, jnp.zeros(()), jnp.zeros(()))
+        zero = jnp.zeros(())
+        return Fit(jnp.zeros((outputs, 0)), squares, jnp.zeros(outputs, bool), zero, zero)
+    means = moments.mean[-count:] / scale[-count:]
+    offsets = ((moments.mean[-count:] - known_means) + moments.mean_error[-count:]) / scale[-count:]
     own = products[0, -count:]
     constant = own <= n * jnp.square(CONSTANT * limits().eps * means)
     inverse_size = jnp.where(constant, 0, lax.rsqrt(jnp.where(constant, 1, own)))
     correlations = products[1:, -count:] * inverse_size * inverse_size[:, None]
-    targets = jnp.concatenate([products[1:, :outputs], offsets[:, None]], axis=1)
+    targets = jnp.concatenate(
+        [products[1:, :outputs], jnp.where(constant, 0, offsets)[:, None]], axis=1
+    )
     targets = targets * inverse_size[:, None]
 
     solution, rank = _solve_skipping_collinear(correlations, targets)
@@ -47,7 +51,10 @@ def regress(products: Array, outputs: int, means: Array, offsets: Array, n: floa
     # The subtraction cannot resolve less than this, and must not claim to.
     rounding = 4 * limits().eps * (squares + jnp.sum(slopes * slopes, axis=0))
     leverage = jnp.sum(solution[:, -1] * targets[:, -1])
-    return Fit((slopes * inverse_size[:, None]).T, jnp.maximum(residual, rounding), leverage, rank)
+    slopes = (slopes * inverse_size[:, None]).T * scale[:outputs, None]
+    slopes = slopes / jnp.where(constant, 1, scale[-count:])
+    is_exact = (residual <= 2 * rounding) & (squares > 0)
+    return Fit(slopes, jnp.maximum(residual, rounding), is_exact, leverage, rank)
 
 
 def _solve_skipping_collinear(matrix: Array, targets: Array) -> tuple[Array, Array]:

@@ -22,6 +22,9 @@ class Status(enum.IntFlag):
     UNDERFLOW = 64
     CONTROL_MEAN = 128
     DIVERGED = 256
+    EXACT_CONTROL = 512
+    COARSE_DRAWS = 1024
+    LOST_REGION = 2048
 
 
 class ReliabilityWarning(RuntimeWarning):
@@ -55,12 +58,25 @@ ADVICE = {
         "not 0, so the value is biased. Widen the proposal, or mix it with the target."
     ),
     Status.UNDERFLOW: (
-        "Many draws are too near 0 for a float, and f or the weight still varies down there, so "
+        "Many draws are too near an end of the support for a float, and f or the weight varies there, so "
         "the value is biased. Enable x64, or use a larger concentration."
     ),
     Status.CONTROL_MEAN: (
         "A control's average is many standard errors from its stated mean, so the value is "
         "biased. Check `mean`: it is the control's mean under the target, not the proposal."
+    ),
+    Status.EXACT_CONTROL: (
+        "The controls explain f on every draw, up to rounding, so the error bar says nothing about "
+        "draws where they would differ. Estimate the difference itself with a tuned proposal, or "
+        "enable x64 if it is merely small."
+    ),
+    Status.COARSE_DRAWS: (
+        "The distribution is so narrow beside its distance from 0 that rounding its draws can bias "
+        "the value. Draw the offset from the centre instead, or enable x64."
+    ),
+    Status.LOST_REGION: (
+        "The search hit the event in a region that the tuned proposal hardly reaches, so estimates "
+        "with it may miss that part. Tune a Mixture with a component started in each region."
     ),
     Status.DIVERGED: (
         "Gradient descent made the variance worse, so the result is that of the warm-up. Lower "

@@ -5,7 +5,7 @@ also stops the loop around the call from using the vector units. Other platforms
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -92,10 +92,24 @@ def log_of_point(point: Array) -> Array:
     )
 
 
-log_positive.defjvps(lambda dx, _, x: dx / x)
-log.defjvps(lambda dx, _, x: dx / x)
-log1p.defjvps(lambda dx, _, x: dx / (1 + x))
-log_of_point.defjvps(lambda dx, _, x: dx / jnp.where(x < 0, 1 + x, x))
+def _define_derivative(logarithm: Any, argument: Callable[[Array], Array]) -> None:
+    def rule(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+        (x,), (change,) = primals, tangents
+        # Inside a scan, JAX may forget this rule when it differentiates again, and the bit
+        # arithmetic has no derivative. A Taylor series that is 0 here carries the next three.
+        fixed = lax.stop_gradient(x)
+        size = argument(fixed)
+        usable = (size >= np.finfo(x.dtype).tiny) & (size < jnp.inf)
+        h = jnp.where(usable, x - fixed, 0) / jnp.where(usable, size, 1)
+        return logarithm(fixed) + h * (1 - h * (1 / 2 - h / 3)), change / argument(x)
+
+    logarithm.defjvp(rule)
+
+
+_define_derivative(log_positive, lambda x: x)
+_define_derivative(log, lambda x: x)
+_define_derivative(log1p, lambda x: 1 + x)
+_define_derivative(log_of_point, lambda x: jnp.where(x < 0, 1 + x, x))
 
 
 def log_add(a: Array, b: Array) -> Array:

@@ -8,7 +8,9 @@ compiles once, and arrays that the function closes over can be differentiated.
 import hashlib
 import itertools
 import math
+import os
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -17,13 +19,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import float_dtype
+from .._numerics.arrays import float_dtype, limits
 from .._numerics.pytrees import pytree, static
 from .form import Form
 from .layout import Layout, flatten_values
 from .rewrites import with_fast_forms
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+_LIBRARIES = [
+    f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
+]
 
 
 class Program:
@@ -32,8 +37,7 @@ class Program:
     def __init__(self, jaxpr: Any, function: Callable) -> None:
         self.jaxpr = jaxpr
         text = str(jaxpr)
-        # The text shows neither rules for derivatives nor what a callback does.
-        opaque = "custom_" in text or "callback" in text
+        opaque = any(map(_is_opaque, _all_equations(jaxpr)))
         self._function = function if opaque else None
         self._identity = (text, id(self._function), tuple(_hidden_constants(jaxpr)))
 
@@ -90,12 +94,9 @@ def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = 
         raise TypeError(f"`{name}` must be a function of one draw; got {function!r}.")
     # Python numbers in `args` are inputs, so that a new value compiles nothing. If the function
     # cannot take them so, as with a shape or a switch, they are fixed: first the whole numbers.
-    kinds: list[tuple[type, ...]] = [(int, float, complex), (float, complex), ()]
     leaves = jax.tree.leaves(args)
-    inputs = dict.fromkeys(
-        tuple(isinstance(leaf, (Array, np.ndarray, np.generic, *kind)) for leaf in leaves)
-        for kind in kinds
-    )
+    kinds: list[tuple[type, ...]] = [(int, float, complex), (float, complex), ()]
+    inputs = dict.fromkeys(tuple(_is_input(leaf, kind) for leaf in leaves) for kind in kinds)
     has_counts = any(entry.kind == "count" for entry in form.entries)
     integers = [("index",), ("index", "count")][: 1 + has_counts]
     *hopeful, last = itertools.product(inputs, integers)
@@ -121,6 +122,22 @@ def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = 
             f"`{name}` turns a JAX value into a Python number, as `math`, float() and int() do, "
             "which JAX cannot compile. Use jax.numpy's functions and x.astype(...) instead."
         ) from error
+    except (TypeError, IndexError) as error:
+        error.add_note(
+            f"`{name}` was called with one draw of shape {form.describe('shape')} and {len(args)} "
+            "more arguments. The distribution's parameters, or the bounds, set that shape. "
+            "Several `args` go in a tuple."
+        )
+        raise
+
+
+def _is_input(leaf: Any, python_types: tuple[type, ...]) -> bool:
+    if type(leaf) is int:
+        # It goes in as a float, since JAX's integers overflow where Python's do not.
+        return int in python_types and abs(leaf) <= 2 ** (limits().nmant + 1)
+    return (
+        isinstance(leaf, (Array, np.ndarray, np.generic, *python_types)) and type(leaf) is not bool
+    )
 
 
 def trace_scalar(function: Callable, name: str, form: Form) -> Traced:
@@ -145,6 +162,7 @@ def _trace(
 ) -> Traced:
     leaves, structure = jax.tree.flatten(args)
     inputs = [leaf for leaf, flag in zip(leaves, is_input, strict=True) if flag]
+    inputs = [float(leaf) if type(leaf) is int else leaf for leaf in inputs]
     layouts = []
 
     def flat(x: Array, *traced: Array) -> Array:
@@ -169,12 +187,31 @@ def _nested(equation: Any) -> Iterator[Any]:
                 yield item
 
 
+def _all_equations(jaxpr: Any) -> Iterator[Any]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in _nested(equation):
+            yield from _all_equations(inner)
+
+
 def _sizes(equation: Any) -> Iterator[int]:
     yield 1
-    yield from (math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
-    for jaxpr in _nested(equation):
-        for inner in jaxpr.eqns:
-            yield from _sizes(inner)
+    for each in (
+        equation,
+        *(inner for jaxpr in _nested(equation) for inner in _all_equations(jaxpr)),
+    ):
+        yield from (math.prod(getattr(variable.aval, "shape", ())) for variable in each.outvars)
+
+
+def _is_opaque(equation: Any) -> bool:
+    """Whether it holds Python code that its text does not show: a callback, or a user's rule."""
+    name = equation.primitive.name
+    if not name.startswith("custom_"):
+        return "callback" in name
+    sources = [
+        str(getattr(inner, "jaxpr", inner).debug_info.func_src_info) for inner in _nested(equation)
+    ]
+    return not sources or not all(any(home in source for home in _LIBRARIES) for source in sources)
 
 
 def _hidden_constants(jaxpr: Any) -> Iterator[Any]:

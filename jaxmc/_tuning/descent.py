@@ -12,6 +12,7 @@ from .._distributions.base import Distribution
 from .._estimators.problem import Problem, root_weights, weigh
 from .._estimators.regression import regress
 from .._numerics.arrays import limits, matmul
+from .._numerics.moments import Moments
 from .._numerics.pytrees import replace
 from .._points.stream import advance, start
 from .parameters import Frozen, choose, no_step, take_step
@@ -171,14 +172,13 @@ def _start_coefficients(batch: _Batch) -> _Coefficients:
     centred = columns - means[:, None]
     crossed = matmul(centred[outputs:], centred.T)
     products = jnp.concatenate([jnp.sum(centred**2, axis=1)[None], crossed])
-    fit = regress(products, outputs, means[outputs:], jnp.zeros_like(means[outputs:]), count)
+    fit = regress(Moments(means * scale, 0 * means, scale, products, 0 * products), outputs, count)
 
     variances, directions = jnp.linalg.eigh(crossed[:, outputs:])
     known = variances > 256 * limits().eps * jnp.maximum(variances.max(), limits().eps * count)
     whitening = (directions * jnp.where(known, lax.rsqrt(variances), 0)).T / scale[outputs:]
-    origin = fit.coefficients * scale[:outputs, None] / scale[outputs:]
     return _Coefficients(
-        origin, (jnp.sqrt(fit.residual_squares) * scale[:outputs])[:, None], whitening
+        fit.slopes, (jnp.sqrt(fit.residual_squares) * scale[:outputs])[:, None], whitening
     )
 
 

@@ -172,9 +172,9 @@ def _tune(
 ) -> tuple[Tuned, tuple, Array]:
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem = jax.tree.map(lax.stop_gradient, problem)
-    valid, reach, rounds = problem.is_valid(), jnp.ones(()), 0
+    valid, reach, lost, rounds = problem.is_valid(), jnp.ones(()), jnp.array(False), 0
     if not all(frozen):
-        fitted, reach = warm_up(problem, derive(words, 2), pairs, frozen)
+        (fitted, reach), lost = warm_up(problem, derive(words, 2), pairs, frozen)
         problem, rounds = replace(problem, proposal=fitted), ROUNDS
 
     def defended(fitted: Distribution | None) -> Distribution | None:
@@ -186,6 +186,7 @@ def _tune(
         Status.NOTHING_SEEN: jnp.all(descent.log_variances == -jnp.inf)
         & (descent.n_nonfinite == 0),
         Status.DIVERGED: descent.diverged,
+        Status.LOST_REGION: lost,
     }
     tuned = Tuned(
         proposal=defended(descent.fitted),

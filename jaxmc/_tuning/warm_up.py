@@ -25,6 +25,7 @@ _WIDENING, _LARGEST_STRETCH = 1.5, 8.0
 # The first hits may all lie in one of several regions, so the search goes on for a while.
 _ENOUGH_HITS, _PATIENCE = 64, 3
 _FITTING_STEPS = 16
+_LOST_SHARE, _HITS_TO_KEEP = 0.05, 3
 
 
 class WarmUp(NamedTuple):
@@ -39,6 +40,12 @@ class _Draws(NamedTuple):
     log_source: Array
 
 
+class _Found(NamedTuple):
+    x: Array
+    weights: Array
+    widening: Array
+
+
 class _State(NamedTuple):
     result: WarmUp
     position: Array
@@ -47,9 +54,14 @@ class _State(NamedTuple):
     misses: Array
     """Rounds since the last fit."""
     patience: Array
+    found: _Found
+    """What the search had found when the first fit was made."""
+    latest: _Draws
 
 
-def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> WarmUp:
+def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> tuple[WarmUp, Array]:
+    """The fit, and whether it has left behind a region that the search found."""
+
     def round_(state: _State, _: None) -> tuple[_State, None]:
         fitted, reach = state.result
         widening = _WIDENING**state.misses
@@ -71,13 +83,32 @@ def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> Warm
             draws._replace(log_mass=jnp.where(enough, -jnp.inf, draws.log_mass)),
             jnp.where(ready, 0, state.misses + 1),
             jnp.where(ready, 0, state.patience - (hits > 0)),
+            choose(
+                state.found.weights.any() | ~ready, state.found, _Found(draws.x, weights, widening)
+            ),
+            new,
         ), None
 
     nothing = jnp.full(2 * pairs, -jnp.inf, float)
     kept = _Draws(jnp.zeros((*problem.dist.event_shape, 2 * pairs)), nothing, nothing)
+    found = _Found(kept.x, jnp.zeros(2 * pairs), jnp.ones(()))
     first = WarmUp(problem.source, jnp.ones(()))
-    state = _State(first, start(), kept, jnp.zeros(()), jnp.int32(_PATIENCE))
-    return lax.scan(round_, state, length=ROUNDS)[0].result
+    state = _State(first, start(), kept, jnp.zeros(()), jnp.int32(_PATIENCE), found, kept)
+    state = lax.scan(round_, state, length=ROUNDS)[0]
+    return state.result, _has_lost_a_region(state, problem.dist)
+
+
+def _has_lost_a_region(state: _State, target: Distribution) -> Array:
+    """Whether the fit moved away from some of the first hits, and no longer draws near them."""
+    fitted, found = state.result.fitted, state.found
+    # At the width of the search, the two laws differ by where they lie.
+    searched = target._widened(found.widening)
+    copies = (fitted._widened(1.0, floor=searched), fitted._widened(found.widening))
+    x = jnp.concatenate([found.x, state.latest.x], axis=-1)
+    nearest = jnp.maximum(*(copy._density()(x) for copy in copies))
+    early, late = jnp.split(nearest < searched._density()(x) - 1, 2)
+    still_hit = jnp.sum(late & (state.latest.log_mass > -jnp.inf)) >= _HITS_TO_KEEP
+    return (found.widening > 1) & (jnp.sum(found.weights, where=early) > _LOST_SHARE) & ~still_hit
 
 
 def _draw(

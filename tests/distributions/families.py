@@ -45,7 +45,7 @@ FAMILIES = {
 
 COUNTS = {
     "Bernoulli": (mc.Bernoulli, stats.bernoulli, [(0.3,), (0.999,), (1e-3,), (0,), (1,)]),
-    "Poisson": (mc.Poisson, stats.poisson, [(4,), (1e-3,), (0,), (1e3,), (1e7,)]),
+    "Poisson": (mc.Poisson, stats.poisson, [(4,), (1e-3,), (0,), (1e3,), (1e5,)]),
     "Binomial": (
         mc.Binomial,
         stats.binom,

@@ -118,7 +118,7 @@ def test_a_transformed_law_and_its_density(key, dtype):
         lambda z: jnp.exp(matrix @ z),
         lambda y: np.linalg.inv(matrix) @ jnp.log(y),
     )
-    y = np.asarray(dist.sample(key, 20_000), float)
+    y = np.array(dist.sample(key, 20_000), float)
     assert_mean(np.log(y)[:, :, None] * np.log(y)[:, None], matrix @ matrix.T)
     exact = stats.multivariate_normal(cov=matrix @ matrix.T).logpdf(np.log(y)) - np.log(y).sum(1)
     y[0], exact[0] = [-1, 1], -np.inf

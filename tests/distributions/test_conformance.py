@@ -1,5 +1,7 @@
 """One suite for all scalar families. A family's cases are the entries of one array-valued law."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -79,9 +81,11 @@ def test_continuous(name, dtype, key):
     assert np.all(abs(sf - theirs.sf(x)) <= rtol * theirs.sf(x) + 2 * rounding + 1e-15)
     np.testing.assert_allclose(log_prob, theirs.logpdf(x), 20 * rtol, 20 * rtol)
     assert_moments(mean, variance, theirs, dtype)
-    assert_quantiles(
-        sampled, np.stack([theirs.ppf(points[0]), theirs.isf(-points[1])]), theirs, dtype
-    )
+    with warnings.catch_warnings(action="ignore"):
+        exact = np.stack([theirs.ppf(points[0]), theirs.isf(-points[1])])
+    if name == "F":  # SciPy's isf goes through 1 - p.
+        exact[1] = 1 / stats.f(*theirs.args[::-1]).ppf(-points[1])
+    assert_quantiles(sampled, exact, theirs, dtype)
     assert draws.dtype == dtype and np.isfinite(draws).all()
     assert_fits(draws, theirs)
     assert stats.spearmanr(draws[:20_000, 0], draws[:20_000, 1]).pvalue > SMALLEST_P

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.checks import SMALLEST_P, assert_estimates, assert_mean
+from tests.checks import SMALLEST_P, assert_mean
 
 RAYLEIGH = {
     "quantile": lambda: mc.FromQuantile(

@@ -47,6 +47,7 @@ def test_collinear_and_constant_controls_change_nothing(key, dtype):
         LINEAR,
         mc.Control(lambda u: 3 - 7 * u, -0.5),
         mc.Control(lambda u: 0.1, 0.1),
+        mc.Control(lambda u: u > 2, 1e-9),
         mc.Control(lambda u: jnp.sin(u) ** 2 + jnp.cos(u) ** 2, 1),
     ]
     together = mc.estimate(key, reciprocal, mc.Uniform(), 1e6, controls=[LINEAR, *extras])
@@ -54,10 +55,36 @@ def test_collinear_and_constant_controls_change_nothing(key, dtype):
     np.testing.assert_allclose(together.stderr, alone.stderr, rtol=1e-4)
 
 
-def test_a_perfect_control_claims_no_more_than_rounding_allows(key):
-    estimate = mc.estimate(key, lambda u: 3 * u, mc.Uniform(), 1e6, controls=LINEAR)
-    lower, upper = estimate.interval()
-    assert lower < 1.5 < upper and upper - lower < 1e-5
+@pytest.mark.parametrize("coefficient", [None, 1.0])
+def test_a_control_that_leaves_only_rare_terms_is_flagged(coefficient):
+    def price(z):
+        return 100 * jnp.exp(0.2 * z - 0.02)
+
+    def run(key):
+        control = mc.Control(price, 100, coefficient)
+        return mc.estimate(
+            key, lambda z: jnp.maximum(price(z) - 55, 0), mc.Normal(), 1000, controls=control
+        )
+
+    estimates = replicate(run, 1000)
+    wrong = abs(estimates.value - 45.00586) > 5 * estimates.stderr
+    assert wrong.mean() > 0.1 and (wrong & estimates.ok).mean() < 0.01
+    assert np.any(estimates.status == mc.Status.EXACT_CONTROL)
+
+
+def test_a_control_gets_the_args_that_it_shares_with_f(key):
+    def f(z, shift=0.0):
+        return [abs(z + shift), z**3]
+
+    shared = mc.Control(lambda z, shift=0.0: z + shift, 2)
+    own = mc.Control(lambda z, power=3: z**power + z**2, 1)
+    fitted = mc.estimate(key, f, mc.Normal(), 1e4, args=(2.0,), controls=[shared, own])
+    assert_estimates(fitted, [stats.foldnorm(2).mean(), 0])
+    again = [
+        mc.Control(c.fn, c.mean, k) for c, k in zip([shared, own], fitted.coefficients, strict=True)
+    ]
+    given = mc.estimate(key, f, mc.Normal(), 1e4, args=(2.0,), controls=again)
+    np.testing.assert_allclose(given.value, fitted.value, atol=1e-5)
 
 
 def test_a_control_with_a_proposal(key):

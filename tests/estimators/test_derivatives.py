@@ -90,6 +90,21 @@ def test_second_derivatives():
     assert_mean(replicate(curvature), stats.norm.pdf(1))
 
 
+def test_second_derivatives_through_a_fitted_quantile(key):
+    def moment(a):
+        return jnp.mean(mc.Gamma(a).sample(key, 100_000) ** 2)
+
+    assert jax.jit(jax.hessian(moment))(2.0) == pytest.approx(2, abs=0.03)
+
+
+def test_the_derivative_by_a_weight_of_zero(key):
+    def value(weight):
+        dist = mc.Mixture([mc.Normal(0), mc.Normal(3)], jnp.array([1 - weight, weight]))
+        return mc.estimate(key, lambda x: x, dist, 1e6, proposal=mc.Normal(1.5, 3)).value
+
+    assert jax.grad(value)(0.0) == pytest.approx(3, abs=0.03)
+
+
 def test_nothing_moves_what_must_stay(key):
     def results(proposal, control):
         estimate = mc.estimate(key, jnp.exp, mc.Uniform(), 1e4, proposal=proposal, controls=control)

@@ -66,7 +66,7 @@ def test_new_values_keys_and_lambdas_compile_nothing(compilations):
         weights = np.array(table, np.float32)
         estimate = mc.estimate(
             jax.random.key(seed),
-            lambda z, shift, weights=weights: weights * (z + shift),
+            lambda z, shift, weights=weights: weights * jax.nn.relu(z + shift + 99) - 99 * weights,
             mc.Normal(loc, 1),
             12_345,
             args=(shift,),
@@ -91,6 +91,14 @@ def test_args_that_must_be_static(key):
         return jnp.ones(count) * scale * (z if kind == "plain" else -z)
 
     assert_estimates(mc.estimate(key, f, mc.Normal(1), 1000, args=(3, "other", 2.0)), -2)
+
+
+def test_python_integers_in_args_do_not_overflow(key):
+    def f(z, m, power, huge, switch):
+        return z * jnp.array([1 / (m * m), 10.0**power, 2**-power, huge / 1e10, switch is True])
+
+    estimate = mc.estimate(key, f, mc.Normal(1), 1000, args=(100_000, 10, 10**10, True))
+    assert_estimates(estimate, np.array([1e-10, 1e10, 2**-10, 1, 1]))
 
 
 def test_rewritten_operations_keep_their_meaning(key, x64):

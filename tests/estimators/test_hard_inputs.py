@@ -110,3 +110,10 @@ def test_inside_a_trace_bad_parameters_are_data(key):
     assert estimates.status.tolist() == [0, mc.Status.INVALID_PARAMETER]
     assert np.isnan(estimates.value).tolist() == [False, True]
     assert "flagged INVALID_PARAMETER in 1 of 2" in str(estimates)
+
+
+def test_draws_too_coarse_for_their_spread_are_flagged(key):
+    flagged(
+        mc.Status.COARSE_DRAWS,
+        lambda: mc.estimate(key, lambda x: x > 1e4, mc.Normal(1e4, 0.01), 1e6),
+    )

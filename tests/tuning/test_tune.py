@@ -146,6 +146,18 @@ def test_it_says_when_it_finds_nothing_or_nan(key):
         mc.tune(key, jnp.sqrt, mc.Normal(1, 2))
 
 
+def test_a_region_that_is_dropped_is_reported():
+    dist = mc.Normal(np.zeros(20), 1)
+
+    def run(key, both):
+        return mc.tune(
+            key, lambda x: (x.sum() > 22) | (both & (x.sum() < -22)), dist, steps=1
+        ).status
+
+    statuses = replicate(lambda key: jax.vmap(run, (None, 0))(key, jnp.array([False, True])), 12)
+    assert np.all(statuses == np.array([0, mc.Status.LOST_REGION]))
+
+
 def test_f_needs_no_derivative_and_n_counts_its_evaluations(key):
     sizes = []
 
