@@ -200,7 +200,7 @@ def poisson_product(key: Array, rate: Parameter, shape: Shape = ()) -> Array:
 
 
 def geometric_from_exponential(key: Array, probs: Parameter, shape: Shape = ()) -> Array:
-    """The failures before the first success: the floor of an exponential of rate -log(1 - probs)."""
+    """The failures before a success: the floor of an exponential of rate -log(1 - probs)."""
     rate = -jnp.log1p(-_one_number(Geometric(probs)).probs)
     return jnp.floor(Exponential().sample(key, shape) / rate).astype(int)
 
@@ -208,7 +208,7 @@ def geometric_from_exponential(key: Array, probs: Parameter, shape: Shape = ()) 
 def negative_binomial_mixture(
     key: Array, total_count: Parameter, probs: Parameter, shape: Shape = ()
 ) -> Array:
-    """Draws of `NegativeBinomial(total_count, probs)`: Poisson counts whose rate is a gamma draw."""
+    """Draws of `NegativeBinomial(total_count, probs)`: Poisson counts with a gamma rate."""
     law = _one_number(NegativeBinomial(total_count, probs))
     odds = law.probs / (1 - law.probs)
     return Compound(Gamma(law.total_count), lambda y: Poisson(odds * y)).sample(key, shape)

@@ -24,12 +24,14 @@ def test_quickstart(capsys):
 
 
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
+@pytest.mark.thorough
 def test_the_code_in_the_docs_runs_without_warnings(page):
     names = {}
     exec("\n".join(BLOCKS[page]), names)
     assert names["mc"] is mc
 
 
+@pytest.mark.thorough
 def test_docstrings():
     runner = doctest.DocTestRunner()
     for name in mc.__all__:

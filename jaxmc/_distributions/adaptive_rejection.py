@@ -103,7 +103,10 @@ class AdaptiveRejection(RejectionSampler):
 
     @property
     def _failure(self) -> str:
-        return "the log density is not concave at a candidate. Use jaxmc.FromDensity or jaxmc.Rejection."
+        return (
+            "the log density is not concave at a candidate. "
+            "Use jaxmc.FromDensity or jaxmc.Rejection."
+        )
 
     @property
     def _candidates(self) -> Distribution:

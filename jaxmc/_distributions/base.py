@@ -6,7 +6,6 @@ to draws of shape (*event_shape, rows, columns). A density takes (*event_shape, 
 
 import abc
 import dataclasses
-import functools
 import math
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
@@ -187,7 +186,7 @@ class Distribution(abc.ABC):
 
     def _coarseness(self) -> Any:
         """The spacing of floats among the draws, over their spread."""
-        return functools.reduce(jnp.maximum, (part._coarseness() for part in self._parts()), 0.0)
+        return jnp.max(jnp.array([0.0, *(part._coarseness() for part in self._parts())]))
 
     def _map_bounds(self, function: Callable[[Array], Any]) -> Self:
         """Apply a function to the leaves that may move the support, and so are never tuned."""

@@ -116,7 +116,7 @@ def _grown(concentrations: Array, step: Array) -> Array:
 
 @pytree
 class Beta(FittedFamily):
-    """The beta law, with density proportional to x^(concentration1 - 1) (1 - x)^(concentration0 - 1).
+    """The beta law, whose mean is `concentration1 / (concentration1 + concentration0)`.
 
     A draw that would round to 0 or 1 becomes the nearest float between them.
     """

@@ -60,7 +60,8 @@ class Categorical(ByPlainTails):
     def _check_shapes(self) -> None:
         if self.probs.ndim != 1 or not 0 < self.probs.size <= 2 ** (limits().nmant + 1):
             raise ValueError(
-                f"Categorical: `probs` must be a vector, of at most 2^{limits().nmant + 1} entries; "
+                f"Categorical: `probs` must be a vector, "
+                f"of at most 2^{limits().nmant + 1} entries; "
                 f"got shape {self.probs.shape}. For a batch of distributions, use jax.vmap."
             )
         if self.values is not None and self.values.shape[:1] != self.probs.shape:

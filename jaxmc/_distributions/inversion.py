@@ -28,7 +28,8 @@ def as_interval(low: Parameter, high: Parameter, owner: str) -> tuple[Array, Arr
     first, last = as_real(low, "low"), as_real(high, "high")
     if first.ndim or last.ndim or not (is_traced((first, last)) or first < last):
         raise ValueError(
-            f"{owner}: `low` and `high` must be single numbers, with `low` less than `high`; got {low} and {high}."
+            f"{owner}: `low` and `high` must be single numbers, "
+            f"with `low` less than `high`; got {low} and {high}."
         )
     return jnp.asarray(first), jnp.asarray(last)
 

@@ -114,7 +114,10 @@ class Rejection(RejectionSampler):
         survey = self._survey
         wording = "a number or -inf wherever the proposal draws, and not -inf everywhere"
         yield Requirement("log_density", wording, survey.is_defined > 0)
-        wording = "heavier in its tails: target / proposal keeps rising as far out as it draws, so no bound exists"
+        wording = (
+            "heavier in its tails: target / proposal keeps rising "
+            "as far out as it draws, so no bound exists"
+        )
         yield Requirement("proposal", wording, survey.keeps_rising == 0)
         peak = "" if is_traced(survey) else f", which reaches exp({float(survey.log_peak):.7g})"
         holds = survey.log_peak <= self.log_bound + survey.slack
@@ -122,7 +125,10 @@ class Rejection(RejectionSampler):
             "bound", f"at least target / proposal{peak}; leave it out to have it found", holds
         )
         yield Requirement("log_squeeze", "nowhere above `log_density`", survey.squeeze_holds > 0)
-        wording = f"nearer the target, or the bound lower: the acceptance rate is below {LOWEST_ACCEPTANCE}"
+        wording = (
+            f"nearer the target, or the bound lower: "
+            f"the acceptance rate is below {LOWEST_ACCEPTANCE}"
+        )
         yield Requirement("proposal", wording, self.acceptance_rate >= LOWEST_ACCEPTANCE)
 
     @property

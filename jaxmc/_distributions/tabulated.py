@@ -53,7 +53,10 @@ class FromDensity(PiecewiseExponential):
         self._raise_if_invalid()
 
     def _requirements(self) -> Iterator[Requirement]:
-        wording = "a number or -inf everywhere between the bounds, and not -inf all over (set `low` and `high` around its mass)"
+        wording = (
+            "a number or -inf everywhere between the bounds, "
+            "and not -inf all over (set `low` and `high` around its mass)"
+        )
         yield Requirement("log_density", wording, abs(self.log_normalizer) < np.inf)
         wording = "that of a density with a finite integral, which floats can resolve"
         yield Requirement("log_density", wording, self.error < _LARGEST_ERROR)

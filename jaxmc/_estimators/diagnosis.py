@@ -39,7 +39,9 @@ def diagnose(
     varies = tail.largest > _ROUNDING_NOISE * eps * abs(moments.mean)
     few = varies & (tail.contributors < min(_FEWEST_CONTRIBUTORS, n / 10))
     largest_share = jnp.square(tail.largest / moments.scale) / squares
-    heavy = varies & _is_heavy(tail.shape, tail.size, largest_share)
+    # Residuals have a short bulk and a long tail, so it takes more terms to get past the bulk.
+    size = tail.size.at[:outputs].divide(4) if problem.regressors else tail.size
+    heavy = varies & _is_heavy(tail.shape, size, largest_share)
 
     def matters(bias: Array) -> Array:
         through_controls = abs(fit.slopes) * bias[problem.columns - problem.regressors :]

@@ -58,7 +58,8 @@ ADVICE = {
         "not 0, so the value is biased. Widen the proposal, or mix it with the target."
     ),
     Status.UNDERFLOW: (
-        "Many draws are too near an end of the support for a float, and f or the weight varies there, so "
+        "Many draws are too near an end of the support for a float, "
+        "and f or the weight varies there, so "
         "the value is biased. Enable x64, or use a larger concentration."
     ),
     Status.CONTROL_MEAN: (

@@ -66,7 +66,8 @@ class Form(NamedTuple):
             leaves = self.structure.flatten_up_to(value)
         except ValueError:
             raise ValueError(
-                f"`{name}` must be structured as a draw is, {self.describe('shape')}; got {value!r}."
+                f"`{name}` must be structured as a draw is, "
+                f"{self.describe('shape')}; got {value!r}."
             ) from None
         arrays = [
             _as_batch(leaf, e.shape, name) for leaf, e in zip(leaves, self.entries, strict=True)
@@ -93,7 +94,8 @@ def _as_batch(value: Any, event: tuple[int, ...], name: str) -> Array:
         shape = None
     if shape is None or shape[len(shape) - len(event) :] != event:
         raise ValueError(
-            f"`{name}` has shape {array.shape}, but its last axes must be those of one draw, {event}."
+            f"`{name}` has shape {array.shape}, but its last axes must be those "
+            f"of one draw, {event}."
         )
     return jnp.broadcast_to(array, shape)
 

@@ -145,7 +145,8 @@ def trace_scalar(function: Callable, name: str, form: Form) -> Traced:
     traced = trace(function, name, form, ())
     if traced.layout.columns != 1:
         raise TypeError(
-            f"`{name}` must return one real number for one draw; it returns {traced.layout.columns}. "
+            f"`{name}` must return one real number for one draw; "
+            f"it returns {traced.layout.columns}. "
             "If it is a log density of independent entries, return their sum."
         )
     return traced

@@ -44,6 +44,7 @@ TRUNCATIONS = {
 
 
 @pytest.mark.parametrize("name", TRUNCATIONS)
+@pytest.mark.thorough
 def test_truncation_of_other_families(name, key):
     build, twin, low, high = TRUNCATIONS[name]
     dist = mc.Truncated(build(), low, high)
@@ -85,6 +86,7 @@ def test_a_joint_law_keeps_the_written_order(correlation, key):
     np.testing.assert_allclose(dist.log_prob(draws), exact, atol=3e-4)
 
 
+@pytest.mark.thorough
 def test_tuning_named_inputs_of_many_families(key):
     inputs = mc.Joint(
         {

@@ -117,6 +117,7 @@ def test_counts(name, dtype, key):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.thorough
 def test_edges_and_gradients(name, key, x64):
     family, twin, cases = FAMILIES[name]
     parameters = np.array(cases[0], float)

@@ -87,6 +87,7 @@ def test_under_vmap_with_a_frozen_scale(key):
     assert "fitted: Normal(loc=[5.1" in repr(tuned)
 
 
+@pytest.mark.thorough
 def test_a_mixture_keeps_both_regions_with_valid_weights():
     start = mc.Mixture([mc.Normal(-1), mc.Normal(1)], [0.5, 0.5])
     exact = stats.norm.sf(5) + stats.norm.sf(5.2)
@@ -120,12 +121,14 @@ def test_a_mixture_keeps_both_regions_with_valid_weights():
     ],
     ids=["second region", "far", "narrow", "near the edge", "plane", "ridge"],
 )
+@pytest.mark.thorough
 def test_it_finds_hidden_mass(f, dist, proposal, exact, relative_variance):
     _, estimate = tune_and_estimate(f, dist(), exact, proposal=proposal and proposal())
     assert estimate.n * (estimate.stderr / exact) ** 2 < relative_variance
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.02), optax.lbfgs()], ids=["sgd", "lbfgs"])
+@pytest.mark.thorough
 def test_any_optimiser(optimizer, key):
     tuned = mc.tune(key, rare, mc.Normal(), optimizer=optimizer)
     assert tuned.history[-50:].mean() < 0.9 * tuned.history[0] < 4e-9
@@ -146,6 +149,7 @@ def test_it_says_when_it_finds_nothing_or_nan(key):
         mc.tune(key, jnp.sqrt, mc.Normal(1, 2))
 
 
+@pytest.mark.thorough
 def test_a_region_that_is_dropped_is_reported():
     dist = mc.Normal(np.zeros(20), 1)
 
