@@ -18,20 +18,33 @@ from ._distributions.rejection import Rejection
 from ._distributions.student_t import StudentT
 from ._distributions.tabulated import FromDensity
 from ._distributions.truncated import Truncated
+from ._distributions.unnormalized import Unnormalized
+from ._estimators.conditioning import sum_out
 from ._estimators.controls import Control
 from ._estimators.estimate import estimate, integrate
+from ._estimators.hit_or_miss import hit_or_miss
 from ._estimators.result import Estimate
+from ._estimators.sensitivity import sensitivity
+from ._estimators.simulation import Simulation, simulate
 from ._estimators.status import ReliabilityWarning, Status
+from ._estimators.stein import Stein
+from ._points.base import IID
+from ._points.latin import LatinHypercube
+from ._points.paired import Antithetic, Stratified
+from ._points.sobol import Sobol
+from ._runs.compare import Comparison, compare
 from ._tuning.tune import Tuned, tune
 
 __all__ = [
     "AdaptiveRejection",
+    "Antithetic",
     "Bernoulli",
     "Beta",
     "Binomial",
     "Categorical",
     "Cauchy",
     "Chi2",
+    "Comparison",
     "Compound",
     "Control",
     "Dirichlet",
@@ -45,8 +58,10 @@ __all__ = [
     "Gamma",
     "Geometric",
     "Gumbel",
+    "IID",
     "Joint",
     "Laplace",
+    "LatinHypercube",
     "LogNormal",
     "Logistic",
     "Mixture",
@@ -58,15 +73,25 @@ __all__ = [
     "Poisson",
     "Rejection",
     "ReliabilityWarning",
+    "Simulation",
+    "Sobol",
     "Status",
+    "Stein",
+    "Stratified",
     "StudentT",
     "Transformed",
     "Truncated",
     "Tuned",
     "Uniform",
+    "Unnormalized",
     "Weibull",
     "classic",
+    "compare",
     "estimate",
+    "hit_or_miss",
     "integrate",
+    "sensitivity",
+    "simulate",
+    "sum_out",
     "tune",
 ]

@@ -109,6 +109,11 @@ class AdaptiveRejection(RejectionSampler):
         )
 
     @property
+    def proposal(self) -> Distribution:
+        """The law of the candidates: the envelope, normalised."""
+        return self._envelope
+
+    @property
     def _candidates(self) -> Distribution:
         return self._envelope
 

@@ -53,6 +53,9 @@ class Distribution(abc.ABC):
     _constraints: ClassVar[dict[str, Constraint]] = {}
     _entry: ClassVar[tuple[str, ...]] = ()
     """The measure and the kind of an `Entry`, unless they are continuous and real."""
+    _is_normalised: ClassVar[bool] = True
+    _follows_points: ClassVar[bool] = True
+    """Whether near points give near draws, so that spreading the points out can help."""
 
     @property
     @abc.abstractmethod
@@ -91,7 +94,8 @@ class Distribution(abc.ABC):
         vars(self).update({name: as_real(value, name) for name, value in parameters.items()})
         self._check_shapes()
         self._raise_if_invalid()
-        vars(self).update({name: jnp.asarray(getattr(self, name)) for name in parameters})
+        with jax.ensure_compile_time_eval():  # What is known now stays known under a trace.
+            vars(self).update({name: jnp.asarray(getattr(self, name)) for name in parameters})
 
     def _check_shapes(self) -> None:
         return
@@ -133,6 +137,32 @@ class Distribution(abc.ABC):
         raise TypeError(
             f"This {self._name} has no normalised density, so it has no log_prob, cannot be used "
             "with or as a proposal, and has no derivative in the score form. Draw from it directly."
+        )
+
+    @property
+    def _has_density(self) -> bool:
+        try:
+            jax.eval_shape(lambda: [self._density()][:0])
+        except TypeError:
+            return False
+        return True
+
+    def _as_target(self, form: Form | None) -> "Distribution":
+        """The law as the loop reads it, for a proposal with draws of this form or for none."""
+        return self
+
+    def _score_direction(self, direction: Array) -> Array:
+        """The direction among the points' normal scores along which `direction @ x` grows."""
+        raise TypeError(
+            f"Stratified: `direction` needs draws from a Normal, a MultivariateNormal or a Mixture "
+            f"of them, not from {self._name}. Draw normals, and transform them inside `f`."
+        )
+
+    def _outcomes(self) -> tuple[Array, Array]:
+        """All the values that a draw can take, along a first axis, and their probabilities."""
+        raise TypeError(
+            f"Only a law with finitely many values can be summed out, and {self._name} is not one. "
+            "Use a Categorical, a Bernoulli of up to 16 entries, or a Binomial of one fixed count."
         )
 
     @property

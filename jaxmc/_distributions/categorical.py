@@ -118,6 +118,9 @@ class Categorical(ByPlainTails):
 
         return sample
 
+    def _outcomes(self) -> tuple[Array, Array]:
+        return self._values, self._shares
+
     def _in_order(self) -> tuple[Array, Array]:
         """The values in increasing order, and their shares."""
         if self.values is None:

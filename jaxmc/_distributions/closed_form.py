@@ -117,6 +117,9 @@ class Normal(LocationScale):
     def _moments(self) -> tuple[Any, Any]:
         return self.loc, jnp.square(self.scale)
 
+    def _score_direction(self, direction: Array) -> Array:
+        return (self.scale * direction).ravel()
+
 
 @pytree
 class Exponential(ScalarFamily):

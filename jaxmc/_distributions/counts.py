@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import limits
+from .._numerics.arrays import is_traced, limits
 from .._numerics.elementary import log, log1p, log_ratio
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.roots import search_rows
@@ -172,6 +172,13 @@ class Bernoulli(ByPlainTails, ScalarFamily):
     def _support(self) -> tuple[Any, Any]:
         return jnp.where(self.probs < 1, 0.0, 1.0), jnp.where(self.probs > 0, 1.0, 0.0)
 
+    def _outcomes(self) -> tuple[Array, Array]:
+        if self.probs.size > 16:
+            return super()._outcomes()
+        bits = jnp.arange(2**self.probs.size)[:, None] >> jnp.arange(self.probs.size) & 1
+        chances = jnp.where(bits, self.probs.ravel(), 1 - self.probs.ravel()).prod(axis=1)
+        return bits.reshape(-1, *self.event_shape).astype(float), chances
+
     def _quantile(self, point: Array) -> Array:
         return jnp.where(point < 0, -point < self.probs, point > 1 - self.probs).astype(float)
 
@@ -251,6 +258,12 @@ class Binomial(CountFamily):
     def _support(self) -> tuple[Any, Any]:
         n = self.total_count
         return jnp.where(self.probs < 1, 0.0, n), jnp.where(self.probs > 0, n, 0.0)
+
+    def _outcomes(self) -> tuple[Array, Array]:
+        if self.event_shape or is_traced(self.total_count):
+            return super()._outcomes()
+        counts = jnp.arange(int(self.total_count) + 1, dtype=float)
+        return counts, jnp.exp(self._density()(counts))
 
     def _log_pmf(self, k: Array) -> Array:
         n, p = self.total_count, self.probs

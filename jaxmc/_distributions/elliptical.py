@@ -126,6 +126,9 @@ class MultivariateNormal(Elliptical):
         root = jnp.linalg.cholesky(self.cov)
         return lambda points: self.loc[:, None, None] + correlated_normals(root, points)
 
+    def _score_direction(self, direction: Array) -> Array:
+        return matmul(direction, jnp.linalg.cholesky(self.cov))
+
     def _log_radial(self, square: Array) -> Array:
         return -square / 2 - len(self.loc) / 2 * math.log(2 * math.pi)
 

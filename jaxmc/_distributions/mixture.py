@@ -150,6 +150,11 @@ class Mixture(Univariate):
             return True
         return jnp.any(jnp.array(covering) & (self.weights > 0))
 
+    def _score_direction(self, direction: Array) -> Array:
+        return jnp.append(
+            self._average([c._score_direction(direction) for c in self.components]), 0
+        )
+
     def _underflows(self) -> list[Underflow]:
         return [
             underflow._replace(mass=share * underflow.mass)

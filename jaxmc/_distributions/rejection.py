@@ -11,10 +11,12 @@ from jax import Array, lax
 from .._numerics.arrays import as_real, is_traced
 from .._numerics.pytrees import pytree
 from .._points.stream import advance, independent_points, start
+from .._tracing.form import Form
 from .._tracing.traced import Traced, trace_scalar
 from .base import Distribution, Parameter, Requirement, check_distribution
 from .closed_form import normal_point, standard_normal
 from .rejection_loop import LOWEST_ACCEPTANCE, RejectionSampler, rounding_slack
+from .unnormalized import Target
 
 _PILOT, _CLIMBERS, _TRIES, _CLIMBS = 2**16, 64, 16, 200
 _FURTHEST_SCORE = 9.0
@@ -47,6 +49,9 @@ class Rejection(RejectionSampler):
 
     Attributes:
         acceptance_rate: The expected share of candidates that are accepted, from a pilot run.
+
+    `estimate(key, f, law, n, proposal=law.proposal)` uses every candidate, weighted by its chance
+    of being accepted, where `estimate(key, f, law, n)` uses the accepted ones.
 
     A bound that is too low or does not exist, or an acceptance rate below 1e-4, raises at once.
     One that a later candidate violates makes `sample` raise, or under `jit` give NaN.
@@ -144,6 +149,9 @@ class Rejection(RejectionSampler):
 
     def _support(self) -> tuple[Any, Any]:
         return self.proposal._support()
+
+    def _as_target(self, form: Form | None) -> Distribution:
+        return self if form is None else Target(self._target, *self._support(), self._form)
 
     def _log_target(self, x: Array) -> Array:
         return self._target(x)[0]

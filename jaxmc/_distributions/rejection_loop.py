@@ -16,10 +16,10 @@ from jax import Array, lax
 from .._numerics.arrays import in_working_precision, limits, refuse_derivative
 from .._numerics.elementary import log_of_point
 from .._numerics.xla import jit_wide, own_kernel
-from .._points.stream import derive, independent_points, key_words, point_from_bits, start
+from .._points.stream import derive, in_order, independent_points, key_words, point_from_bits, start
 from .._points.threefry import threefry
 from .base import BatchFunction, Distribution
-from .sampling import as_shape, in_order
+from .sampling import as_shape
 
 LOWEST_ACCEPTANCE = 1e-4
 # A draw gives up after this many times the expected number of candidates.
@@ -59,6 +59,7 @@ class RejectionSampler(Distribution):
     """A law drawn by rejection. Subclasses give the candidates, and the bounds on the target."""
 
     acceptance_rate: Array
+    _follows_points = False
 
     def sample_with_info(
         self, key: Array, shape: int | Sequence[int] = ()

@@ -9,17 +9,12 @@ from jax import Array, lax
 
 from .._numerics.arrays import as_count, in_working_precision
 from .._numerics.xla import jit_wide, numbers_at_once, own_kernel
-from .._points.stream import advance, derive, independent_points, start
+from .._points.stream import advance, derive, in_order, independent_points, start
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
     sizes = shape if isinstance(shape, Sequence) else (shape,)
     return tuple(as_count(size, "shape", 0) for size in sizes)
-
-
-def in_order(block: Array) -> Array:
-    """A (..., 2, pairs) block as (2 * pairs, ...)."""
-    return jnp.moveaxis(block, (-1, -2), (0, 1)).reshape(2 * block.shape[-1], *block.shape[:-2])
 
 
 def _sample_stream(distribution: Any, words: Array, shape: tuple[int, ...]) -> tuple[Any, Array]:

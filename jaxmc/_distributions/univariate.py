@@ -17,9 +17,8 @@ from .._numerics.arrays import as_count, by_precision, in_working_precision, lim
 from .._numerics.elementary import log, log_complement, log_of_point
 from .._numerics.roots import solve_increasing
 from .._numerics.xla import jit_wide, sum_entries
-from .._points.stream import derive, fold, independent_points, key_words, start
+from .._points.stream import derive, fold, in_order, independent_points, key_words, start
 from .base import BatchFunction, Distribution, Parameter
-from .sampling import in_order
 
 
 class Univariate(Distribution):

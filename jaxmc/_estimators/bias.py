@@ -1,13 +1,15 @@
-"""Probes for two biases that no draw of the run itself can show.
+"""Probes for biases that no draw of the run itself can show.
 
-Both evaluate f a few more times, and only when the bias is possible.
+They evaluate f or a density a few more times, and only when the bias is possible.
 """
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._distributions.univariate import Univariate
@@ -19,6 +21,7 @@ _MOST_PROBES, _FEWEST_PROBES, _PROBE_NUMBERS = 1024, 32, 2**20
 _TAIL_RANGE = 63 * math.log(2)
 _EDGE_RANGE = 20 * math.log(2)
 _HARMLESS_UNDERFLOW = 1e-12
+_LARGEST_JACOBIAN = 512
 
 
 class Biases(NamedTuple):
@@ -28,22 +31,28 @@ class Biases(NamedTuple):
     """E|f| over the part of the target's support that the proposal never reaches."""
     underflow: Array
     """The change in the mean from draws that are too small for a float."""
+    cut: Array
+    """One number: an unnormalised density just past the proposal's bounds, over its peak."""
+    asymmetric: Array
+    """Whether the user's symmetry changes the law."""
 
 
 def probe_biases(problem: Problem, stream: Array) -> Biases:
-    return Biases(_uncovered(problem, stream), _underflow(problem))
+    return Biases(
+        _uncovered(problem, stream), _underflow(problem), _cut(problem), _asymmetric(problem)
+    )
 
 
 def _if_needed(needed: Any, probe: Callable[[], Array], problem: Problem) -> Array:
-    zeros = jnp.zeros(problem.columns)
+    zeros = jnp.zeros(problem.values)
     return lax.cond(any_in_batch(needed), lambda: jnp.where(needed, probe(), 0), lambda: zeros)
 
 
 def _uncovered(problem: Problem, stream: Array) -> Array:
     target, proposal = problem.dist, problem.proposal
-    covered = proposal is None or proposal._covers(*target._support())
+    covered = proposal is None or problem.is_ratio or proposal._covers(*target._support())
     if proposal is None or covered is True:
-        return jnp.zeros(problem.columns)
+        return jnp.zeros(problem.values)
     count = max(min(_MOST_PROBES, _PROBE_NUMBERS // problem.footprint), _FEWEST_PROBES) // 2 * 2
 
     def probe() -> Array:
@@ -58,7 +67,7 @@ def _uncovered(problem: Problem, stream: Array) -> Array:
 
         def measure() -> Array:
             terms = jnp.where(missed, abs(problem.evaluate(draws)) * weights, 0)
-            return terms.reshape(problem.columns, len(designs), count).mean(axis=2).max(axis=1)
+            return terms.reshape(problem.values, len(designs), count).mean(axis=2).max(axis=1)
 
         return _if_needed(missed.any(), measure, problem)
 
@@ -98,12 +107,44 @@ def _along_the_edges(
 def _underflow(problem: Problem) -> Array:
     underflows = problem.source._underflows()
     if not underflows:
-        return jnp.zeros(problem.columns)
+        return jnp.zeros(problem.values)
     masses, drawn, nearby = (jnp.stack(part, axis=-1) for part in zip(*underflows, strict=True))
 
     def probe() -> Array:
         terms = problem.term_function()(jnp.concatenate([drawn, nearby], axis=-1)).columns
+        terms = terms[: problem.values]
         change = abs(jnp.subtract(*jnp.split(terms, 2, axis=-1)))
         return jnp.sum(jnp.where(masses > _HARMLESS_UNDERFLOW, masses * change, 0), axis=-1)
 
     return _if_needed(masses.max() > _HARMLESS_UNDERFLOW, probe, problem)
+
+
+def _cut(problem: Problem) -> Array:
+    if not problem.is_ratio or problem.source._covers(-math.inf, math.inf) is True:
+        return jnp.zeros(())
+    source, density = problem.source, problem.dist._density()
+    x = source._pilot()
+    logs, x = density(x), x.reshape(-1, x.shape[-1])
+    best, size = jnp.nanargmax(logs), len(x)
+    ends = (jnp.broadcast_to(end, source.event_shape).ravel() for end in source._support())
+    step = 1.0 if source._form.has("discrete") else 1e-4 * x.std(axis=1)
+    beyond = jnp.concatenate([end + sign * step for end, sign in zip(ends, (-1, 1), strict=True)])
+    moved = np.tile(np.eye(size, dtype=bool), 2) & jnp.isfinite(beyond)
+    outside = density(jnp.where(moved, beyond, x[:, best, None]).reshape(*source.event_shape, -1))
+    counts = moved.any(axis=0) & ~jnp.isnan(outside) & (not source._form.has("simplex"))
+    return jnp.exp(jnp.max(outside, where=counts, initial=-jnp.inf) - logs[best])
+
+
+def _asymmetric(problem: Problem) -> Array:
+    """A one-to-one map keeps a law if the density changes only by the map's Jacobian."""
+    source, symmetry = problem.source, problem.symmetry
+    if symmetry is None or not source._has_density:
+        return jnp.array(False)
+    x, size = source._pilot(_FEWEST_PROBES), math.prod(source.event_shape)
+    before, after = (source._density()(y) for y in (x, symmetry(x).reshape(x.shape)))
+    if all(entry.measure == "continuous" for entry in source._form.entries):
+        if size > _LARGEST_JACOBIAN:
+            return jnp.any(after == -jnp.inf)
+        jacobians = jax.vmap(jax.jacfwd(lambda x: symmetry(x[..., None])), -1)(x)
+        after += jnp.linalg.slogdet(jacobians.reshape(-1, size, size))[1]
+    return jnp.mean(~(abs(after - before) <= 1e-3 + 1e-5 * abs(before))) > 0.1

@@ -1,5 +1,6 @@
 """Control variates: as users state them, and as the loop reads them."""
 
+import abc
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,16 +10,29 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._distributions.base import Parameter
+from .._distributions.base import Distribution, Parameter
 from .._numerics.arrays import as_real, is_traced
-from .._numerics.pytrees import pytree, static
+from .._numerics.pytrees import pytree, replace, static
 from .._tracing.form import Form
 from .._tracing.layout import Layout, Slot
-from .._tracing.traced import Traced, trace
+from .._tracing.traced import trace
+
+
+class BaseControl(abc.ABC):
+    """What `controls=` takes."""
+
+    @abc.abstractmethod
+    def _traced(
+        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+    ) -> "TracedControl":
+        """The control for the loop. `source` is the law drawn from."""
+
+    def _tuned(self, coefficient: Any) -> "BaseControl":
+        return self
 
 
 @pytree
-class Control:
+class Control(BaseControl):
     """A function with a known mean: the estimate subtracts `coefficient * (fn(x) - mean)`.
 
     Args:
@@ -55,6 +69,15 @@ class Control:
         name = getattr(self.fn, "__name__", self.fn)
         return f"Control({name}, mean={self.mean}, coefficient={self.coefficient})"
 
+    def _traced(
+        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+    ) -> "TracedControl":
+        own_args = args if _takes_args(self.fn, f) else ()
+        return _trace_control(self, name, dist._form, own_args, outputs)
+
+    def _tuned(self, coefficient: Any) -> "Control":
+        return replace(self, coefficient=coefficient)
+
 
 def _is_number_list(value: Any) -> bool:
     return isinstance(value, list) and not any(isinstance(x, Array) for x in jax.tree.leaves(value))
@@ -71,7 +94,8 @@ def _as_coefficient(value: Any) -> Array:
 
 @pytree
 class TracedControl:
-    fn: Traced
+    fn: Any
+    """A `Traced`, or another map from a batch of draws to (columns, batch)."""
     mean: Array
     """One entry for each column of `fn`."""
     coefficient: Array | None
@@ -91,19 +115,19 @@ class TracedControl:
         return outputs.unflatten(coefficient if paired else coefficient.reshape(-1, *self.shape))
 
 
-def as_controls(controls: Any) -> tuple[Control, ...]:
-    if isinstance(controls, Control):
+def as_controls(controls: Any) -> tuple[BaseControl, ...]:
+    if isinstance(controls, BaseControl):
         return (controls,)
     if controls is None:
         return ()
-    if isinstance(controls, Sequence) and all(isinstance(c, Control) for c in controls):
+    if isinstance(controls, Sequence) and all(isinstance(c, BaseControl) for c in controls):
         return tuple(controls)
     raise TypeError(
-        f"`controls` must be a jaxmc.Control(fn, mean) or a list of them; got {controls!r}."
+        f"`controls` must be a Control(fn, mean), a Stein(), or a list of them; got {controls!r}."
     )
 
 
-def trace_control(
+def _trace_control(
     control: Control, name: str, form: Form, args: tuple, outputs: Layout
 ) -> TracedControl:
     fn = trace(control.fn, f"{name}.fn", form, args, stack=True)
@@ -123,7 +147,7 @@ def trace_control(
     return TracedControl(fn, mean.ravel(), coefficient, shape)
 
 
-def takes_args(fn: Callable, f: Callable) -> bool:
+def _takes_args(fn: Callable, f: Callable) -> bool:
     """Whether a control asks for `args`. A default that f does not name is no such request."""
 
     def further(function: Callable) -> list[inspect.Parameter]:

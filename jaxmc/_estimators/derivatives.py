@@ -16,38 +16,49 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 
+from .._numerics.devices import device_count, on_each_device
 from .._numerics.moments import Moments, sum_products
-from .._points.stream import advance, start
-from .loop import Totals, chunk_function, run
-from .plan import make_plan
+from .loop import Totals, chunk_function, place_of, run
+from .plan import Plan, Run, make_plan
 from .problem import Problem
+from .sums import pair_up
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2, 3))
-def differentiable_run(problem: Problem, stream: Array, n: int, chunk_size: int | None) -> Totals:
-    return run(problem, stream, n, chunk_size)
+@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
+def differentiable_run(problem: Problem, stream: Array, settings: Run) -> Totals:
+    return run(problem, stream, settings)
 
 
-def _run_jvp(n: int, chunk_size: int | None, primals: tuple, tangents: tuple) -> tuple:
+def _run_jvp(settings: Run, primals: tuple, tangents: tuple) -> tuple:
     problem, stream = primals
     leaves, structure = jax.tree.flatten(problem)
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
     moves = [_moves(change) for change in changes]
-    _refuse_wrong_derivatives(jax.tree.unflatten(structure, moves))
-    totals = differentiable_run(problem, stream, n, chunk_size)
+    _refuse_wrong_derivatives(problem, jax.tree.unflatten(structure, moves))
+    totals, plan = differentiable_run(problem, stream, settings), make_plan(problem, settings)
+
+    def share(device: Array, problem: Problem, stream: Array, totals: Totals) -> Any:
+        return _centred_sums(problem, stream, plan, totals, device)
 
     def sums(moving: dict[int, Array]) -> Any:
         moved = jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
-        return _centred_sums(moved, stream, n, chunk_size, totals)
+        parts = on_each_device(plan.mesh, share, moved, stream, totals)
+        return jax.tree.map(lambda x: x.sum(axis=0), parts)
 
     chosen = [index for index, flag in enumerate(moves) if flag]
-    _, (columns, weights) = jax.jvp(
+    _, (columns, pairs, weights) = jax.jvp(
         sums, ({i: leaves[i] for i in chosen},), ({i: changes[i] for i in chosen},)
     )
     still = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), totals)
+
+    def pooled(moments: Any, parts: Any) -> Any:
+        return parts and moments._replace(mean=parts[0].mean(0), products=parts[1].sum(0))
+
     return totals, still._replace(
-        columns=still.columns._replace(mean=columns[0], products=columns[1]),
-        weights=weights and still.weights._replace(mean=weights[0], products=weights[1]),
+        columns=pooled(still.columns, columns),
+        pairs=pooled(still.pairs, pairs),
+        replicates=still.replicates and (columns[0], still.replicates[1]),
+        weights=pooled(still.weights, weights),
     )
 
 
@@ -58,9 +69,9 @@ def _moves(change: Any) -> bool:
     return not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
 
 
-def _refuse_wrong_derivatives(moves: Any) -> None:
+def _refuse_wrong_derivatives(problem: Problem, moves: Any) -> None:
     """Raise where the answer would be a silent 0. `moves` is a Problem with a bool a leaf."""
-    if moves.uses_score:
+    if problem.uses_score or problem.is_weighted:
         bounds: list[Any] = []
         moves.dist._map_bounds(bounds.append)
         if any(bounds):
@@ -84,45 +95,59 @@ def _refuse_wrong_derivatives(moves: Any) -> None:
 
 
 def _centred_sums(
-    problem: Problem, stream: Array, n: int, chunk_size: int | None, totals: Totals
+    problem: Problem, stream: Array, plan: Plan, totals: Totals, device: Array
 ) -> Any:
-    """For the columns and the weights, sums with the derivatives of (mean, products)."""
-    plan = make_plan(n, problem.footprint, chunk_size)
-    chunk_terms = chunk_function(problem, stream, plan, differentiable=True)
+    """One device's sums with the derivatives of (mean, products), for each replicate.
 
-    def block_sums(block: Array, log_density: Array | None, used: Array, about: Moments) -> Any:
+    There are three of them: for the columns, the pairs and the weights.
+    """
+    chunk_terms, pairing = chunk_function(problem, plan, True), problem.points._pairing
+    # A baseline that includes the draw itself shrinks its share by (n - 1) / n.
+    unshrink = plan.n / (plan.n - 1) if problem.points._is_independent else 1.0
+
+    def block_sums(block: Array, share: Any, used: Array, about: Moments) -> Any:
         centre = (about.mean + about.mean_error)[:, None, None]
         scale = about.scale[:, None, None]
-        share = (
-            1.0 if log_density is None else jnp.exp(log_density - lax.stop_gradient(log_density))
-        )
-        if problem.proposal is None:
+        if not problem.is_weighted:
             # Centring is the baseline of the score form.
             centred = jnp.where(used, (block - centre) / scale, 0)
-            first = centred * share
+            first = centred * (1 + (share - 1) * unshrink)
         else:
             # The weight p / q cancels the share, so the mean does not depend on the proposal.
             first = jnp.where(used, block / scale, 0)
             centred = jnp.where(used, first / share - centre / scale, 0)
         products = sum_products(centred * share, centred, len(about.products) - 1)
-        return jnp.sum(first, axis=(1, 2)) / float(n) * about.scale, products
+        return jnp.sum(first, axis=(1, 2)) / float(plan.n) * about.scale, products
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
-    def chunk_sums(position: Array, index: Array) -> Any:
-        terms, used = chunk_terms(position), plan.used(index)
-        return (
-            block_sums(terms.columns, terms.log_density, used, totals.columns),
-            totals.weights
-            and block_sums(terms.root_weights**2, terms.log_density, used, totals.weights),
+    def chunk_sums(chunk: Array, replicate: Array) -> Any:
+        exists, chunk = chunk < plan.chunks, jnp.minimum(chunk, plan.chunks - 1)
+        columns, roots, log_density = chunk_terms(place_of(stream, plan, chunk, replicate))
+        used = plan.used(chunk) if plan.mesh is None else plan.used(chunk) & exists
+        share = (
+            1.0 if log_density is None else jnp.exp(log_density - lax.stop_gradient(log_density))
         )
+        own, pairs = block_sums(columns, share, used, totals.columns), None
+        if pairing and totals.pairs:
+            _, products = block_sums(
+                pair_up(columns, pairing), 1.0, used[:1] if used.ndim else used, totals.pairs
+            )
+            pairs = own[0], products
+        return own, pairs, totals.weights and block_sums(roots**2, share, used, totals.weights)
 
-    def step(carry: Any, _: None) -> tuple[Any, None]:
-        position, index, total = carry
-        total = jax.tree.map(jnp.add, total, chunk_sums(position, index))
-        return (advance(position, plan.pairs), index + 1, total), None
-
+    steps = -(-plan.chunks // device_count(plan.mesh))
     zeros = tuple(
         moments and (jnp.zeros_like(moments.mean), jnp.zeros_like(moments.products))
-        for moments in (totals.columns, totals.weights)
+        for moments in (totals.columns, totals.pairs, totals.weights)
     )
-    return lax.scan(step, (start(), jnp.int32(0), zeros), length=plan.chunks)[0][2]
+
+    def replicate_sums(replicate: Array) -> Any:
+        def step(carry: Any, _: None) -> tuple[Any, None]:
+            chunk, total = carry
+            return (chunk + 1, jax.tree.map(jnp.add, total, chunk_sums(chunk, replicate))), None
+
+        return lax.scan(step, (device * steps, zeros), length=steps)[0][1]
+
+    if plan.replicates == 1:
+        return jax.tree.map(lambda x: x[None], replicate_sums(jnp.int32(0)))
+    return lax.map(replicate_sums, jnp.arange(plan.replicates, dtype=jnp.int32))

@@ -1,13 +1,14 @@
 """Which flags a run's totals deserve."""
 
-import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.arrays import limits
+from .._numerics.extremes import Tail
+from .._numerics.moments import Moments
 from .._numerics.pytrees import replace
 from .loop import Totals
 from .problem import Problem
@@ -15,56 +16,123 @@ from .regression import CONSTANT, Fit
 from .status import Status, combine
 
 _FEWEST_CONTRIBUTORS = 10
+LOWEST_ESS = 50
 _ROUNDING_NOISE = 256
+# What a good control leaves is nearly 0 in the bulk, so its largest term must stand out more.
+_RESIDUAL_LENIENCE = 6
 # A bias matters from this fraction of the standard error on.
 _HARMLESS_BIAS = 0.1
-# A control's mean is judged only where its average is nearly normal.
-_WRONG_MEAN_ERRORS, _CONTRIBUTORS_TO_JUDGE = 6, 50
+# A control's mean is judged only where its average is nearly normal. An error from a few
+# replicates or strata is itself rough, and gets more room.
+_WRONG_MEAN_ERRORS, _ROUGH_ERRORS, _CONTRIBUTORS_TO_JUDGE = 6, 15, 50
 # Rounding moves a probability by about 0.2 spacings over the spread; its error is 0.5 / sqrt(n).
 _COARSEST = 5
 
 
-def diagnose(
-    problem: Problem, totals: Totals, n: int, fit: Fit, offsets: Array, stderr: Array
-) -> Array:
-    """`offsets` are the columns' means, less the known ones."""
-    problem, totals, fit, offsets, stderr = lax.stop_gradient(
-        (problem, totals, fit, offsets, stderr)
-    )
-    moments, tail, outputs, eps = totals.columns, totals.tail, problem.outputs, limits().eps
-    own_squares = (moments.products + moments.products_error)[0]
-    squares = own_squares.at[:outputs].set(fit.residual_squares)
+class Findings(NamedTuple):
+    """What the estimate made of the totals. A ratio's column of weights is gone."""
 
-    # Terms that differ only by rounding, as under a perfect proposal, have no tail to judge.
-    varies = tail.largest > _ROUNDING_NOISE * eps * abs(moments.mean)
-    few = varies & (tail.contributors < min(_FEWEST_CONTRIBUTORS, n / 10))
-    largest_share = jnp.square(tail.largest / moments.scale) / squares
-    # Residuals have a short bulk and a long tail, so it takes more terms to get past the bulk.
-    size = tail.size.at[:outputs].divide(4) if problem.regressors else tail.size
-    heavy = varies & _is_heavy(tail.shape, size, largest_share)
+    draws: Moments
+    draw_fit: Fit
+    """The regression on single draws."""
+    slopes: Array
+    offsets: Array
+    """The columns' means, less the known ones."""
+    own_errors: Array
+    """Their standard errors, before any fit."""
+    stderr: Array
+    ess: Any
 
-    def matters(bias: Array) -> Array:
-        through_controls = abs(fit.slopes) * bias[problem.columns - problem.regressors :]
-        allowed = _HARMLESS_BIAS * stderr + eps * abs(moments.mean[:outputs])
-        return ~(bias[:outputs] + through_controls.sum(axis=1) <= allowed)
 
-    own_error = moments.scale * jnp.sqrt(own_squares) / float(n)
-    allowed = _WRONG_MEAN_ERRORS * own_error + CONSTANT * eps * abs(moments.mean)
-    judged = (tail.contributors >= _CONTRIBUTORS_TO_JUDGE) & ~heavy
-
-    finite = (totals.n_nonfinite == 0) & jnp.isfinite(stderr).all()
+def diagnose(problem: Problem, totals: Totals, n: Any, findings: Findings) -> tuple[Array, Any]:
+    """The status, and the Pareto shape of each output."""
+    problem, totals, findings = lax.stop_gradient((problem, totals, findings))
+    draws, outputs = findings.draws, problem.outputs
+    weightless = problem.is_ratio and findings.ess == 0
+    finite = (totals.n_nonfinite == 0) & (jnp.isfinite(findings.stderr).all() | weightless)
+    squares = (draws.products + draws.products_error)[0]
     doubts = {
         Status.NONFINITE: ~finite,
-        Status.NOTHING_SEEN: _unseen(problem, moments.mean[:outputs], own_squares[:outputs]),
+        Status.NOTHING_SEEN: _unseen(problem, draws.mean[:outputs], squares[:outputs]),
+        Status.LOW_ESS: problem.is_ratio and findings.ess < jnp.minimum(LOWEST_ESS, n / 4),
+        Status.COARSE_DRAWS: problem.source._coarseness() * jnp.sqrt(n) > _COARSEST,
+    }
+    shapes = None
+    if totals.tail is not None:
+        of_tails, shapes = _judge_tails(problem, totals, totals.tail, n, findings)
+        doubts |= of_tails
+    if totals.biases is not None:
+        doubts |= {
+            flag: holds & finite for flag, holds in _judge_biases(problem, totals, findings, n)
+        }
+    return jnp.where(problem.is_valid(), combine(doubts), int(Status.INVALID_PARAMETER)), shapes
+
+
+def _judge_tails(
+    problem: Problem, totals: Totals, tail: Tail, n: Any, findings: Findings
+) -> tuple[dict, Array]:
+    outputs, values, fit = problem.outputs, problem.values, findings.draw_fit
+    columns = totals.columns
+    squares, size = (columns.products + columns.products_error)[0], tail.size
+    if problem.regressors:
+        units = jnp.square(findings.draws.scale / columns.scale[:values])[:outputs]
+        units = units * jnp.square(columns.mean[-1]) if problem.is_ratio else units
+        squares = squares.at[:outputs].set(fit.residual_squares * units)
+        # Residuals have a short bulk and a long tail, so it takes more terms to get past the bulk.
+        size = size.at[:outputs].divide(4)
+    if problem.controls:
+        squares = squares.at[:outputs].multiply(_RESIDUAL_LENIENCE)
+    few, heavy = _few_and_heavy(tail._replace(size=size), columns, squares, abs(columns.mean), n)
+    if totals.pairs is not None and totals.pair_tail is not None:
+        sizes, pairs = abs(columns.mean) + tail.largest, totals.pairs
+        few_pairs, heavy_pairs = _few_and_heavy(
+            totals.pair_tail,
+            pairs,
+            pairs.products[0] * (_RESIDUAL_LENIENCE if problem.controls else 1),
+            sizes,
+            n,
+        )
+        # Differences in strata that cut a tail ever finer look heavier than they are.
+        few, heavy = few | few_pairs, heavy | heavy_pairs & (problem.points._pairing == "mean")
+    shapes, judged = tail.shape[:outputs], (tail.contributors >= _CONTRIBUTORS_TO_JUDGE) & ~heavy
+    if problem.is_ratio:
+        shapes, heavy = jnp.maximum(shapes, tail.shape[-1]), heavy | heavy[-1]
+
+    errors = _WRONG_MEAN_ERRORS if problem.points._is_independent else _ROUGH_ERRORS
+    allowed = errors * findings.own_errors + CONSTANT * limits().eps * abs(findings.draws.mean)
+    # Smooth functions that agree on every draw agree everywhere.
+    kinked = any(fn.has_kinks for fn in (problem.f, *(c.fn for c in problem.controls)))
+    return {
         Status.FEW_DRAWS: few[:outputs] & ~fit.is_exact,
         Status.HEAVY_TAIL: heavy[:outputs] & ~fit.is_exact,
-        Status.UNCOVERED: matters(totals.biases.uncovered) & finite,
-        Status.UNDERFLOW: matters(totals.biases.underflow) & finite,
-        Status.COARSE_DRAWS: problem.source._coarseness() * math.sqrt(n) > _COARSEST,
-        Status.CONTROL_MEAN: (judged & (abs(offsets) > allowed))[outputs:],
-        Status.EXACT_CONTROL: fit.is_exact | _cancelled(problem, tail.largest),
-    }
-    return jnp.where(problem.is_valid(), combine(doubts), int(Status.INVALID_PARAMETER))
+        Status.CONTROL_MEAN: (judged[:values] & (abs(findings.offsets) > allowed))[outputs:],
+        Status.EXACT_CONTROL: kinked and fit.is_exact | _cancelled(problem, tail.largest),
+    }, shapes
+
+
+def _few_and_heavy(
+    tail: Tail, moments: Moments, squares: Array, sizes: Array, n: Any
+) -> tuple[Array, Array]:
+    # Terms that differ only by rounding, as under a perfect proposal, have no tail to judge.
+    varies = tail.largest > _ROUNDING_NOISE * limits().eps * sizes
+    largest_share = jnp.square(tail.largest / moments.scale) / squares
+    few = tail.contributors < jnp.minimum(_FEWEST_CONTRIBUTORS, n / 10)
+    return varies & few, varies & is_heavy(tail.shape, tail.size, largest_share)
+
+
+def _judge_biases(problem: Problem, totals: Totals, findings: Findings, n: Any) -> Any:
+    biases, outputs = totals.biases, problem.outputs
+    assert biases is not None
+    allowed = _HARMLESS_BIAS * findings.stderr + limits().eps * abs(findings.draws.mean[:outputs])
+    weight = totals.columns.mean[-1] if problem.is_ratio else 1.0
+
+    def matters(bias: Array) -> Array:
+        through_controls = abs(findings.slopes) * bias[problem.values - problem.regressors :]
+        return ~(bias[:outputs] + through_controls.sum(axis=1) <= allowed) & (weight != 0)
+
+    yield Status.UNCOVERED, matters(biases.uncovered) | (biases.cut * jnp.sqrt(n) > _HARMLESS_BIAS)
+    yield Status.UNDERFLOW, matters(biases.underflow / weight)
+    yield Status.BAD_SYMMETRY, biases.asymmetric
 
 
 def _unseen(problem: Problem, means: Array, squares: Array) -> Array:
@@ -86,7 +154,7 @@ def _cancelled(problem: Problem, largest: Array) -> Any:
     return bool(problem.given) and largest[: problem.outputs] < 4 * limits().eps * removed
 
 
-def _is_heavy(shape: Array, size: Array, largest_share: Array) -> Array:
+def is_heavy(shape: Array, size: Array, largest_share: Array) -> Array:
     """Whether the variance seems not to exist.
 
     Without a variance, the largest term keeps a fair share of the sum of squares however large n

@@ -1,21 +1,27 @@
 """The public estimators."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh
 
 from .._distributions.base import Distribution, Parameter, raise_if_invalid
 from .._distributions.box import Box
 from .._numerics.arrays import as_count, is_traced
+from .._numerics.devices import as_mesh
 from .._numerics.xla import jit_wide
+from .._points.base import IID, Points
 from .._points.stream import derive, key_words
-from .conclude import conclude
-from .controls import Control
+from .conclude import conclude, with_count
+from .controls import BaseControl
 from .derivatives import differentiable_run
-from .problem import Problem, pose
+from .plan import Run
+from .pose import arrange, pose
+from .problem import Problem
+from .ratio import with_frame
 from .result import Estimate
 from .status import ADVICE, Status, warn
 
@@ -28,9 +34,13 @@ def estimate(
     *,
     args: Any = (),
     proposal: Distribution | None = None,
-    controls: Control | Sequence[Control] = (),
+    controls: BaseControl | Sequence[BaseControl] = (),
+    points: Points = IID(),
     gradient: str = "auto",
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    covariance: bool = False,
+    diagnostics: bool = True,
 ) -> Estimate:
     """Estimate E f(X, *args) for X drawn from `dist`, with its standard error.
 
@@ -41,15 +51,20 @@ def estimate(
         key: A JAX PRNG key.
         f: A function of one draw, written with `jax.numpy`. Its value may be bool, integer, real
             or complex; a scalar, an array or a pytree.
-        dist: The law of X.
-        n: The number of draws, at least 2. Memory does not grow with it.
+        dist: The law of X. An `Unnormalized` one needs a proposal, and divides by the sum of `w`.
+        n: The number of draws, at least 2. Memory does not grow with it. Points that come in
+            pairs, strata or replicates may round it down; the result has the number used.
         args: A tuple of further arguments for `f`. New values do not compile anything.
         proposal: Draw from this law instead, and weight the draws (importance sampling).
         controls: Control variates.
+        points: `IID()`, `Antithetic()`, `Stratified()`, `LatinHypercube()` or `Sobol()`.
         gradient: How `jax.grad` reaches the parameters of `dist`. "pathwise" moves the draws,
             which is wrong where `f` jumps. "score" holds them fixed, and is noisier. "auto" takes
-            the score form if `f` has bool or integer values. With a proposal, it is always used.
+            the score form for a discrete law, a mixture, a proposal, or bool or integer values.
         chunk_size: The most draws to hold at once. It changes the result only by rounding.
+        mesh: Devices to share the draws. It changes the result only by rounding.
+        covariance: Also estimate the covariance between the values.
+        diagnostics: False skips the checks on tails, controls and the proposal's support.
 
     Outside a trace, a flagged result gives a `ReliabilityWarning`. Inside, check `ok`.
 
@@ -58,7 +73,8 @@ def estimate(
     >>> print(f"{est.value:.2f} {est.stderr:.4f}")
     0.80 0.0006
     """
-    return _solve(key, pose(f, dist, args, proposal, controls, gradient), n, chunk_size)
+    problem = pose(f, dist, args, proposal, controls, points, gradient, covariance, diagnostics)
+    return report(solve(key, problem, n, chunk_size, mesh), problem)
 
 
 def integrate(
@@ -70,9 +86,13 @@ def integrate(
     *,
     args: Any = (),
     proposal: Distribution | None = None,
-    controls: Control | Sequence[Control] = (),
+    controls: BaseControl | Sequence[BaseControl] = (),
+    points: Points = IID(),
     gradient: str = "auto",
     chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    covariance: bool = False,
+    diagnostics: bool = True,
 ) -> Estimate:
     """Estimate the integral of f(x, *args) over the box from `lower` to `upper`.
 
@@ -87,26 +107,32 @@ def integrate(
     1.8
     """
     box = Box(lower, upper)
-    return _solve(key, pose(f, box, args, proposal, controls, gradient), n, chunk_size)
+    problem = pose(f, box, args, proposal, controls, points, gradient, covariance, diagnostics)
+    return report(solve(key, problem, n, chunk_size, mesh), problem)
 
 
-def _solve(key: Array, problem: Problem, n: Any, chunk_size: Any) -> Estimate:
-    words, count = key_words(key), as_count(n, "n", 2)
-    if count < problem.regressors + 2:
-        raise ValueError(
-            f"`n` must be at least {problem.regressors + 2} to fit {problem.regressors} "
-            f"coefficients; got {count}. Raise it, or give the controls their coefficients."
-        )
+def solve(
+    key: Array, problem: Problem, n: Any, chunk_size: Any = None, mesh: Any = None
+) -> Estimate:
+    words, (problem, count) = key_words(key), arrange(problem, n)
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", 2)
-    result = _compiled(problem, words, n=count, chunk_size=chunk_size)
-    if not is_traced(result) and (status := int(result.status)):
-        raise_for_parameters(problem, status)
-        shapes = np.concatenate([np.ravel(k) for k in jax.tree.leaves(result.pareto_k)])
-        facts = {"n_nonfinite": int(result.n_nonfinite), "pareto_k": np.nanmax([-1, *shapes])}
-        failure = problem.source._failure
-        causes = {Status.NONFINITE: f"{ADVICE[Status.NONFINITE]} Or a draw failed: {failure}"}
-        warn(status, ADVICE | causes if failure else ADVICE, stacklevel=3, **facts)
+    return solve_arranged(problem, words, settings=Run(count, chunk_size, as_mesh(mesh)))
+
+
+def report(
+    result: Estimate, problem: Problem | None = None, advice: Mapping[Status, str] = ADVICE
+) -> Estimate:
+    """Outside a trace, raise or warn for the caller of a public function."""
+    if not is_traced(result) and (status := int(np.bitwise_or.reduce(result.status, axis=None))):
+        shapes = [np.nanmax([-1, *np.ravel(k)]) for k in jax.tree.leaves(result.pareto_k)]
+        facts = {"n_nonfinite": np.sum(result.n_nonfinite), "pareto_k": max(shapes, default=np.nan)}
+        if problem is not None:
+            raise_for_parameters(problem, status)
+            if failure := problem.source._failure:
+                cause = f"{advice[Status.NONFINITE]} Or a draw failed: {failure}"
+                advice = {**advice, Status.NONFINITE: cause}
+        warn(status, advice, stacklevel=3, **facts)
     return result
 
 
@@ -116,8 +142,11 @@ def raise_for_parameters(problem: Problem, status: int) -> None:
         raise_if_invalid(problem.source)
 
 
-def _estimate(problem: Problem, words: Array, n: int, chunk_size: int | None) -> Estimate:
-    return conclude(problem, differentiable_run(problem, derive(words), n, chunk_size), n)
+def _estimate(problem: Problem, words: Array, settings: Run) -> Estimate:
+    stream = derive(words)
+    problem = with_frame(problem, stream, settings.n)
+    totals = differentiable_run(problem, stream, settings)
+    return with_count(conclude(problem, totals, float(settings.n)), problem, settings.n)
 
 
-_compiled = jit_wide(_estimate, static_argnames=("n", "chunk_size"))
+solve_arranged = jit_wide(_estimate, static_argnames=("settings",))

@@ -2,74 +2,69 @@
 
 import functools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import matmul
-from .._numerics.extremes import (
-    Extremes,
-    Tail,
-    block_extremes,
-    describe_tail,
-    empty_extremes,
-    merge_extremes,
-)
-from .._numerics.moments import (
-    Moments,
-    empty_moments,
-    merge,
-    moments_by_centring,
-    moments_from_raw_sums,
-)
-from .._numerics.xla import any_in_batch, numbers_at_once, own_kernel, vmap_in_groups
-from .._points.stream import advance, start
+from .._numerics.devices import device_count, on_each_device
+from .._numerics.extremes import Tail, describe_tail
+from .._numerics.moments import Moments, merge
+from .._numerics.xla import numbers_at_once, own_kernel, vmap_in_groups
+from .._points.stream import position_of, split_stream, start
 from .bias import Biases, probe_biases
-from .plan import Plan, make_plan
-from .problem import Problem, Terms
-from .regression import regress
-
-_LARGEST_COUNT = 2**31 - 1
+from .plan import Plan, Run, make_plan
+from .problem import Place, Problem, Terms
+from .sums import Sums, add_chunk, empty_sums, merge_sums
 
 
 class Totals(NamedTuple):
     """All that a run leaves behind."""
 
     columns: Moments
+    pairs: Moments | None
+    """Those of the pairs' means or differences, for points that come in pairs."""
+    replicates: tuple[Array, Array] | None
+    """Each replicate's mean and its rounding error, for points that come in replicates."""
     weights: Moments | None
     n_nonfinite: Array
-    tail: Tail
-    biases: Biases
+    tail: Tail | None
+    pair_tail: Tail | None
+    biases: Biases | None
 
 
-class _Running(NamedTuple):
-    columns: Moments
-    weights: Moments | None
-    extremes: Extremes
-    n_nonfinite: Array
-
-
-def run(problem: Problem, stream: Array, n: int, chunk_size: int | None) -> Totals:
+def run(problem: Problem, stream: Array, settings: Run) -> Totals:
     """Sum over the first n draws of a stream. `derivatives.py` adds the derivative."""
 
+    def whole(problem: Problem, stream: Array, plan: Plan) -> Totals:
+        sums = sum_chunks(problem, stream, plan, 0, plan.chunks)
+        return finish(problem, stream, sums, float(settings.n))
+
     def for_batch(batch_size: int) -> tuple[Callable[..., Totals], int]:
-        plan = make_plan(n, problem.footprint, chunk_size, batch_size)
+        plan = make_plan(problem, settings, batch_size)
         room = numbers_at_once() // (2 * plan.pairs * problem.footprint)
-        return functools.partial(_run, plan=plan), max(room, 1)
+        return functools.partial(whole, plan=plan), max(room, 1)
 
     return vmap_in_groups(for_batch)(problem, stream)
 
 
-def chunk_function(
-    problem: Problem, stream: Array, plan: Plan, differentiable: bool = False
-) -> Callable[[Array], Terms]:
-    """The map from a position in the stream to that chunk's terms, of shape (..., 2, pairs)."""
-    draw, terms = problem.draw_function(stream, plan.n), problem.term_function(differentiable)
+def place_of(stream: Array, plan: Plan, chunk: Array, replicate: Array) -> Place:
+    if plan.restarts:
+        return Place(split_stream(stream, replicate, chunk), start(), replicate)
+    stream = stream if plan.replicates == 1 else split_stream(stream, replicate)
+    return Place(stream, own_kernel(lambda: position_of(chunk, plan.pairs)), replicate)
 
-    def chunk(position: Array) -> Terms:
-        block = draw(position, plan.pairs)
+
+def chunk_function(
+    problem: Problem, plan: Plan, differentiable: bool = False
+) -> Callable[[Place], Terms]:
+    """The map from a place to that chunk's terms, of shape (..., 2, pairs)."""
+    draw = problem.draw_function(2 * plan.pairs if plan.restarts else plan.n, plan.lanes)
+    terms = problem.term_function(differentiable)
+
+    def chunk(place: Place) -> Terms:
+        block = draw(place, plan.pairs)
         if not problem.stores_draws:
             # A reshape in the middle of a kernel would cost it the vector units.
             return jax.vmap(terms, out_axes=-2)(block)
@@ -79,84 +74,71 @@ def chunk_function(
     return chunk
 
 
-def _run(problem: Problem, stream: Array, plan: Plan) -> Totals:
-    chunk_terms = chunk_function(problem, stream, plan)
+def sum_chunks(problem: Problem, stream: Array, plan: Plan, first: Any, last: Any) -> Sums:
+    """The sums over a range of chunks of every replicate. Each device takes a run of them."""
+    if plan.mesh is None:
+        return _sum_here(problem, stream, plan, first, last)
+    devices = device_count(plan.mesh)
+    ends = jnp.minimum(first + -(-(last - first) // devices) * jnp.arange(devices + 1), last)
 
-    def step(index: Array, carry: tuple[Array, _Running]) -> tuple[Array, _Running]:
-        position, old = carry
-        terms = own_kernel(chunk_terms, position)
-        new = _summarise(terms, plan, index, problem.regressors)
-        before, count = index.astype(float) * (2 * plan.pairs), plan.draws_in(index).astype(float)
-        columns, extremes = merge(old.columns, before, new.columns, count), new.extremes
+    def share(device: Array, problem: Problem, stream: Array, ends: Array) -> Sums:
+        return _sum_here(problem, stream, plan, ends[device], ends[device + 1])
+
+    def add(total: Sums, part: tuple[Sums, Array, Array]) -> tuple[Sums, None]:
+        sums, low, high = part
+        counts = plan.draws_between(ends[0], low), plan.draws_between(low, high)
+        return merge_sums(total, sums, *counts), None
+
+    parts = on_each_device(plan.mesh, share, problem, stream, ends)
+    return lax.scan(add, empty_sums(problem, plan), (parts, ends[:-1], ends[1:]))[0]
+
+
+def _sum_here(problem: Problem, stream: Array, plan: Plan, first: Any, last: Any) -> Sums:
+    chunk_terms = chunk_function(problem, plan)
+    first, last = jnp.asarray(first, jnp.int32), jnp.asarray(last, jnp.int32)
+
+    def step(chunk: Array, sums: Sums) -> Sums:
+        def one_replicate(sums: Sums, own: tuple[Array, Moments]) -> tuple[Sums, Moments]:
+            replicate, columns = own
+            terms = own_kernel(chunk_terms, place_of(stream, plan, chunk, replicate))
+            sums = sums._replace(columns=columns)
+            sums = add_chunk(sums, terms, problem, plan, first, chunk, replicate)
+            return sums._replace(columns=None), sums.columns  # type: ignore[arg-type]
+
+        shared: Any = sums._replace(columns=None)  # type: ignore[arg-type]
+        if plan.replicates == 1:
+            shared, columns = one_replicate(shared, (jnp.int32(0), sums.columns))
+        else:
+            replicates = jnp.arange(plan.replicates, dtype=jnp.int32)
+            shared, columns = lax.scan(one_replicate, shared, (replicates, sums.columns))
+        return shared._replace(columns=columns)
+
+    return lax.fori_loop(first, last, step, empty_sums(problem, plan))
+
+
+def finish(problem: Problem, stream: Array, sums: Sums, n: Any) -> Totals:
+    """Pool the replicates, and run the diagnostics."""
+    columns, replicates = sums.columns, None
+    if (count := problem.points._replicates) > 1:
+        replicates = columns.mean, columns.mean_error
+
+        def pool(total: Moments, part: tuple[Moments, Array]) -> tuple[Moments, None]:
+            return merge(total, part[1] * (n / count), part[0], jnp.asarray(n / count)), None
+
+        first, others = (jax.tree.map(lambda x, i=i: x[i], columns) for i in (0, slice(1, None)))
+        columns = lax.scan(pool, first, (others, jnp.arange(1.0, count)))[0]
+    tail = pair_tail = biases = None
+    if sums.extremes is not None:
+        centres = columns.mean + columns.mean_error
         if problem.regressors:
-            residuals = _residuals(terms.columns, columns, problem.outputs, before + count)
-            left = block_extremes(residuals, plan.lanes, plan.used(index))
-            extremes = jax.tree.map(lambda x, r: x.at[: problem.outputs].set(r), extremes, left)
-        return advance(position, plan.pairs), _Running(
-            columns,
-            old.weights and new.weights and merge(old.weights, before, new.weights, count),
-            merge_extremes(old.extremes, extremes, index),
-            old.n_nonfinite + jnp.minimum(new.n_nonfinite, _LARGEST_COUNT - old.n_nonfinite),
+            centres = centres.at[: problem.outputs].multiply(0)
+        tail = describe_tail(sums.extremes, centres, n)
+    if problem.probes:
+        biases = probe_biases(problem, stream)
+    if sums.pairs is not None and sums.pair_extremes is not None:
+        pair_tail = describe_tail(
+            sums.pair_extremes, sums.pairs.mean + sums.pairs.mean_error, n / 2
         )
-
-    nothing = _Running(
-        empty_moments(problem.columns, problem.regressors),
-        None if problem.proposal is None else empty_moments(1),
-        empty_extremes(problem.columns, plan.lanes),
-        jnp.zeros((), jnp.int32),
+    return Totals(
+        columns, sums.pairs, replicates, sums.weights, sums.n_nonfinite, tail, pair_tail, biases
     )
-    _, total = lax.fori_loop(jnp.int32(0), jnp.int32(plan.chunks), step, (start(), nothing))
-    centres = total.columns.mean + total.columns.mean_error
-    if problem.regressors:
-        centres = centres.at[: problem.outputs].multiply(0)
-    tail = describe_tail(total.extremes, centres, plan.n)
-    biases = probe_biases(problem, stream)
-    return Totals(total.columns, total.weights, total.n_nonfinite, tail, biases)
-
-
-def _residuals(block: Array, moments: Moments, outputs: int, count: Array) -> Array:
-    """What the regression so far leaves of the outputs. The error bar rests on its tail."""
-    slopes = regress(moments, outputs, count).slopes
-    centred = (block - (moments.mean + moments.mean_error)[:, None, None]).reshape(len(block), -1)
-    left = own_kernel(lambda: centred[:outputs] - matmul(slopes, centred[-slopes.shape[1] :]))
-    return left.reshape(outputs, *block.shape[1:])
-
-
-def _summarise(terms: Terms, plan: Plan, index: Array, regressors: int) -> _Running:
-    """One chunk's sums: from raw sums where that is accurate, else by centring first."""
-    columns, roots, _ = terms
-    count = plan.draws_in(index)
-
-    def carefully(extremes: Extremes | None = None) -> _Running:
-        used, size = plan.used(index), count.astype(float)
-        if extremes is None or plan.is_ragged:
-            extremes = block_extremes(columns, plan.lanes, used)
-        moments = moments_by_centring(columns, used, size, *extremes.range(), regressors)
-        n_nonfinite = lax.cond(
-            any_in_batch(~jnp.isfinite(moments.products)),
-            lambda: jnp.sum(used & ~jnp.isfinite(columns).all(axis=0), dtype=jnp.int32),
-            lambda: jnp.zeros((), jnp.int32),
-        )
-        weight_moments = None
-        if roots is not None:
-            weights = roots * roots
-            heaviest = jnp.where(used, weights, 0).max(axis=(1, 2))
-            weight_moments = moments_by_centring(weights, used, size, 0 * heaviest, heaviest)
-        return _Running(moments, weight_moments, extremes, n_nonfinite)
-
-    if regressors or (plan.is_ragged and plan.chunks == 1):
-        return carefully()
-
-    extremes = block_extremes(columns, plan.lanes)
-    moments, safe = moments_from_raw_sums(columns)
-    all_zero = jnp.all((extremes.low == 0) & (extremes.high == 0), axis=(1, 2)) & (
-        moments.mean == 0
-    )
-    safe = jnp.all(safe | all_zero)
-    weight_moments = None
-    if roots is not None:
-        weight_moments, weights_safe = moments_from_raw_sums(roots * roots)
-        safe &= weights_safe[0]
-    quick = _Running(moments, weight_moments, extremes, jnp.zeros((), jnp.int32))
-    needs_care = any_in_batch(~safe) | (count < 2 * plan.pairs)
-    return lax.cond(needs_care, lambda: carefully(extremes), lambda: quick)

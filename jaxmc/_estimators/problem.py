@@ -1,22 +1,21 @@
-"""What is to be estimated, checked and traced, and the terms that a batch of draws gives."""
+"""What is to be estimated, and the terms that a batch of draws gives."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._distributions.base import Distribution, check_distribution
+from .._distributions.base import Distribution
 from .._distributions.box import Box
-from .._numerics.arrays import in_working_precision
+from .._distributions.closed_form import normal_point, standard_normal
 from .._numerics.pytrees import pytree, static
 from .._numerics.xla import own_kernel, sum_entries
-from .._points.stream import independent_points
-from .._tracing.traced import Traced, trace
-from .controls import TracedControl, as_controls, takes_args, trace_control
-
-_GRADIENTS = ("auto", "pathwise", "score")
+from .._points.base import Points
+from .._tracing.traced import Traced
+from .controls import TracedControl
 
 
 class Terms(NamedTuple):
@@ -24,11 +23,27 @@ class Terms(NamedTuple):
 
     columns: Array
     """Weighted values: those of f, less the controls with given coefficients; then those
-    controls; then the controls whose coefficients are to be fitted."""
+    controls; then the controls whose coefficients are to be fitted; then, where the weights are
+    normalised by their sum, 1."""
     root_weights: Any
     """Square roots of the weights; None without a proposal."""
     log_density: Array | None
     """That of the law drawn from, where the derivative takes the score form."""
+
+
+class Frame(NamedTuple):
+    """Origins that keep self-normalised sums in range, and from cancelling."""
+
+    log_weight: Array
+    columns: Array
+
+
+class Place(NamedTuple):
+    """Where a chunk's draws come from."""
+
+    stream: Array
+    position: Array
+    replicate: Any = 0
 
 
 @pytree
@@ -37,7 +52,12 @@ class Problem:
     dist: Distribution
     proposal: Distribution | None
     controls: tuple[TracedControl, ...]
+    points: Points
+    symmetry: Traced | None
+    frame: Frame | None
     gradient: str = static()
+    covariance: bool = static()
+    diagnostics: bool = static()
 
     @property
     def source(self) -> Distribution:
@@ -47,6 +67,15 @@ class Problem:
     @property
     def is_integral(self) -> bool:
         return isinstance(self.dist, Box)
+
+    @property
+    def is_weighted(self) -> bool:
+        return self.proposal is not None
+
+    @property
+    def is_ratio(self) -> bool:
+        """Whether the weights are normalised by their sum."""
+        return not self.dist._is_normalised
 
     @property
     def given(self) -> list[TracedControl]:
@@ -65,33 +94,54 @@ class Problem:
         return sum(control.mean.size for control in self.fitted)
 
     @property
-    def columns(self) -> int:
+    def values(self) -> int:
+        """How many numbers f and the controls give for a draw."""
         return self.outputs + sum(control.mean.size for control in self.controls)
+
+    @property
+    def columns(self) -> int:
+        return self.values + self.is_ratio
+
+    @property
+    def partners(self) -> int:
+        """How many of the last columns have their products with every column summed."""
+        return self.columns if self.covariance else self.regressors + self.is_ratio
 
     @property
     def uses_score(self) -> bool:
         """Whether derivatives hold the draws fixed, which is right also where f jumps."""
-        if self.proposal is not None or self.gradient == "score":
-            return True
         jumps = self.dist._jumps or bool(self.f.layout.mark("bi").any())
-        return self.gradient == "auto" and jumps
+        return self.gradient == "score" or (self.gradient == "auto" and (jumps or self.is_weighted))
+
+    @property
+    def may_jump(self) -> bool:
+        """Whether the terms may be discontinuous in the points."""
+        cut_off = self.is_weighted and not self.is_ratio
+        cut_off = cut_off and self.dist._covers(*self.source._support()) is not True
+        return self.f.may_jump or self.source._jumps or cut_off
 
     @property
     def footprint(self) -> int:
         """About how many numbers one draw keeps in memory at once."""
         functions = [self.f, *(control.fn for control in self.controls)]
-        return max(self.source._footprint, self.columns, *(fn.footprint for fn in functions))
+        laws = [self.source, self.dist]
+        return max(self.columns, *(d._footprint for d in laws), *(f.footprint for f in functions))
 
     @property
     def stores_draws(self) -> bool:
         """Whether several kernels read each draw, and would each compute it again."""
-        return bool(self.source.event_shape) or self.proposal is not None or self.columns > 1
+        return bool(self.source.event_shape) or self.is_weighted or self.columns > 1
+
+    @property
+    def probes(self) -> bool:
+        """Whether more draws can be made, to look for biases."""
+        return self.diagnostics
 
     def is_valid(self) -> Array:
         return self.dist._is_valid() & self.source._is_valid()
 
     def evaluate(self, draws: Array) -> Array:
-        """`Terms.columns` before weighting."""
+        """The values of f and the controls, as in `Terms.columns` before weighting."""
         outputs = self.f(draws)
         given = [control.fn(draws) for control in self.given]
         for control, values in zip(self.given, given, strict=True):
@@ -103,44 +153,75 @@ class Problem:
             columns = jnp.where(jnp.isnan(sum_entries(0 * draws)), jnp.nan, columns)
         return columns * self.dist._volume(draws) if isinstance(self.dist, Box) else columns
 
+    def weight_function(self) -> Callable[[Array], tuple[Array, Array]]:
+        """The map from a batch of draws to their log weights, and the proposal's log density."""
+        target = self.dist._density()
+        law = self.source._map_bounds(lax.stop_gradient) if self.uses_score else self.source
+        source, origin = law._density(), 0.0 if self.frame is None else self.frame.log_weight
+
+        def log_weights(draws: Array) -> tuple[Array, Array]:
+            log_source = source(draws)
+            held = lax.stop_gradient(log_source) if self.uses_score else log_source
+            return (target(draws) - origin) - held, log_source
+
+        return log_weights
+
     def term_function(self, differentiable: bool = False) -> Callable[[Array], Terms]:
         """The map from a batch of draws to their terms, after any set-up.
 
-        In the differentiable form, the proposal reaches the terms only through `log_density`.
+        In the score form, the proposal reaches the terms only through `log_density`.
         """
-        if self.proposal is None:
-            score = self.dist._density() if differentiable and self.uses_score else None
+        scored = differentiable and self.uses_score
+        if not self.is_weighted:
+            score = self.dist._density() if scored else None
             return lambda draws: Terms(self.evaluate(draws), None, score(draws) if score else None)
 
-        target = self.dist._density()
-        source = self.proposal._map_bounds(lax.stop_gradient)._density()
+        log_weights = self.weight_function()
 
         def terms(draws: Array) -> Terms:
-            root = own_kernel(
-                lambda: root_weights(target(draws) - lax.stop_gradient(source(draws)))
-            )
+            root = own_kernel(lambda: root_weights(log_weights(draws)[0]))
             if not differentiable:
-                return Terms(weigh(self.evaluate(draws), root), root[None], None)
+                return Terms(weigh(self._framed(draws), root), root[None], None)
             # f may be NaN where the weight is 0, and NaN times 0 would spoil a derivative.
             # So it sees the heaviest draw there, and is held constant if that weighs nothing too.
             heaviest = jnp.argmax(root)
             safe = jnp.where(root == 0, jnp.take(draws, heaviest[None], axis=-1), draws)
-            guarded = jax.tree.map(lambda leaf: _held_if(root[heaviest] == 0, leaf), self)
-            return Terms(weigh(guarded.evaluate(safe), root), root[None], source(draws))
+            guarded, safe = jax.tree.map(lambda x: _held_if(root[heaviest] == 0, x), (self, safe))
+            log_source = log_weights(draws)[1] if scored else None
+            return Terms(weigh(guarded._framed(safe), root), root[None], log_source)
 
         return terms
 
-    def draw_function(self, stream: Array, count: int) -> Callable[[Array, int], Array]:
-        """The map from a position in the stream and a number of pairs to a block of draws.
+    def _framed(self, draws: Array) -> Array:
+        columns = self.evaluate(draws)
+        if self.frame is None:
+            return columns
+        return jnp.concatenate([columns - self.frame.columns[:, None], jnp.ones_like(columns[:1])])
 
-        `count` is how many draws there will be in all.
+    def draw_function(self, size: int, lanes: int = 1) -> Callable[[Place, int], Array]:
+        """The map from a place and a number of pairs to a block of draws.
+
+        `size` is how many draws one replicate has.
         """
-        source = lax.stop_gradient(self.source) if self.uses_score else self.source
-        sampler = source._sampler(count)
+        source, symmetry, direction = self.source, self.symmetry, self.points._direction
+        if self.uses_score:
+            source, symmetry = lax.stop_gradient((source, symmetry))
+        sampler = source._sampler(size * self.points._replicates)
+        generate = self.points._generator(size, source._width, lanes)
+        if direction is not None:
+            direction = lax.stop_gradient(source._score_direction(direction))
 
-        def draw(position: Array, pairs: int) -> Array:
+        def draw(place: Place, pairs: int) -> Array:
             def block() -> Array:
-                return sampler(independent_points(stream, position, source._width, pairs))
+                points = generate(place.stream, place.position, pairs)
+                if not self.points._is_independent:
+                    points = own_kernel(lambda: points)
+                if direction is not None:
+                    points = _turned(points, direction)
+                if symmetry is None:
+                    return sampler(points)
+                first = own_kernel(sampler, points[:, :1])[..., 0, :]
+                return jnp.stack([first, symmetry(first).reshape(first.shape)], axis=-2)
 
             return own_kernel(block) if self.stores_draws else block()
 
@@ -157,44 +238,18 @@ def weigh(values: Array, root: Array) -> Array:
     return jnp.where(root == 0, 0, values) * root * root
 
 
+def _turned(points: Array, direction: Array) -> Array:
+    """Reflect the points' normal scores, so that the first one lies along `direction`."""
+    unit = direction / abs(direction).max()
+    unit = unit / jnp.linalg.norm(unit)
+    mirror = unit + jnp.where(unit[0] < 0, -1, 1) * np.eye(1, len(unit))[0]
+    mirror = (mirror * (np.sqrt(2) / jnp.linalg.norm(mirror)))[:, None, None]
+    scores = own_kernel(standard_normal, points)
+    along = own_kernel(lambda: jnp.sum(mirror * scores, axis=0))
+    return own_kernel(lambda: normal_point(scores - mirror * along))
+
+
 def _held_if(condition: Array, leaf: Any) -> Any:
     if not jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact):
         return leaf
     return jnp.where(condition, lax.stop_gradient(leaf), leaf)
-
-
-def pose(
-    f: Callable, dist: Any, args: Any, proposal: Any, controls: Any, gradient: str = "auto"
-) -> Problem:
-    """Check the arguments that the public calls share, and trace the functions among them."""
-    check_distribution(dist, "dist")
-    if proposal is not None:
-        check_distribution(proposal, "proposal")
-        ours, theirs = proposal._form, dist._form
-        if not ours.agrees(theirs, "shape"):
-            raise ValueError(
-                f"`proposal` gives draws of shape {ours.describe('shape')}, but the target's have "
-                f"shape {theirs.describe('shape')}. Give the proposal the target's shape."
-            )
-        if not ours.agrees(theirs, "measure"):
-            raise ValueError(
-                f"`proposal` is {ours.describe('measure')} and the target is "
-                f"{theirs.describe('measure')}, so their densities cannot be compared. Use a "
-                "proposal of the target's kind."
-            )
-    if gradient not in _GRADIENTS:
-        raise ValueError(f"`gradient` must be one of {_GRADIENTS}; got {gradient!r}.")
-    args = args if isinstance(args, tuple) else (args,)
-    traced = trace(f, "f", dist._form, args)
-    traced_controls = tuple(
-        trace_control(
-            control,
-            f"controls[{index}]",
-            dist._form,
-            args if takes_args(control.fn, f) else (),
-            traced.layout,
-        )
-        for index, control in enumerate(as_controls(controls))
-    )
-    dist, proposal = in_working_precision((dist, proposal))
-    return Problem(traced, dist, proposal, traced_controls, gradient)

@@ -57,6 +57,21 @@ def regress(moments: Moments, outputs: int, n: Any, known_means: Any = 0.0) -> F
     return Fit(slopes, jnp.maximum(residual, rounding), is_exact, leverage, rank)
 
 
+def with_slopes(moments: Moments, slopes: Array) -> Fit:
+    """What slopes that were fitted elsewhere leave of the outputs."""
+    (outputs, count), scale = slopes.shape, moments.scale
+    products = moments.products + moments.products_error
+    scaled = (slopes * scale[-count:] / scale[:outputs, None]).T
+    fitted = jnp.matmul(products[1:, -count:], scaled, precision="highest")
+    residual = products[0, :outputs] - jnp.sum(
+        scaled * (2 * products[1:, :outputs] - fitted), axis=0
+    )
+    sizes = products[0, :outputs] + jnp.sum(scaled * scaled * products[0, -count:, None], axis=0)
+    zero = jnp.zeros(())
+    residual = jnp.maximum(residual, 4 * limits().eps * sizes)
+    return Fit(slopes, residual, jnp.zeros(outputs, bool), zero, zero)
+
+
 def _solve_skipping_collinear(matrix: Array, targets: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination in order; a column that the earlier ones explain gets 0."""
     count = len(matrix)

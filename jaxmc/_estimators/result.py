@@ -11,8 +11,11 @@ from scipy import special
 from .._distributions.student_t import StudentT
 from .._numerics.arrays import as_real, is_traced
 from .._numerics.pytrees import pytree, static
-from .printing import format_flags, format_values
+from .printing import format_flags, format_number, format_values
 from .status import Status
+
+NORMAL = 10**9
+"""Degrees of freedom that make a t interval a normal one."""
 
 
 @pytree
@@ -31,6 +34,10 @@ class Estimate:
         ess: With a proposal, the effective sample size of its weights, (sum w)^2 / sum w^2. It
             ignores `f`, so a good proposal for a rare event has a small one.
         coefficients: The coefficient of each control, given or fitted.
+        covariance: If asked for, that of the errors in `value`. Its shape is that of `value`,
+            twice; for a pytree, it is a matrix over the flattened leaves.
+        log_normalizer: For an unnormalised target, the log of its integral.
+        log_normalizer_stderr: The standard error of that.
     """
 
     value: Any
@@ -39,11 +46,15 @@ class Estimate:
     n: int = static()
     status: Array
     n_nonfinite: Array
-    pareto_k: Any
-    ess: Array | None
-    coefficients: tuple[Any, ...]
-    _degrees_of_freedom: int = static()
-    _is_frequency: tuple[bool, ...] = static()
+    pareto_k: Any = None
+    ess: Any = None
+    coefficients: tuple[Any, ...] = ()
+    covariance: Array | None = None
+    log_normalizer: Array | None = None
+    log_normalizer_stderr: Array | None = None
+    _limits: tuple[Any, Any] | None = None
+    """Where the variance would vanish, below and above each value."""
+    _degrees_of_freedom: int = static(default=NORMAL)
 
     @property
     def ok(self) -> Array:
@@ -53,33 +64,35 @@ class Estimate:
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval `(lower, upper)`, each shaped like `value`.
 
-        It is Student's t interval, widened by the rounding error of `value`. The plain frequency
-        of a bool `f` gets Wilson's interval instead, which also holds for small counts. Any other
-        `f` that was 0 on every draw gets the interval that terms of size 1 could have missed.
+        It is Student's t interval, widened by the rounding error of `value`. Where `f` is bool, or
+        often 0 and otherwise of one sign, it leans away from those limits as Wilson's does, and so
+        also holds for small counts. An `f` that was 0 on every draw gets the interval that terms
+        of size 1 could have missed.
         """
-        quantile = _t_quantile(level, self._degrees_of_freedom)
+        quantile = t_quantile(level, self._degrees_of_freedom)
         values, structure = jax.tree.flatten(self.value)
-        leaves = zip(values, jax.tree.leaves(self.stderr), self._is_frequency, strict=True)
-        ends = [
-            _wilson(value, quantile, float(self.n))
-            if is_frequency
-            else _symmetric(value, stderr, quantile, float(self.n), self.status)
-            for value, stderr, is_frequency in leaves
-        ]
+        limits = self._limits or ([-np.inf] * len(values), [np.inf] * len(values))
+        count = float(self.n) if self.log_normalizer is None else self.ess
+        leaves = zip(values, *map(jax.tree.leaves, (self.stderr, *limits)), strict=True)
+        ends = [_interval(*leaf, quantile, count, self.status) for leaf in leaves]
         lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
         return lower, upper
 
     def __str__(self) -> str:
         if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
             return f"value={self.value}, stderr={self.stderr}, n={self.n}"
-        facts = f"n = {self.n:,}{format_flags(self.status)}"
-        return f"{format_values(self.value, self.stderr)} ({facts})"
+        facts = f"n = {self.n:,}"
+        if self.log_normalizer is not None and not np.ndim(self.status):
+            log_normalizer = np.asarray(self.log_normalizer)[()]
+            error = float(np.asarray(self.log_normalizer_stderr))
+            facts += f"; log normalizer {format_number(log_normalizer, error)}"
+        return f"{format_values(self.value, self.stderr)} ({facts}{format_flags(self.status)})"
 
     def __repr__(self) -> str:
         return "Estimate " + str(self).replace("\n", "\n" + " " * len("Estimate "))
 
 
-def _t_quantile(level: Any, degrees_of_freedom: int) -> Any:
+def t_quantile(level: Any, degrees_of_freedom: int) -> Any:
     if is_traced(level):
         return -StudentT(float(degrees_of_freedom)).icdf((1 - level) / 2)
     if as_real(level, "level").shape or not 0 < level < 1:
@@ -88,27 +101,26 @@ def _t_quantile(level: Any, degrees_of_freedom: int) -> Any:
 
 
 @jax.jit
-def _wilson(frequency: Array, quantile: Array, n: Array) -> tuple[Array, Array]:
-    def lower_end(p: Array) -> Array:
-        # The roots' product gives the lower one without cancellation.
-        return p * p / ((1 + pull) * upper_end(p))
-
-    def upper_end(p: Array) -> Array:
-        return (p + pull / 2 + jnp.sqrt(pull * (p * (1 - p) + pull / 4))) / (1 + pull)
-
-    pull = quantile**2 / n
-    return lower_end(frequency), jnp.clip(upper_end(frequency), frequency, 1)
-
-
-@jax.jit
-def _symmetric(
-    value: Array, stderr: Array, quantile: Array, n: Array, status: Array
+def _interval(
+    value: Array, stderr: Array, low: Array, high: Array, quantile: Array, n: Array, status: Array
 ) -> tuple[Array, Array]:
+    def for_each_value(x: Array) -> Array:
+        return x.reshape(x.shape + (1,) * (value.ndim - x.ndim))
+
     rounding = jnp.where(stderr > 0, 4 * jnp.finfo(stderr.dtype).eps * abs(value), 0)
     half = jnp.hypot(quantile * stderr, rounding)
-    flagged = (status & int(Status.NOTHING_SEEN) != 0).reshape(
-        status.shape + (1,) * (value.ndim - status.ndim)
+    unseen = for_each_value(status & int(Status.NOTHING_SEEN) != 0) & (stderr == 0)
+    unseen &= (value == 0) | (value == low) | (abs(value - high) <= 1e-6 * abs(value))
+    missed = jnp.where(high - low < jnp.inf, high - low, 1) / (for_each_value(n) / quantile**2 + 1)
+    half = jnp.where(unseen, missed, half)
+    if jnp.iscomplexobj(value):
+        return value - half * (1 + 1j), value + half * (1 + 1j)
+
+    # The means m within `half` errors, if the variance is proportional to (m - low) (high - m).
+    up, down = (
+        jnp.where((gap > 0) & ~unseen, half / jnp.where(gap > 0, gap, 1), 0)
+        for gap in (value - low, high - value)
     )
-    half = jnp.where(flagged & (value == 0) & (stderr == 0), quantile**2 / (n + quantile**2), half)
-    half = half * (1 + 1j) if jnp.iscomplexobj(value) else half
-    return value - half, value + half
+    root = jnp.hypot(up + down, 2)
+    lower, upper = (value + half * 2 / (sign * root - (up - down)) for sign in (-1, 1))
+    return jnp.maximum(lower, jnp.minimum(low, value)), jnp.minimum(upper, jnp.maximum(high, value))

@@ -25,6 +25,9 @@ class Status(enum.IntFlag):
     EXACT_CONTROL = 512
     COARSE_DRAWS = 1024
     LOST_REGION = 2048
+    LOW_ESS = 4096
+    BAD_SYMMETRY = 8192
+    OUT_OF_BOUND = 16384
 
 
 class ReliabilityWarning(RuntimeWarning):
@@ -55,7 +58,8 @@ ADVICE = {
     ),
     Status.UNCOVERED: (
         "The proposal never draws from a region where the target has mass and f or a control is "
-        "not 0, so the value is biased. Widen the proposal, or mix it with the target."
+        "not 0, so the value is biased. Widen the proposal, or mix it with the target. "
+        "If an Unnormalized target ends there, give it `low` and `high`."
     ),
     Status.UNDERFLOW: (
         "Many draws are too near an end of the support for a float, "
@@ -78,6 +82,18 @@ ADVICE = {
     Status.LOST_REGION: (
         "The search hit the event in a region that the tuned proposal hardly reaches, so estimates "
         "with it may miss that part. Tune a Mixture with a component started in each region."
+    ),
+    Status.LOW_ESS: (
+        "The effective sample size is below 50, so the value is biased and its error bar "
+        "unreliable. Raise n, or move the proposal nearer the target, as jaxmc.auto does."
+    ),
+    Status.BAD_SYMMETRY: (
+        "`symmetry` does not keep the law that is drawn from, so the value is biased. With a "
+        "proposal it must keep the proposal. Antithetic() without it is right for any law."
+    ),
+    Status.OUT_OF_BOUND: (
+        "f left the stated `bound`, and what lies beyond was cut off, so the value is biased. "
+        "Widen the bound, or use jaxmc.integrate, which needs none and has less variance."
     ),
     Status.DIVERGED: (
         "Gradient descent made the variance worse, so the result is that of the warm-up. Lower "

@@ -99,3 +99,17 @@ def _refuse_derivative_jvp(reason: str, primals: tuple, tangents: tuple) -> tupl
     if not all(isinstance(change, SymbolicZero) for change in changes):
         raise TypeError(f"{reason} Hold the parameters fixed with jax.lax.stop_gradient.")
     return primals[0], tangents[0]
+
+
+@jax.custom_jvp
+def spoil_derivative(value: Array, inputs: Any) -> Array:
+    """`value`, with NaN as its derivative by `inputs`. Other results keep their derivatives."""
+    return value
+
+
+@functools.partial(spoil_derivative.defjvp, symbolic_zeros=True)
+def _spoil_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
+    value, change = primals[0], tangents[0]
+    changes = jax.tree.leaves(tangents[1], is_leaf=lambda x: isinstance(x, SymbolicZero))
+    moving = [jnp.sum(x) for x in changes if not isinstance(x, SymbolicZero)]
+    return value, jnp.full_like(value, jnp.nan) * sum(moving) if moving else change

@@ -5,7 +5,7 @@ largest of those are nearly the largest of all, for the price of two vectorised 
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -18,7 +18,7 @@ _BISECTIONS = 12
 
 
 class Extremes(NamedTuple):
-    """Arrays of shape (columns, 2, lanes); the 2 is a draw's place in its pair."""
+    """Arrays of shape (columns, places, lanes), with a draw's place in its pair."""
 
     low: Array
     high: Array
@@ -38,24 +38,26 @@ class Tail(NamedTuple):
     """The largest distance of a term from the mean."""
     contributors: Array
     """The effective number of lanes that hold a term far from the mean."""
+    low: Array
+    high: Array
 
 
-def empty_extremes(columns: int, lanes: int) -> Extremes:
-    highest = jnp.full((columns, 2, lanes), jnp.inf)
+def empty_extremes(columns: int, places: int, lanes: int) -> Extremes:
+    highest = jnp.full((columns, places, lanes), jnp.inf, float)
     return Extremes(highest, -highest)
 
 
 def block_extremes(block: Array, lanes: int, used: Array | None = None) -> Extremes:
-    """The extremes of a (columns, 2, pairs) block, which fills all lanes or a run of them."""
+    """The extremes of a (columns, places, pairs) block, which fills all lanes or a run of them."""
 
     def rows(filler: float) -> Array:
         filled = block if used is None else jnp.where(used, block, filler)
-        return filled.reshape(len(block), 2, -1, min(lanes, block.shape[-1]))
+        return filled.reshape(*block.shape[:2], -1, min(lanes, block.shape[-1]))
 
     return Extremes(rows(jnp.inf).min(axis=2), rows(-jnp.inf).max(axis=2))
 
 
-def merge_extremes(old: Extremes, new: Extremes, block_index: Array) -> Extremes:
+def merge_extremes(old: Extremes, new: Extremes, block_index: Any = 0) -> Extremes:
     run, lanes = new.low.shape[-1], old.low.shape[-1]
     first = block_index % (lanes // run) * run
 
@@ -68,7 +70,7 @@ def merge_extremes(old: Extremes, new: Extremes, block_index: Array) -> Extremes
     return Extremes(update(old.low, new.low, jnp.minimum), update(old.high, new.high, jnp.maximum))
 
 
-def describe_tail(extremes: Extremes, mean: Array, n: int) -> Tail:
+def describe_tail(extremes: Extremes, mean: Array, n: Any) -> Tail:
     """Fit the shape by the moment estimator of Dekkers, Einmahl and de Haan (1989).
 
     It needs no sort, which would cost more than a short run's draws.
@@ -86,7 +88,7 @@ def describe_tail(extremes: Extremes, mean: Array, n: int) -> Tail:
         return jnp.sum((logs > level[:, None]).astype(logs.dtype), axis=1)
 
     # Lanes in which a rare event never happened all lie at the floor, and are no part of a tail.
-    wanted = jnp.minimum(min(logs.shape[1] / 4, n / 16), count_above(floor + 1e-3) / 2)
+    wanted = jnp.minimum(jnp.minimum(logs.shape[1] / 4, n / 16), count_above(floor + 1e-3) / 2)
 
     def halve(step: Array, level: Array) -> Array:
         higher = level - floor / (2 << step)
@@ -100,4 +102,5 @@ def describe_tail(extremes: Extremes, mean: Array, n: int) -> Tail:
     shape = first + 1 - second / (2 * jnp.where(spread > 0, spread, 1))
     measurable = (size >= _FEWEST_IN_A_TAIL) & (spread > 0)
     shape = jnp.where(measurable, jnp.maximum(shape, -1), -1)
-    return Tail(jnp.where(jnp.isfinite(mean), shape, jnp.nan), size, largest, contributors)
+    shape = jnp.where(jnp.isfinite(mean), shape, jnp.nan)
+    return Tail(shape, size, largest, contributors, *extremes.range())

@@ -27,6 +27,13 @@ class Moments(NamedTuple):
     each of the last columns, the regressors, with every column."""
     products_error: Array
 
+    def with_partners(self, count: int) -> "Moments":
+        """The same, with only the last `count` columns as regressors."""
+        if count == len(self.products) - 1:
+            return self
+        rows = np.r_[0, len(self.products) - count : len(self.products)]
+        return self._replace(products=self.products[rows], products_error=self.products_error[rows])
+
 
 def empty_moments(columns: int, regressors: int = 0) -> Moments:
     zeros, products = jnp.zeros(columns), jnp.zeros((1 + regressors, columns))
@@ -99,7 +106,7 @@ def _add(total: Array, error: Array, term: Array) -> tuple[Array, Array]:
 def merge(old: Moments, old_count: Array, new: Moments, new_count: Array) -> Moments:
     """The moments of two sets of draws together (Chan, Golub and LeVeque, 1979)."""
     regressors = len(old.products) - 1
-    share = new_count / (old_count + new_count)
+    share = new_count / jnp.maximum(old_count + new_count, 1)
     gap, gap_error = new.mean - old.mean, new.mean_error - old.mean_error
     mean = _add(old.mean, old.mean_error + share * gap_error, share * gap)
 

@@ -62,6 +62,40 @@ def start() -> Array:
     return jnp.zeros(2, jnp.uint32)
 
 
+def position_of(chunk: Array, pairs: int) -> Array:
+    """Where a chunk starts: the 64-bit product, by halves of words."""
+    low, high = chunk.astype(jnp.uint32) & 0xFFFF, chunk.astype(jnp.uint32) >> 16
+    few, many = np.uint32(pairs & 0xFFFF), np.uint32(pairs >> 16)
+    middle = high * few + (low * few >> 16)
+    carried = low * many + (middle & 0xFFFF)
+    top = high * many + (middle >> 16) + (carried >> 16)
+    return jnp.stack([chunk.astype(jnp.uint32) * np.uint32(pairs), top])
+
+
+def split_stream(stream: Array, first: Any, second: Any = 0) -> Array:
+    """A stream of its own for each two numbers."""
+    counter = (jnp.asarray(number).astype(jnp.uint32) for number in (first, second))
+    return own_kernel(lambda: jnp.stack(threefry(derive(stream, 5), *counter)))
+
+
+def coordinate_keys(stream: Array, width: int, count: int) -> Array:
+    """Random words of shape (count, width), apart from the stream's points."""
+    counter = (lax.broadcasted_iota(jnp.uint32, (count, width), axis) for axis in range(2))
+    return own_kernel(lambda: threefry(derive(stream, 4), *counter)[0])
+
+
+def mix(word: Array) -> Array:
+    """A cheap hash, for shuffles. The multipliers are those of MurmurHash3's last step."""
+    word = (word ^ word >> 16) * np.uint32(0x85EBCA6B)
+    word = (word ^ word >> 13) * np.uint32(0xC2B2AE35)
+    return word ^ word >> 16
+
+
+def in_order(block: Array) -> Array:
+    """A (..., 2, pairs) block as (2 * pairs, ...)."""
+    return jnp.moveaxis(block, (-1, -2), (0, 1)).reshape(2 * block.shape[-1], *block.shape[:-2])
+
+
 def point_from_bits(high: Array, low: Array) -> Array:
     """The point for 64 random bits: one picks the tail, and 62 the place in it."""
 

@@ -26,6 +26,9 @@ from .layout import Layout, flatten_values
 from .rewrites import with_fast_forms
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "argmax", "argmin"}
+_JUMPS = _COMPARISONS | {"floor", "ceil", "round", "rem", "gather", "pure_callback"}
+_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
 _LIBRARIES = [
     f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
 ]
@@ -74,15 +77,33 @@ class Traced:
         return self(x.ravel())[0].reshape(x.shape)
 
     @property
-    def footprint(self) -> int:
-        """The size of the largest array that is computed from a draw."""
+    def may_jump(self) -> bool:
+        """Whether it has an operation that can be discontinuous in the draw."""
+        return self._uses(_JUMPS)
+
+    @property
+    def has_kinks(self) -> bool:
+        """Whether it has an operation that is not analytic in the draw."""
+        return self._uses(_JUMPS | _KINKS)
+
+    def _uses(self, names: set[str]) -> bool:
+        equations = (e for outer in self._varying() for e in _with_nested(outer))
+        return any(equation.primitive.name in names for equation in equations)
+
+    def _varying(self) -> Iterator[Any]:
+        """The outermost equations that depend on the draw."""
         jaxpr = self.program.jaxpr
-        varying, largest = {id(jaxpr.invars[len(jaxpr.invars) - len(self.arguments) - 1])}, 1
+        varying = {id(jaxpr.invars[len(jaxpr.invars) - len(self.arguments) - 1])}
         for equation in jaxpr.eqns:
             if any(id(variable) in varying for variable in equation.invars):
                 varying.update(id(variable) for variable in equation.outvars)
-                largest = max(largest, *_sizes(equation))
-        return largest
+                yield equation
+
+    @property
+    def footprint(self) -> int:
+        """The size of the largest array that is computed from a draw."""
+        outputs = (v for outer in self._varying() for e in _with_nested(outer) for v in e.outvars)
+        return max([1, *(math.prod(getattr(v.aval, "shape", ())) for v in outputs)])
 
 
 def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = False) -> Traced:
@@ -190,18 +211,13 @@ def _nested(equation: Any) -> Iterator[Any]:
 
 def _all_equations(jaxpr: Any) -> Iterator[Any]:
     for equation in jaxpr.eqns:
-        yield equation
-        for inner in _nested(equation):
-            yield from _all_equations(inner)
+        yield from _with_nested(equation)
 
 
-def _sizes(equation: Any) -> Iterator[int]:
-    yield 1
-    for each in (
-        equation,
-        *(inner for jaxpr in _nested(equation) for inner in _all_equations(jaxpr)),
-    ):
-        yield from (math.prod(getattr(variable.aval, "shape", ())) for variable in each.outvars)
+def _with_nested(equation: Any) -> Iterator[Any]:
+    yield equation
+    for inner in _nested(equation):
+        yield from _all_equations(inner)
 
 
 def _is_opaque(equation: Any) -> bool:

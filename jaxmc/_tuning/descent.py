@@ -9,7 +9,7 @@ import optax
 from jax import Array, lax
 
 from .._distributions.base import Distribution
-from .._estimators.problem import Problem, root_weights, weigh
+from .._estimators.problem import Place, Problem, root_weights, weigh
 from .._estimators.regression import regress
 from .._numerics.arrays import limits, matmul
 from .._numerics.moments import Moments
@@ -132,7 +132,7 @@ def _swap_fitted(proposal: Any, fitted: Any) -> Any:
 
 
 def _draw(problem: Problem, stream: Array, position: Array, pairs: int) -> _Batch:
-    x = problem.draw_function(stream, 2 * pairs)(position, pairs)
+    x = problem.draw_function(2 * pairs)(Place(stream, position), pairs)
     x = x.reshape(*problem.dist.event_shape, 2 * pairs)
     columns, log_source = problem.evaluate(x), None
     if problem.proposal is not None:

@@ -12,10 +12,11 @@ from jax import Array, lax
 
 from .._distributions.base import Distribution
 from .._estimators.conclude import shaped_coefficients
-from .._estimators.controls import Control, as_controls
+from .._estimators.controls import BaseControl, as_controls
 from .._estimators.estimate import raise_for_parameters
+from .._estimators.pose import pose
 from .._estimators.printing import format_flags
-from .._estimators.problem import Problem, pose
+from .._estimators.problem import Problem
 from .._estimators.status import ADVICE, Status, combine, warn
 from .._numerics.arrays import as_count, is_traced
 from .._numerics.pytrees import pytree, replace, static
@@ -52,7 +53,7 @@ class Tuned:
 
     proposal: Distribution | None
     fitted: Distribution | None
-    controls: tuple[Control, ...]
+    controls: tuple[BaseControl, ...]
     history: Array
     n: int = static()
     status: Array
@@ -82,7 +83,7 @@ def tune(
     dist: Distribution,
     *,
     proposal: Distribution | None = None,
-    controls: Control | Sequence[Control] = (),
+    controls: BaseControl | Sequence[BaseControl] = (),
     args: Any = (),
     optimizer: optax.GradientTransformation | None = None,
     steps: int = 200,
@@ -157,7 +158,7 @@ def tune(
     return replace(
         tuned,
         proposal=tuned.proposal if defensive else tuned.fitted,
-        controls=tuple(c if fixed else replace(c, coefficient=new) for c, new, fixed in results),
+        controls=tuple(c if fixed else c._tuned(new) for c, new, fixed in results),
     )
 
 

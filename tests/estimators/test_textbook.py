@@ -18,6 +18,10 @@ def mean_of(f, dist, **options):
     return lambda key: mc.estimate(key, f, dist(), N, **{k: v() for k, v in options.items()})
 
 
+def antithetic(f, dist):
+    return mean_of(f, dist, points=mc.Antithetic)
+
+
 def integral_of(f, upper):
     return lambda key: mc.integrate(key, f, 0, upper, N)
 
@@ -98,6 +102,23 @@ ROWS = {
         mean_of(lambda z: z / jnp.expm1(z * math.log(2)), mc.Normal),
         1.49914304083,
         0.256098,
+    ),
+    "cauchy antithetic": (antithetic(lambda x: x > 2, mc.Cauchy), CAUCHY_TAIL, 0.104022),
+    "cauchy mean of ten antithetic": (
+        antithetic(lambda x: x.mean() > 2, lambda: mc.Cauchy(np.zeros(10))),
+        CAUCHY_TAIL,
+        0.104022,
+    ),
+    "quadratic antithetic": (antithetic(lambda u: u + u**2, mc.Uniform), 5 / 6, 0.0111111),
+    "ratio antithetic": (
+        antithetic(lambda z: z / jnp.expm1(z * math.log(2)), mc.Normal),
+        1.49914304083,
+        0.0121964,
+    ),
+    "reciprocal hit or miss": (
+        lambda key: mc.hit_or_miss(key, lambda u: 1 / (1 + u), 0, 1, N, bound=1),
+        math.log(2),
+        0.212694,
     ),
     "student": (
         mean_of(lambda x: jnp.exp(-(x**2)), lambda: mc.StudentT(5, 3, 0.5)),

@@ -1,0 +1,80 @@
+"""Integration by counting the points under a graph."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._distributions.base import Parameter
+from .._distributions.box import Box
+from .._numerics.arrays import as_real, is_traced, refuse_derivative
+from .._numerics.pytrees import replace
+from .._points.base import IID, Points
+from .._tracing.traced import trace
+from .estimate import report, solve
+from .pose import pose
+from .result import Estimate
+from .status import Status
+
+
+def hit_or_miss(
+    key: Array,
+    f: Callable[..., Any],
+    lower: Parameter,
+    upper: Parameter,
+    n: int | float,
+    *,
+    bound: Any,
+    args: Any = (),
+    points: Points = IID(),
+) -> Estimate:
+    """Estimate the integral of a scalar `f` over a finite box from the share of points under it.
+
+    `bound` is a number M with 0 <= f <= M, or a pair (m, M) with m <= f <= M. If any value of `f`
+    lies outside, the result has the flag `OUT_OF_BOUND`. `integrate` never has more variance.
+
+    >>> import jax, jaxmc as mc
+    >>> est = mc.hit_or_miss(jax.random.key(0), lambda x: 1 / (1 + x), 0, 1, 1e6, bound=1)
+    >>> print(f"{est.value:.2f} {est.variance:.2f}")
+    0.69 0.21
+    """
+    box, ends = Box(lower, upper), as_real(bound, "bound")
+    if not (box.finite or is_traced(box)):
+        raise ValueError("`lower` and `upper` must be finite for hit or miss. Use jaxmc.integrate.")
+    floor, ceiling = ends if ends.shape == (2,) else (0 * ends, ends)
+    if np.ndim(floor) or not (is_traced(ends) or -np.inf < floor < ceiling < np.inf):
+        raise ValueError(
+            f"`bound` must be a positive number, or an increasing pair of them; got {bound!r}."
+        )
+    traced = trace(f, "f", box._form, args if isinstance(args, tuple) else (args,))
+    if traced.layout.columns != 1:
+        raise TypeError("`f` must return one real number for hit or miss. Use jaxmc.integrate.")
+
+    def count(point: Array, floor: Array, ceiling: Array) -> tuple[Array, Array]:
+        height = traced(point[:-1].reshape(*box.event_shape, 1))[0, 0]
+        outside = jnp.where(jnp.isnan(height), jnp.nan, (height < floor) | (height > ceiling))
+        return point[-1] < height, outside
+
+    sides = [jnp.broadcast_to(side, box.event_shape).ravel() for side in (box.lower, box.upper)]
+    room = Box(jnp.append(sides[0], floor), jnp.append(sides[1], ceiling))
+    # The second value is 0 on every draw when all is well, so the run's flags do not apply.
+    problem = pose(count, room, (floor, ceiling), points=points)
+    both = solve(key, problem, n)
+    base = floor * jnp.prod(sides[1] - sides[0])
+    low, high = (limits[0] for limits in both._limits or ())
+    status = both.status & int(Status.NONFINITE | Status.INVALID_PARAMETER)
+    status |= (both.value[1] > 0) * int(Status.OUT_OF_BOUND)
+    status |= (both.stderr[0] == 0) * int(Status.NOTHING_SEEN)
+    value = jnp.where(both.n_nonfinite > 0, jnp.nan, both.value[0] + base)
+    result = replace(
+        both,
+        value=refuse_derivative(value, (traced, box), "A count of hits has no derivative."),
+        stderr=both.stderr[0],
+        variance=both.variance[0],
+        pareto_k=both.pareto_k[0],
+        status=status,
+        _limits=(low + base, high + base),
+    )
+    return report(result, problem)

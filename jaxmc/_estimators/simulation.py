@@ -1,0 +1,298 @@
+"""Stored, weighted values of a statistic, and what can be read from them."""
+
+import functools
+import math
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._distributions.base import Distribution, Parameter
+from .._distributions.categorical import Categorical
+from .._numerics.arrays import as_real, is_traced, refuse_derivative
+from .._numerics.pytrees import assemble, pytree, replace, static
+from .._numerics.xla import jit_wide, own_kernel
+from .._points.base import IID, Points
+from .._points.stream import derive, in_order, key_words
+from .._tracing.form import Entry, Form
+from .._tracing.traced import trace
+from .bias import probe_biases
+from .estimate import report, solve_arranged
+from .loop import place_of
+from .plan import Run, make_plan
+from .pose import arrange, pose
+from .printing import format_flags
+from .problem import Problem
+from .quantiles import QuantileEstimate, along_curve, beyond, plausible_tails
+from .ratio import frame_of
+from .replay import Record, Replay
+from .result import Estimate, t_quantile
+from .status import ADVICE, Status, combine
+
+_KINDS = {"b": "count", "i": "count", "f": "real"}
+_NO_DERIVATIVE = "A count or an order of stored values has no derivative. Use jaxmc.estimate."
+_ADVICE = ADVICE | {
+    Status.UNCOVERED: ADVICE[Status.UNCOVERED] + " Only tails inside its support are right."
+}
+
+
+@pytree
+class Simulation:
+    """The values that `simulate` kept. It is a pytree, so it passes through `jit` and `vmap`.
+
+    The methods with an error bar allow for the weights and the points. All but `estimate` and
+    `resample` need values that are single numbers, and take one level or an array of them.
+    """
+
+    _record: Record
+    _points: Points
+    _status: Array
+    _is_ratio: bool = static()
+
+    @property
+    def n(self) -> int:
+        """The number of draws."""
+        return self._record.draws.shape[-1]
+
+    @property
+    def values(self) -> Any:
+        """The values of `f`, with the draws along the first axis."""
+        draws, form = jnp.swapaxes(self._record.draws, -1, -2), self._record.form
+        return form.present(draws.reshape(*draws.shape[:-1], *form.shape))
+
+    @property
+    def log_weights(self) -> Array:
+        """The log of the target's density over the proposal's at each draw, or 0 without one."""
+        logs = self._record.log_weights
+        return jnp.zeros_like(self._record.draws[..., 0, :]) if logs is None else logs
+
+    @property
+    def weights(self) -> Array:
+        """The weights, scaled to add up to 1."""
+        return jax.nn.softmax(self.log_weights)
+
+    @property
+    def ess(self) -> Array:
+        """The effective sample size of the weights, (sum w)^2 / sum w^2."""
+        return 1 / jnp.sum(jnp.square(self.weights), axis=-1)
+
+    def resample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
+        """Values picked independently by their weights, and so roughly drawn from the target."""
+        weights = lax.stop_gradient(self.weights)
+        if not is_traced(weights) and not np.isfinite(weights).all():
+            raise ValueError("No draw has a finite, positive weight. Use a nearer proposal.")
+        index = assemble(Categorical, probs=weights, values=None, _whole=True).sample(key, shape)
+        picked = jnp.where(index[..., None] >= 0, self._record.draws.T[index], jnp.nan)
+        return self._record.form.present(picked.reshape(index.shape + self._record.event_shape))
+
+    def estimate(self, f: Callable[..., Any], *, args: Any = ()) -> Estimate:
+        """Estimate E f(value, *args) from the stored values."""
+        return report(self._mean(f, args if isinstance(args, tuple) else (args,)), advice=_ADVICE)
+
+    def cdf(self, x: Parameter) -> Estimate:
+        """Estimate P(value <= x)."""
+        return report(self._tail(as_real(x, "x"), False), advice=_ADVICE)
+
+    def sf(self, x: Parameter) -> Estimate:
+        """Estimate P(value > x)."""
+        return report(self._tail(as_real(x, "x"), True), advice=_ADVICE)
+
+    def quantile(self, q: Parameter) -> Estimate:
+        """Estimate the smallest x with cdf(x) >= q. The interval's ends are stored values."""
+        return report(_quantile(self, _as_levels(q)), advice=_ADVICE)
+
+    def expected_shortfall(self, q: Parameter) -> Estimate:
+        """Estimate the mean of the largest values, those beyond the `q` quantile.
+
+        For the smallest ones, simulate the negative.
+        """
+        return report(_shortfall(self, _as_levels(q)), advice=_ADVICE)
+
+    def density(self, x: Parameter, bandwidth: Parameter | None = None) -> Array:
+        """A Gaussian kernel estimate of the density at `x`.
+
+        The default bandwidth is Silverman's rule at the effective sample size. There is no error
+        bar, since the bias from smoothing is as large as the noise.
+        """
+        if bandwidth is not None:
+            bandwidth = as_real(bandwidth, "bandwidth")
+            if bandwidth.ndim or not (is_traced(bandwidth) or 0 < bandwidth < np.inf):
+                raise ValueError(f"`bandwidth` must be one positive number; got {bandwidth}.")
+        return _density(self, as_real(x, "x"), bandwidth)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or np.ndim(self._status):
+            return f"Simulation (n = {self.n:,})"
+        ess = "" if self._record.log_weights is None else f"; ess = {self.ess:,.0f}"
+        return f"Simulation (n = {self.n:,}{ess}{format_flags(self._status)})"
+
+    @property
+    def _numbers(self) -> Array:
+        if self._record.form.describe("shape") != ():
+            raise TypeError(
+                "This needs values that are single numbers, and these have shape "
+                f"{self._record.form.describe('shape')}. Simulate the one that you want."
+            )
+        return self._record.draws[0]
+
+    @property
+    def _masses(self) -> Array:
+        return self.weights if self._is_ratio else jnp.exp(self.log_weights) / self.n
+
+    def _mean(self, f: Callable, args: tuple) -> Estimate:
+        record = self._record
+        traced = trace(f, "f", record.form, args)
+        problem = Replay(traced, record, None, (), self._points, None, None, "auto", False, True)
+        if self._is_ratio:
+            frame = frame_of(problem.evaluate(record.draws), self.log_weights)
+            problem = replace(problem, frame=lax.stop_gradient(frame))
+        result = solve_arranged(problem, jnp.zeros(2, jnp.uint32), settings=Run(self.n))
+        return replace(result, status=result.status | self._status)
+
+    def _tail(self, x: Any, upper: Any) -> Estimate:
+        numbers = refuse_derivative(self._numbers, (self._record.draws, x), _NO_DERIVATIVE)
+        fixed = replace(self, _record=replace(self._record, draws=numbers[None]))
+        return fixed._mean(lambda v, x, upper: (v > x) == upper, (x, jnp.asarray(upper)))
+
+    def _sorted(self) -> tuple[Array, Array]:
+        order = jnp.argsort(lax.stop_gradient(self._numbers))
+        return lax.stop_gradient((self._numbers[order], self._masses[order]))
+
+
+def simulate(
+    key: Array,
+    f: Callable[..., Any],
+    dist: Distribution,
+    n: int | float,
+    *,
+    args: Any = (),
+    proposal: Distribution | None = None,
+    points: Points = IID(),
+) -> Simulation:
+    """Keep f(X, *args) for `n` draws with their weights, to study its whole distribution.
+
+    The arguments and the draws are those of `estimate`, but memory grows with `n`. With
+    `f = lambda x: x`, the result holds the weighted draws themselves.
+
+    >>> import jax, jaxmc as mc
+    >>> losses = mc.simulate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
+    >>> print(f"{losses.quantile(0.95).value:.1f} {losses.expected_shortfall(0.95).value:.1f}")
+    2.0 2.3
+    """
+    problem, count = arrange(pose(f, dist, args, proposal, points=points), n)
+    if problem.f.layout.mark("c").any() or count >= 2**31:
+        raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
+    return _compiled(problem, key_words(key), n=count)
+
+
+def _simulate(problem: Problem, words: Array, n: int) -> Simulation:
+    stream, plan = derive(words), make_plan(problem, Run(n))
+    moving = problem.is_weighted or not problem.dist._jumps
+    problem = replace(problem, gradient="auto" if problem.is_weighted else "pathwise")
+    draw = problem.draw_function(plan.n, plan.lanes)
+    log_weights = problem.weight_function() if problem.is_weighted else None
+
+    def chunk(index: Array) -> Array:
+        place = place_of(stream, plan, index % plan.chunks, index // plan.chunks)
+        x = own_kernel(lambda: draw(place, plan.pairs)).reshape(*problem.source.event_shape, -1)
+        rows = problem.evaluate(x)
+        if log_weights is not None:
+            logs = log_weights(x)[0]
+            # Outside the target's support, f says nothing.
+            rows = jnp.where((logs == -jnp.inf) & ~jnp.isfinite(rows), 0, rows)
+            rows = jnp.concatenate([rows, logs[None]])
+        return in_order(rows.reshape(len(rows), 2, plan.pairs))
+
+    rows = lax.map(chunk, jnp.arange(plan.replicates * plan.chunks, dtype=jnp.int32))
+    rows = rows.reshape(plan.replicates, -1, rows.shape[-1])[:, : plan.n].reshape(n, -1).T
+    rows = jnp.where(problem.is_valid(), rows, jnp.nan)
+    if not moving:
+        rows = refuse_derivative(rows, problem.dist, "These draws jump as the parameters move.")
+    layout = problem.f.layout
+    form = Form(tuple(Entry(s.shape, kind=_KINDS[s.kind]) for s in layout.slots), layout.structure)
+    record = Record(rows[: problem.outputs], rows[-1] if problem.is_weighted else None, form)
+    biases = probe_biases(lax.stop_gradient(problem), stream)
+    doubts = {
+        Status.INVALID_PARAMETER: ~problem.is_valid(),
+        Status.UNCOVERED: (biases.uncovered > 0).any() | (biases.cut * math.sqrt(n) > 0.1),
+        Status.BAD_SYMMETRY: biases.asymmetric,
+    }
+    return Simulation(record, problem.points, combine(doubts), problem.is_ratio)
+
+
+_compiled = jit_wide(_simulate, static_argnames=("n",))
+
+
+def _as_levels(q: Parameter) -> Any:
+    levels = as_real(q, "q")
+    if not is_traced(levels) and not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(
+            f"`q` must lie strictly between 0 and 1 in {levels.dtype}; got {q}. For a level very "
+            "near 1, simulate the negative and ask for the level near 0."
+        )
+    return levels
+
+
+@jax.jit
+def _quantile(simulation: Simulation, q: Array) -> Estimate:
+    ordered, masses = simulation._sorted()
+    upper, tails = q >= 0.5, lax.stop_gradient(jnp.minimum(q, 1 - q))
+    value = beyond(ordered, masses, tails, upper)
+    fixed = lax.stop_gradient(simulation)
+    tail = fixed._tail(value, upper)
+    stderr = tail.stderr
+    if simulation._record.log_weights is None and simulation._points._is_independent:
+        # This one is known exactly, also where many values are equal.
+        stderr = jnp.sqrt(tails * (1 - tails) / simulation.n)
+    plausible = plausible_tails(tails, stderr, upper)
+    curve = beyond(ordered, masses, plausible, upper[..., None])
+    past_the_end = (plausible <= 0) | (plausible >= jnp.maximum(masses.sum(), tails)[..., None])
+    curve = jnp.where(
+        past_the_end,
+        jnp.where(plausible < tails[..., None], 1, -1)
+        * jnp.where(upper, jnp.inf, -jnp.inf)[..., None],
+        curve,
+    )
+    errors = t_quantile(0.95, tail._degrees_of_freedom)
+    stderr = (along_curve(curve, errors) - along_curve(curve, -errors)) / (2 * errors)
+    unreached = ~jnp.isfinite(stderr) | (masses.sum() < tails)
+    status = tail.status & ~int(Status.NOTHING_SEEN) | combine({Status.FEW_DRAWS: unreached})
+    value = jnp.where(tail.n_nonfinite > 0, jnp.nan, value)
+    fields = vars(tail) | {"_curve": curve, "_limits": None, "status": status, "stderr": stderr}
+    fields["value"] = refuse_derivative(value, (simulation._record, q), _NO_DERIVATIVE)
+    return assemble(QuantileEstimate, **fields | {"variance": simulation.n * stderr * stderr})
+
+
+@jax.jit
+def _shortfall(simulation: Simulation, q: Array) -> Estimate:
+    """The quantile plus the mean excess, a sum that the quantile's own error hardly moves."""
+    start = beyond(*simulation._sorted(), lax.stop_gradient(1 - q), jnp.array(True))
+    excess = simulation._mean(lambda v, start: jnp.maximum(v - start, 0), (start,))
+    stderr = excess.stderr / (1 - q)
+    return replace(
+        excess,
+        value=start + excess.value / (1 - q),
+        stderr=stderr,
+        variance=simulation.n * stderr * stderr,
+        _limits=(start, start + jnp.inf),
+    )
+
+
+@jax.jit
+def _density(simulation: Simulation, x: Array, bandwidth: Array | None) -> Array:
+    numbers, masses, weights = simulation._numbers, simulation._masses, simulation.weights
+    if bandwidth is None:
+        ordered, shares = simulation._sorted()
+        quartile = functools.partial(beyond, ordered, shares / shares.sum(), jnp.array(0.25))
+        between = (quartile(jnp.array(True)) - quartile(jnp.array(False))) / 1.34
+        deviation = jnp.sqrt(jnp.sum(weights * jnp.square(numbers - jnp.sum(weights * numbers))))
+        spread = jnp.where(between > 0, jnp.fmin(between, deviation), deviation)
+        bandwidth = lax.stop_gradient(0.9 * spread * simulation.ess**-0.2)
+
+    def at(place: Array) -> Array:
+        return jnp.sum(masses * jnp.exp(-jnp.square((place - numbers) / bandwidth) / 2))
+
+    return lax.map(at, x.ravel()).reshape(x.shape) / (bandwidth * math.sqrt(2 * math.pi))

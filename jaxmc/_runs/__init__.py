@@ -1,0 +1,1 @@
+"""Work on the host: comparisons, long runs and files."""
