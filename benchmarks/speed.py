@@ -7,6 +7,7 @@ Every library's answer is checked against the exact one.
 """
 
 import argparse
+import functools
 import math
 import statistics
 
@@ -72,6 +73,16 @@ def against_peers(rounds: int, dtype: type) -> None:
     print(f"| Geometric mean {'| ' * len(names)}| {usual:.1f} | {overall:.1f} | |\n")
 
 
+def cost_of_diagnostics(rounds: int) -> None:
+    print("| Job | Diagnostics on | Off | Share of the speed |\n|---|---|---|---|")
+    for job, (f, dist, proposal, n, _) in jobs().items():
+        run = functools.partial(mc.estimate, jax.random.key(0), f, dist, n, proposal=proposal)
+        runs = {"on": run, "off": functools.partial(run, diagnostics=False)}
+        on, off = (timing.median / n * 1e9 for timing in race(runs, 2 * rounds).values())
+        print(f"| {job} | {on:.3g} | {off:.3g} | {1 - off / on:.0%} |", flush=True)
+    print()
+
+
 def batched_against_long(rounds: int, sets: int = 1000, draws: int = 10_000) -> None:
     print(f"| Job | One run of {sets * draws:,} | vmap, {sets:,} x {draws:,} | Ratio |")
     print("|---" * 4 + "|")
@@ -102,4 +113,5 @@ if __name__ == "__main__":
     precision = np.float64 if options.x64 else np.float32
     print(f"{precision.__name__}, {describe_machine()}, numba {peers.numba.__version__}\n")
     against_peers(options.rounds, precision)
+    cost_of_diagnostics(options.rounds)
     batched_against_long(options.rounds)

@@ -1,6 +1,6 @@
 """Monte Carlo sampling and estimation on JAX."""
 
-from . import classic
+from . import classic, mcmc
 from ._distributions.adaptive_rejection import AdaptiveRejection
 from ._distributions.base import Distribution
 from ._distributions.beta import Beta, Dirichlet, F
@@ -90,6 +90,7 @@ __all__ = [
     "estimate",
     "hit_or_miss",
     "integrate",
+    "mcmc",
     "sensitivity",
     "simulate",
     "sum_out",

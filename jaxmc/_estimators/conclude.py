@@ -16,7 +16,7 @@ from .problem import Problem
 from .ratio import linearised
 from .regression import Fit, regress, with_slopes
 from .result import Estimate
-from .spread import Spread, degrees_of_freedom, fits_on_draws, least_error, spread_of
+from .spread import Spread, degrees_of_freedom, fits_on_draws, least_error, skewness, spread_of
 
 
 def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
@@ -59,6 +59,7 @@ def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
     findings = Findings(draws, draw_fit, fit.slopes, offsets, own_errors, stderr, ess)
     status, shapes = diagnose(problem, totals, n, findings)
     value, stderr = (jnp.where(problem.is_valid(), x, jnp.nan) for x in (value, stderr))
+    skew = None if spread.gaps is None else skewness(problem, totals, spread.gaps, fit.slopes)
     return Estimate(
         value=layout.unflatten(value),
         stderr=layout.unflatten(stderr, jnp.hypot),
@@ -75,6 +76,7 @@ def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
         log_normalizer=normalizer[0],
         log_normalizer_stderr=normalizer[1],
         _limits=tuple(layout.unflatten(x, lambda real, _: real) for x in _limits(problem, totals)),
+        _skewness=None if skew is None else layout.unflatten(skew, lambda real, _: real),
     )
 
 

@@ -15,8 +15,8 @@ from .problem import Problem
 from .regression import CONSTANT, Fit
 from .status import Status, combine
 
-_FEWEST_CONTRIBUTORS = 10
-LOWEST_ESS = 50
+FEWEST_CONTRIBUTORS = 10
+_LOWEST_ESS = 50
 _ROUNDING_NOISE = 256
 # What a good control leaves is nearly 0 in the bulk, so its largest term must stand out more.
 _RESIDUAL_LENIENCE = 6
@@ -53,8 +53,8 @@ def diagnose(problem: Problem, totals: Totals, n: Any, findings: Findings) -> tu
     squares = (draws.products + draws.products_error)[0]
     doubts = {
         Status.NONFINITE: ~finite,
-        Status.NOTHING_SEEN: _unseen(problem, draws.mean[:outputs], squares[:outputs]),
-        Status.LOW_ESS: problem.is_ratio and findings.ess < jnp.minimum(LOWEST_ESS, n / 4),
+        Status.NOTHING_SEEN: unseen(problem, draws.mean[:outputs], squares[:outputs]),
+        Status.LOW_ESS: problem.is_ratio and findings.ess < jnp.minimum(_LOWEST_ESS, n / 4),
         Status.COARSE_DRAWS: problem.source._coarseness() * jnp.sqrt(n) > _COARSEST,
     }
     shapes = None
@@ -116,7 +116,7 @@ def _few_and_heavy(
     # Terms that differ only by rounding, as under a perfect proposal, have no tail to judge.
     varies = tail.largest > _ROUNDING_NOISE * limits().eps * sizes
     largest_share = jnp.square(tail.largest / moments.scale) / squares
-    few = tail.contributors < jnp.minimum(_FEWEST_CONTRIBUTORS, n / 10)
+    few = tail.contributors < jnp.minimum(FEWEST_CONTRIBUTORS, n / 10)
     return varies & few, varies & is_heavy(tail.shape, tail.size, largest_share)
 
 
@@ -135,11 +135,11 @@ def _judge_biases(problem: Problem, totals: Totals, findings: Findings, n: Any) 
     yield Status.BAD_SYMMETRY, biases.asymmetric
 
 
-def _unseen(problem: Problem, means: Array, squares: Array) -> Array:
+def unseen(problem: Problem, means: Array, squares: Array) -> Array:
     layout = problem.f.layout
-    unseen = (squares == 0) & ((means == 0) | (layout.mark("b") & (means == 1)))
+    blank = (squares == 0) & ((means == 0) | (layout.mark("b") & (means == 1)))
     # A complex number whose imaginary part is always 0 has been seen all the same.
-    return jnp.concatenate([x.ravel() for x in layout.leaves(unseen, jnp.logical_and)])
+    return jnp.concatenate([x.ravel() for x in layout.leaves(blank, jnp.logical_and)])
 
 
 def _cancelled(problem: Problem, largest: Array) -> Any:

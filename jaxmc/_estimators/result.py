@@ -32,7 +32,9 @@ class Estimate:
         pareto_k: The shape of the tail of the terms, for each value. The variance exists below
             0.5. It is -1 where the terms are bounded or too few to tell.
         ess: With a proposal, the effective sample size of its weights, (sum w)^2 / sum w^2. It
-            ignores `f`, so a good proposal for a rare event has a small one.
+            ignores `f`, so a good proposal for a rare event has a small one. For Markov chains,
+            that of the mean of each value.
+        r_hat: For Markov chains, the rank-normalised split R-hat of each value.
         coefficients: The coefficient of each control, given or fitted.
         covariance: If asked for, that of the errors in `value`. Its shape is that of `value`,
             twice; for a pytree, it is a matrix over the flattened leaves.
@@ -48,12 +50,15 @@ class Estimate:
     n_nonfinite: Array
     pareto_k: Any = None
     ess: Any = None
+    r_hat: Any = None
     coefficients: tuple[Any, ...] = ()
     covariance: Array | None = None
     log_normalizer: Array | None = None
     log_normalizer_stderr: Array | None = None
     _limits: tuple[Any, Any] | None = None
     """Where the variance would vanish, below and above each value."""
+    _skewness: Any = None
+    """That of each value, where it rests on a few replicates."""
     _degrees_of_freedom: int = static(default=NORMAL)
 
     @property
@@ -67,13 +72,14 @@ class Estimate:
         It is Student's t interval, widened by the rounding error of `value`. Where `f` is bool, or
         often 0 and otherwise of one sign, it leans away from those limits as Wilson's does, and so
         also holds for small counts. An `f` that was 0 on every draw gets the interval that terms
-        of size 1 could have missed.
+        of size 1 could have missed. Where a few replicates are skewed, it reaches further that way.
         """
         quantile = t_quantile(level, self._degrees_of_freedom)
         values, structure = jax.tree.flatten(self.value)
         limits = self._limits or ([-np.inf] * len(values), [np.inf] * len(values))
         count = float(self.n) if self.log_normalizer is None else self.ess
-        leaves = zip(values, *map(jax.tree.leaves, (self.stderr, *limits)), strict=True)
+        skewness = [0.0] * len(values) if self._skewness is None else self._skewness
+        leaves = zip(values, *map(jax.tree.leaves, (self.stderr, *limits, skewness)), strict=True)
         ends = [_interval(*leaf, quantile, count, self.status) for leaf in leaves]
         lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
         return lower, upper
@@ -102,7 +108,14 @@ def t_quantile(level: Any, degrees_of_freedom: int) -> Any:
 
 @jax.jit
 def _interval(
-    value: Array, stderr: Array, low: Array, high: Array, quantile: Array, n: Array, status: Array
+    value: Array,
+    stderr: Array,
+    low: Array,
+    high: Array,
+    skewness: Array,
+    quantile: Array,
+    n: Array,
+    status: Array,
 ) -> tuple[Array, Array]:
     def for_each_value(x: Array) -> Array:
         return x.reshape(x.shape + (1,) * (value.ndim - x.ndim))
@@ -123,4 +136,7 @@ def _interval(
     )
     root = jnp.hypot(up + down, 2)
     lower, upper = (value + half * 2 / (sign * root - (up - down)) for sign in (-1, 1))
+    # The Cornish-Fisher shift of a t statistic. It is noisy, so it only ever widens.
+    shift = stderr * skewness * (2 * quantile**2 + 1) / 6
+    lower, upper = lower + jnp.minimum(shift, 0), upper + jnp.maximum(shift, 0)
     return jnp.maximum(lower, jnp.minimum(low, value)), jnp.minimum(upper, jnp.maximum(high, value))

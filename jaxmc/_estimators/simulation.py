@@ -32,7 +32,7 @@ from .replay import Record, Replay
 from .result import Estimate, t_quantile
 from .status import ADVICE, Status, combine
 
-_KINDS = {"b": "count", "i": "count", "f": "real"}
+_KINDS = {"b": "bool", "i": "count", "f": "real"}
 _NO_DERIVATIVE = "A count or an order of stored values has no derivative. Use jaxmc.estimate."
 _ADVICE = ADVICE | {
     Status.UNCOVERED: ADVICE[Status.UNCOVERED] + " Only tails inside its support are right."

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import limits
+from .._numerics.arrays import limits, matmul
 from .._numerics.moments import Moments, sum_products
 from .loop import Totals
 from .problem import Problem
@@ -20,6 +20,8 @@ class Spread(NamedTuple):
     moments: Moments
     units: Any
     freedom: Any
+    gaps: Array | None = None
+    """Of shape (columns, replicates): their means less the overall one, in units of the scale."""
 
 
 def fits_on_draws(problem: Problem) -> bool:
@@ -40,7 +42,7 @@ def spread_of(problem: Problem, totals: Totals, n: Any) -> Spread:
         gaps = (gaps - gaps.mean(axis=0)).T[:, None]
         products = sum_products(gaps, gaps, problem.partners)
         between = columns._replace(products=products, products_error=jnp.zeros_like(products))
-        return Spread(between, len(means), freedom)
+        return Spread(between, len(means), freedom, gaps[:, 0])
     if totals.pairs is None:
         return Spread(columns, n, freedom)
     if problem.points._pairing == "mean":
@@ -48,6 +50,19 @@ def spread_of(problem: Problem, totals: Totals, n: Any) -> Spread:
     return Spread(
         totals.pairs._replace(mean=columns.mean, mean_error=columns.mean_error), n, freedom
     )
+
+
+def skewness(problem: Problem, totals: Totals, gaps: Array, slopes: Array) -> Array:
+    """That of each output's estimate, from the replicates."""
+    columns, gaps, slopes = lax.stop_gradient((totals.columns, gaps, slopes))
+    gaps = gaps * columns.scale[:, None]
+    if problem.is_ratio:
+        gaps = gaps[:-1] - (columns.mean[:-1] / columns.mean[-1])[:, None] * gaps[-1]
+    gaps = gaps[: problem.outputs] - matmul(slopes, gaps[len(gaps) - problem.regressors :])
+    gaps = gaps / abs(gaps).max(axis=1, keepdims=True)
+    count = gaps.shape[1]
+    unbiased = (count * (count - 1)) ** 0.5 / max(count - 2, 1)
+    return jnp.nan_to_num(unbiased * jnp.sum(gaps**3, axis=1) / jnp.sum(gaps**2, axis=1) ** 1.5)
 
 
 def least_error(problem: Problem, totals: Totals, n: Any) -> Array:

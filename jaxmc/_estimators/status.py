@@ -28,6 +28,9 @@ class Status(enum.IntFlag):
     LOW_ESS = 4096
     BAD_SYMMETRY = 8192
     OUT_OF_BOUND = 16384
+    STUCK = 32768
+    NOT_MIXED = 65536
+    WRONG_CHANGE = 131072
 
 
 class ReliabilityWarning(RuntimeWarning):
@@ -94,6 +97,14 @@ ADVICE = {
     Status.OUT_OF_BOUND: (
         "f left the stated `bound`, and what lies beyond was cut off, so the value is biased. "
         "Widen the bound, or use jaxmc.integrate, which needs none and has less variance."
+    ),
+    Status.STUCK: (
+        "A chain did not move in its whole second half. Take smaller steps, warm up for longer, or "
+        "start nearer the mass."
+    ),
+    Status.NOT_MIXED: (
+        "The chains disagree, with each other or between their halves (R-hat is above 1.05), so "
+        "they do not show the target yet. Run them longer, or look for separate modes."
     ),
     Status.DIVERGED: (
         "Gradient descent made the variance worse, so the result is that of the warm-up. Lower "

@@ -4,6 +4,7 @@ import dataclasses
 from typing import Any, TypeVar, dataclass_transform
 
 import jax
+import jax.numpy as jnp
 
 T = TypeVar("T")
 
@@ -22,6 +23,10 @@ def assemble(cls: type[T], **fields: Any) -> T:
 
 def replace(instance: T, **changes: Any) -> T:
     return assemble(type(instance), **(vars(instance) | changes))
+
+
+def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))

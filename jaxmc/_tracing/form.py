@@ -20,7 +20,7 @@ class Entry(NamedTuple):
     measure: str = "continuous"
     """What a density is taken against: "continuous", "discrete", "simplex", or "mixed"."""
     kind: str = "real"
-    """"real", "index", or "count": an integer that functions get as a float where they can,
+    """"real", "bool", "index", or "count": an integer that functions get as a float where they can,
     since its square soon overflows int32."""
 
 
@@ -55,7 +55,11 @@ class Form(NamedTuple):
             pieces = zip(jnp.split(x, ends[:-1], axis=-1), self.entries, strict=True)
             arrays = [piece.reshape(x.shape[:-1] + entry.shape) for piece, entry in pieces]
         typed = [
-            _as_integer(array) if entry.kind in integers else array
+            _as_integer(array)
+            if entry.kind in integers
+            else array > 0
+            if entry.kind == "bool"
+            else array
             for array, entry in zip(arrays, self.entries, strict=True)
         ]
         return jax.tree.unflatten(self.structure, typed)
@@ -78,6 +82,18 @@ class Form(NamedTuple):
         flat = [a.reshape(*a.shape[: a.ndim - len(e.shape)], math.prod(e.shape)) for a, e in pairs]
         batch = np.broadcast_shapes(*(array.shape[:-1] for array in flat))
         return jnp.concatenate([jnp.broadcast_to(a, (*batch, a.shape[-1])) for a in flat], axis=-1)
+
+
+def form_of(example: Any) -> Form:
+    """The form of a pytree of arrays."""
+
+    def entry(leaf: Any) -> Entry:
+        if jnp.issubdtype(leaf.dtype, jnp.floating):
+            return Entry(leaf.shape)
+        return Entry(leaf.shape, "discrete", "bool" if leaf.dtype == bool else "index")
+
+    leaves, structure = jax.tree.flatten(example)
+    return Form(tuple(map(entry, leaves)), structure)
 
 
 def _as_integer(x: Array) -> Array:

@@ -5,6 +5,7 @@ function's identity. So a changed global variable is never stale, a lambda writt
 compiles once, and arrays that the function closes over can be differentiated.
 """
 
+import contextlib
 import hashlib
 import itertools
 import math
@@ -126,8 +127,23 @@ def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = 
             return _trace(function, name, form, args, stack, *attempt)
         except (TypeError, IndexError, ValueError):
             continue
+    with explaining(name):
+        try:
+            return _trace(function, name, form, args, stack, *last)
+        except (TypeError, IndexError) as error:
+            error.add_note(
+                f"`{name}` was called with one draw of shape {form.describe('shape')} and "
+                f"{len(args)} more arguments. The distribution's parameters, or the bounds, set "
+                "that shape. Several `args` go in a tuple."
+            )
+            raise
+
+
+@contextlib.contextmanager
+def explaining(name: str) -> Iterator[None]:
+    """Turn JAX's errors from tracing a user's function into ones that say how to write it."""
     try:
-        return _trace(function, name, form, args, stack, *last)
+        yield
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passes a JAX value to NumPy or SciPy, which JAX cannot compile. Use "
@@ -143,13 +159,6 @@ def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = 
             f"`{name}` turns a JAX value into a Python number, as `math`, float() and int() do, "
             "which JAX cannot compile. Use jax.numpy's functions and x.astype(...) instead."
         ) from error
-    except (TypeError, IndexError) as error:
-        error.add_note(
-            f"`{name}` was called with one draw of shape {form.describe('shape')} and {len(args)} "
-            "more arguments. The distribution's parameters, or the bounds, set that shape. "
-            "Several `args` go in a tuple."
-        )
-        raise
 
 
 def _is_input(leaf: Any, python_types: tuple[type, ...]) -> bool:

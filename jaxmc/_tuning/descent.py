@@ -13,9 +13,9 @@ from .._estimators.problem import Place, Problem, root_weights, weigh
 from .._estimators.regression import regress
 from .._numerics.arrays import limits, matmul
 from .._numerics.moments import Moments
-from .._numerics.pytrees import replace
+from .._numerics.pytrees import choose, replace
 from .._points.stream import advance, start
-from .parameters import Frozen, choose, no_step, take_step
+from .parameters import Frozen, no_step, take_step
 
 _LEARNING_RATE = 0.05
 # A perfect proposal has variance 0, where the log's gradient blows up. Adding the square of

@@ -75,7 +75,3 @@ def take_step(proposal: Any, step: list[Array], frozen: Frozen) -> Any:
     )
     choices = zip(leaves, jax.tree.leaves(moved), frozen, strict=True)
     return jax.tree.unflatten(structure, [old if fixed else new for old, new, fixed in choices])
-
-
-def choose(condition: Array, if_true: Any, if_false: Any) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)

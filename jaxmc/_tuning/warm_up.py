@@ -14,10 +14,11 @@ from jax import Array, lax
 
 from .._distributions.base import Distribution
 from .._estimators.problem import Problem
+from .._numerics.pytrees import choose
 from .._numerics.xla import own_kernel
 from .._points.stream import advance, independent_points, start
 from .defensive import defend, reach_of
-from .parameters import Frozen, choose, no_step, take_step
+from .parameters import Frozen, no_step, take_step
 
 ROUNDS = 28
 _DEFENSIVE_SHARE = 0.1

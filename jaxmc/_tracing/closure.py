@@ -1,0 +1,40 @@
+"""A user's function of pytrees as a program and the arrays that it reads (see `traced.py`)."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from .._numerics.pytrees import pytree, static
+from .traced import Program, explaining
+
+
+@pytree
+class Closure:
+    constants: list
+    program: Program = static()
+    structure: Any = static()
+
+    def __call__(self, *args: Any) -> Any:
+        results = jax.core.eval_jaxpr(self.program.jaxpr, self.constants, *jax.tree.leaves(args))
+        return jax.tree.unflatten(self.structure, results)
+
+
+def close(function: Callable, name: str, *examples: Any, owner: Any = None) -> Closure:
+    """Trace a function for arguments like `examples`. `owner` is the user's object inside it."""
+    with explaining(name):
+        # A new lambda, since JAX would answer from its cache for the same function.
+        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
+    program = Program(closed.jaxpr, owner or function)
+    return Closure(list(closed.consts), program, jax.tree.structure(shapes))
+
+
+def takes_a_key(function: Callable) -> bool:
+    """Whether it is called as function(key, x), and not as function(x)."""
+    try:
+        parameters = inspect.signature(function).parameters.values()
+    except (TypeError, ValueError):
+        return False
+    positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
+    return sum(p.default is p.empty for p in positional) >= 2

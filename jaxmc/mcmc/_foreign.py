@@ -1,0 +1,55 @@
+"""Kernels of other libraries, such as BlackJAX's, as steppers."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from .._numerics.pytrees import pytree
+from .._tracing.closure import Closure, close
+from ._kernel import Info, Kernel, Noise, State, Stepper
+
+
+@pytree
+class Foreign(Stepper):
+    init: Closure
+    step: Closure
+
+    def start(self, position: Any) -> State:
+        return _wrapped(self.init(position))
+
+    def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
+        own, info = self.step(noise.key, state.memory)
+        return _wrapped(own), info
+
+    def resumed(self, fresh: State, earlier: State) -> State:
+        return earlier
+
+
+def bind(kernel: Any, position: Any) -> tuple[Stepper, Any]:
+    """`Kernel._bound` for any object with `init(position)` and `step(key, state)`."""
+    if isinstance(kernel, Kernel):
+        return kernel._bound(position)
+    if not all(callable(getattr(kernel, name, None)) for name in ("init", "step")):
+        raise TypeError(
+            "`kernel` must have `init` and `step`, as jaxmc.mcmc.RandomWalk(log_density) and "
+            f"BlackJAX's kernels do; got {kernel!r}."
+        )
+
+    def step(key: jax.Array, state: Any) -> tuple[Any, Info]:
+        state, info = kernel.step(key, state)
+        rate = getattr(info, "acceptance_rate", getattr(info, "is_accepted", jnp.nan))
+        return state, Info(
+            jnp.asarray(rate, float), jnp.asarray(getattr(info, "is_nonfinite", False))
+        )
+
+    init = close(lambda x: kernel.init(x), "kernel.init", position, owner=kernel)
+    state = jax.eval_shape(init, position)
+    return Foreign(
+        init, close(step, "kernel.step", jax.random.key(0), state, owner=kernel)
+    ), position
+
+
+def _wrapped(state: Any) -> State:
+    log_density = getattr(state, "logdensity", getattr(state, "log_density", 0.0))
+    return State(getattr(state, "position", state), jnp.asarray(log_density, float), state)

@@ -1,0 +1,170 @@
+"""Gaussian steps, blind or along the gradient, and the adaptation of their size and shape."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.flatten_util import ravel_pytree
+
+from .._distributions.base import Parameter
+from .._numerics.arrays import as_real, is_traced, limits, matmul
+from .._numerics.pytrees import choose, pytree, static
+from ._kernel import (
+    Info,
+    Kernel,
+    Noise,
+    State,
+    Stepper,
+    check_function,
+    close_scalar,
+    decide,
+)
+
+# Past this many dimensions, a warm-up cannot learn correlations, and only variances adapt.
+_LARGEST_DENSE = 100
+# In the first half of warm-up, step t has a weight of t^5, which forgets the way in.
+_FORGETTING = 6
+
+
+class Shape(NamedTuple):
+    log_scale: Array
+    root: Array
+    """A triangular factor of the steps' covariance, or its diagonal, with determinant 1."""
+    means: Array
+    """Each chain's own, so that chains in different modes do not stretch the steps."""
+    covariance: Array
+
+
+@pytree
+class Walker(Stepper):
+    log_density: Any
+    scale: Array
+    size: int = static()
+    follows_gradient: bool = static()
+    adapts: bool = static()
+
+    @property
+    def normals(self) -> int:
+        return self.size
+
+    def start(self, position: Any) -> State:
+        if not self.follows_gradient:
+            return State(position, self.log_density(position))
+        value, gradient = jax.value_and_grad(self.log_density)(position)
+        slope = ravel_pytree(gradient)[0]
+        usable = jnp.isfinite(slope).all() | (value == -jnp.inf)
+        return State(position, jnp.where(usable, value, jnp.nan), slope)
+
+    def move(self, noise: Noise, state: State, tuning: Shape) -> tuple[State, Info]:
+        x, unravel = ravel_pytree(state.position)
+        root = jnp.exp(tuning.log_scale) * tuning.root
+        if not self.follows_gradient:
+            return decide(noise, state, self.start(unravel(x + _times(root, noise.normals))))
+        push = noise.normals + _times(root.T, state.memory) / 2
+        new = self.start(unravel(x + _times(root, push)))
+        back = push + _times(root.T, new.memory) / 2
+        return decide(noise, state, new, jnp.sum(noise.normals**2 - back**2) / 2)
+
+    def first_tuning(self, positions: Any) -> Shape:
+        scales = jnp.broadcast_to(self.scale, (self.size,))
+        log_scale = jnp.log(scales).mean()
+        root = scales / jnp.exp(log_scale)
+        expand: Callable = jnp.diag if self.size <= _LARGEST_DENSE else lambda x: x
+        return Shape(log_scale, expand(root), _flat(positions), expand(jnp.zeros(self.size)))
+
+    def adapted(
+        self, tuning: Shape, positions: Any, rates: Any, step: Array, steps: Array
+    ) -> Shape:
+        if not self.adapts:
+            return tuning
+        # The best rates are those of Roberts, Gelman and Gilks, and of Roberts and Rosenthal.
+        target = 0.574 if self.follows_gradient else 0.234 + 0.206 / self.size
+        late = jnp.maximum(step - steps / 2, 0)
+        memory = (step - late + 2 * _FORGETTING) / _FORGETTING + late
+        pace = 2 / jnp.sqrt(1 + step) * jnp.minimum(1, 0.1 + 4 * (1 - step / steps))
+        log_scale = tuning.log_scale + pace * (rates.mean() - target) / np.sqrt(target)
+
+        gaps = _flat(positions) - tuning.means
+        dense = tuning.root.ndim == 2
+        seen = (matmul(gaps.T, gaps) if dense else jnp.sum(gaps * gaps, axis=0)) / len(gaps)
+        covariance = tuning.covariance + (seen - tuning.covariance) / memory
+        # While few moves are in it, the estimate leans on the shape that made them.
+        present = matmul(tuning.root, tuning.root.T) if dense else tuning.root**2
+        variances = covariance.diagonal() if dense else covariance
+        level = jnp.exp(jnp.log(variances / (present.diagonal() if dense else present)).mean())
+        trust = jnp.minimum(len(gaps) * memory / (20.0 * self.size**2), 1) / jnp.sqrt(memory)
+        blend = (1 - trust) * present + trust * covariance / level
+        if dense:
+            root = lax.linalg.cholesky(blend + jnp.diag(blend.diagonal() * 16 * limits().eps))
+        else:
+            root = jnp.sqrt(blend)
+        root = root / jnp.exp(jnp.log(root.diagonal() if dense else root).mean())
+        root = choose(jnp.isfinite(root).all(), root, tuning.root)
+        return Shape(log_scale, root, tuning.means + gaps / memory, covariance)
+
+
+def _times(root: Array, vector: Array) -> Array:
+    return matmul(root, vector) if root.ndim == 2 else root * vector
+
+
+def _flat(positions: Any) -> Array:
+    return jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(positions)])
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Walk(Kernel):
+    log_density: Any
+    scale: Parameter = 1.0
+    adapt: bool = dataclasses.field(default=True, kw_only=True)
+    _follows_gradient: ClassVar[bool]
+
+    def __post_init__(self) -> None:
+        check_function(self.log_density, type(self).__name__, "log_density")
+        scale = as_real(self.scale, "scale")
+        if not is_traced(scale) and not np.all((scale > 0) & (scale < np.inf)):
+            raise ValueError(f"{type(self).__name__}: `scale` must be positive; got {self.scale}.")
+
+    def _bound(self, position: Any) -> tuple[Stepper, Any]:
+        position = self._prepared(position)
+        return self._for(
+            close_scalar(self.log_density, "log_density", position), position
+        ), position
+
+    def _prepared(self, position: Any) -> Any:
+        return jax.tree.map(lambda x: x.astype(float), position)
+
+    def _for(self, log_density: Any, position: Any) -> Stepper:
+        size = sum(leaf.size for leaf in jax.tree.leaves(position))
+        scale = jnp.asarray(as_real(self.scale, "scale")).ravel()
+        if scale.size not in (1, size):
+            raise ValueError(
+                f"{type(self).__name__}: `scale` must be one number, or one for each of the "
+                f"state's {size}; got {scale.size}."
+            )
+        return Walker(log_density, scale, size, self._follows_gradient, bool(self.adapt))
+
+
+class RandomWalk(Walk):
+    """Random-walk Metropolis with normal steps, for a real array or a pytree of them.
+
+    Args:
+        log_density: The log of the target up to a constant, for one state; or a distribution.
+        scale: The first size of the steps: one number, or one for each entry.
+        adapt: Whether warm-up tunes the size and the covariance of the steps. All chains share
+            them, and they are fixed afterwards. Past 100 dimensions the covariance is diagonal.
+    """
+
+    _follows_gradient = False
+
+
+class Langevin(Walk):
+    """The Metropolis-adjusted Langevin algorithm (MALA): normal steps that drift up the gradient.
+
+    The arguments are those of `RandomWalk`. `log_density` must be differentiable.
+    """
+
+    _follows_gradient = True
