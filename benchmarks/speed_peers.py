@@ -1,12 +1,16 @@
 """The five speed jobs in NumPy, Numba and jax.random. Each run gives (mean, standard error)."""
 
 import math
+import sys
 from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-import numba
 import numpy as np
+
+# Numba would take this folder's coverage.py for the package of that name.
+sys.modules["coverage"] = None
+import numba  # noqa: E402
 
 BLOCK = 2**16
 DATES, SPOT, STRIKE, RATE, VOLATILITY = 16, 50.0, 55.0, 0.05, 0.3

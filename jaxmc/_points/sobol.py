@@ -19,6 +19,7 @@ MOST_DIMENSIONS = 21201
 _REPLICATES = 16
 _LONGEST_RUN = 128
 _KEYS = 6
+_ROW_LENGTH, _ROWS = 512, 64
 
 
 @pytree
@@ -90,17 +91,21 @@ class Sobol(Points):
         return generate
 
     def _in_cube(self, stream: Array, n: int, width: int) -> Array:
-        run = 2 ** max((4096 // width).bit_length() - 1, 0)
+        # A row of several points keeps the vector units busy, however few the dimensions.
+        row = 2 ** max((_ROW_LENGTH // width).bit_length() - 1, 0)
+        run = min(_ROWS * row, max(2 ** (n - 1).bit_length(), row))
         starts = jnp.arange(0, n, run, dtype=jnp.uint32)
-        offsets = own_kernel(_points_at, _directions(width), starts).T
-        digits = np.ascontiguousarray(_first_points(width, run).T) ^ offsets[:, None]
-        if not self.scramble:
+        offsets = own_kernel(lambda: jnp.tile(_points_at(_directions(width), starts).T, row))
+        keys = own_kernel(lambda: jnp.tile(coordinate_keys(stream, width, _KEYS), row))
+
+        def points() -> Array:
+            digits = _first_points(width, run).T.reshape(-1, row * width) ^ offsets[:, None]
+            if self.scramble:
+                return inside_cube(_scrambled(digits, keys))
             u = _reverse_bits(digits).astype(float_dtype()) * 2.0**-32
-            return jnp.minimum(u, 1 - limits().epsneg).reshape(-1, width)[:n]
-        # One long last axis keeps the vector units busy, however few the dimensions.
-        keys = own_kernel(lambda: jnp.tile(coordinate_keys(stream, width, _KEYS), run))
-        digits = own_kernel(lambda: digits).reshape(len(starts), -1)
-        return own_kernel(lambda: inside_cube(_scrambled(digits, keys))).reshape(-1, width)[:n]
+            return jnp.minimum(u, 1 - limits().epsneg)
+
+        return own_kernel(points).reshape(-1, width)[:n]
 
 
 @functools.lru_cache(maxsize=16)

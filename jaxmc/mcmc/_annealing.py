@@ -248,7 +248,7 @@ def _anneal(mover: Mover, words: Array, state: Checkpoint, steps: int, automatic
         mover.best(chains),
         chains.memory.best_cost.min(),
         chains.memory.best_cost,
-        outcome.records.T,
+        outcome.records,
         outcome.acceptance_rate,
         outcome.n_nonfinite,
         status_of(mover, state, outcome),

@@ -15,7 +15,7 @@ from .._numerics.arrays import in_working_precision
 from .._numerics.elementary import log_of_point
 from .._numerics.pytrees import choose
 from .._numerics.xla import own_kernel
-from .._points.stream import derive, in_order, independent_points, key_words, position_of
+from .._points.stream import derive, independent_points, key_words, position_of
 from .._points.threefry import threefry
 from .._tracing.closure import Closure, close
 from .._tracing.form import form_of
@@ -111,16 +111,19 @@ def _step(stepper: Stepper, words: Array, state: State) -> tuple[State, Info]:
 def make_noise(stream: Array, first: Array, steps: int, chains: int, normals: int) -> Noise:
     """Noise with axes (steps, chains), from the step `first` on."""
     half = -(-chains // 2)
-    points = independent_points(stream, position_of(first, half), normals + 1, steps * half)
 
-    def by_step(block: Array) -> Array:
-        return in_order(block).reshape(steps, 2 * half, len(block))[:, :chains]
+    def draws(label: int, quantile: Callable, size: int) -> Array:
+        # One flat run of points is already in the order of steps, chains and entries.
+        position = position_of(first, half * size)
+        points = independent_points(derive(stream, label), position, 1, steps * half * size)
+        block = own_kernel(quantile, points).reshape(2, steps, half, size)
+        return block.swapaxes(0, 1).reshape(steps, 2 * half, size)[:, :chains]
 
     step, chain = (lax.broadcasted_iota(jnp.uint32, (steps, chains), axis) for axis in range(2))
     words = own_kernel(lambda: jnp.stack(threefry(derive(stream, 6), first + step, chain), axis=-1))
     return Noise(
-        by_step(own_kernel(lambda: standard_normal(points[1:]))),
-        by_step(own_kernel(lambda: log_of_point(points[:1])))[..., 0],
+        draws(9, standard_normal, normals),
+        draws(10, log_of_point, 1)[..., 0],
         jax.random.wrap_key_data(words, impl="threefry2x32"),
     )
 

@@ -210,7 +210,7 @@ def run_chains(
             slot = jnp.maximum(step - dropped, 0) // thin
             return Outcome(
                 jax.tree.map(
-                    lambda a, x: lax.dynamic_update_index_in_dim(a, x, slot, 0),
+                    lambda a, x: lax.dynamic_update_index_in_dim(a, x, slot, 1),
                     records,
                     record(chains),
                 ),
@@ -235,7 +235,9 @@ def run_chains(
     )
     rates = jax.eval_shape(move, noise, state.chains, state.tuning)[1].acceptance_rate
     outcome = Outcome(
-        jax.tree.map(lambda x: jnp.zeros((kept, *x.shape), x.dtype), record(state.chains)),
+        jax.tree.map(
+            lambda x: jnp.zeros((count, kept, *x.shape[1:]), x.dtype), record(state.chains)
+        ),
         state,
         jax.tree.map(lambda x: jnp.zeros(x.shape), rates),
         jnp.zeros(count, jnp.int32),
@@ -260,16 +262,18 @@ def _sample(
 ) -> Chains:
     stepper, state = jax.tree.map(_no_derivative, (stepper, state))
     steps = warmup + kept * thin
-    outcome = run_chains(
-        stepper, words, state, steps, warmup, warmup, thin, kept, lambda s: s.position
-    )
-    draws = jax.tree.map(lambda x: jnp.swapaxes(x, 0, 1), outcome.records)
     valid = jnp.isfinite(state.chains.log_density).all()
-    draws = jax.tree.map(
-        lambda x: jnp.where(valid, x, jnp.nan) if x.dtype.kind == "f" else x, draws
-    )
+
+    def record(chains: State) -> Any:
+        return jax.tree.map(
+            lambda x: jnp.where(valid, x, jnp.nan) if x.dtype.kind == "f" else x, chains.position
+        )
+
+    outcome = run_chains(stepper, words, state, steps, warmup, warmup, thin, kept, record)
     best, status = stepper.best(outcome.state.chains), status_of(stepper, state, outcome)
-    return Chains(draws, outcome.acceptance_rate, outcome.n_nonfinite, outcome.state, best, status)
+    return Chains(
+        outcome.records, outcome.acceptance_rate, outcome.n_nonfinite, outcome.state, best, status
+    )
 
 
 def _no_derivative(leaf: Array) -> Array:
