@@ -4,6 +4,7 @@ from . import classic, mcmc
 from ._distributions.adaptive_rejection import AdaptiveRejection
 from ._distributions.base import Distribution
 from ._distributions.beta import Beta, Dirichlet, F
+from ._distributions.box import Box
 from ._distributions.categorical import Categorical
 from ._distributions.closed_form import Cauchy, Exponential, Normal, Uniform
 from ._distributions.counts import Bernoulli, Binomial, Geometric, NegativeBinomial, Poisson
@@ -15,6 +16,7 @@ from ._distributions.inversion import FromCDF, FromQuantile
 from ._distributions.joint import Joint
 from ._distributions.mixture import Mixture
 from ._distributions.rejection import Rejection
+from ._distributions.scores import NormalScores
 from ._distributions.student_t import StudentT
 from ._distributions.tabulated import FromDensity
 from ._distributions.truncated import Truncated
@@ -33,7 +35,10 @@ from ._points.latin import LatinHypercube
 from ._points.paired import Antithetic, Stratified
 from ._points.sobol import Sobol
 from ._runs.compare import Comparison, compare
-from ._tuning.tune import Tuned, tune
+from ._tracing.host import on_host
+from ._tuning.auto import auto, tail_probability
+from ._tuning.tune import tune
+from ._tuning.tuned import Tuned
 
 __all__ = [
     "AdaptiveRejection",
@@ -41,6 +46,7 @@ __all__ = [
     "Bernoulli",
     "Beta",
     "Binomial",
+    "Box",
     "Categorical",
     "Cauchy",
     "Chi2",
@@ -69,6 +75,7 @@ __all__ = [
     "MultivariateStudentT",
     "NegativeBinomial",
     "Normal",
+    "NormalScores",
     "Pareto",
     "Poisson",
     "Rejection",
@@ -85,14 +92,17 @@ __all__ = [
     "Uniform",
     "Unnormalized",
     "Weibull",
+    "auto",
     "classic",
     "compare",
     "estimate",
     "hit_or_miss",
     "integrate",
     "mcmc",
+    "on_host",
     "sensitivity",
     "simulate",
     "sum_out",
+    "tail_probability",
     "tune",
 ]

@@ -18,6 +18,8 @@ from jax.typing import ArrayLike
 
 from .._numerics.arrays import as_real, float_dtype, in_working_precision, is_traced
 from .._numerics.pytrees import replace
+from .._numerics.xla import own_kernel
+from .._points.normals import normal_point
 from .._points.stream import independent_points, key_words, start
 from .._tracing.form import Entry, Form
 from .constraints import REAL, Constraint
@@ -56,6 +58,8 @@ class Distribution(abc.ABC):
     _is_normalised: ClassVar[bool] = True
     _follows_points: ClassVar[bool] = True
     """Whether near points give near draws, so that spreading the points out can help."""
+    _takes_long_steps: ClassVar[bool] = True
+    """Whether the units of `_moved` are exact enough for natural gradient steps of size 1."""
 
     @property
     @abc.abstractmethod
@@ -150,6 +154,11 @@ class Distribution(abc.ABC):
     def _as_target(self, form: Form | None) -> "Distribution":
         """The law as the loop reads it, for a proposal with draws of this form or for none."""
         return self
+
+    def _from_scores(self, count: int) -> BatchFunction:
+        """`_sampler`, for the points' normal scores. Past 9.08 they count as 9.08."""
+        sampler = self._sampler(count)
+        return lambda z: sampler(own_kernel(normal_point, z))
 
     def _score_direction(self, direction: Array) -> Array:
         """The direction among the points' normal scores along which `direction @ x` grows."""

@@ -1,4 +1,4 @@
-"""The law from which `integrate` draws."""
+"""Boxes to integrate over."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -21,7 +21,15 @@ from .univariate import ByPlainTails
 
 @pytree
 class Box(ByPlainTails, ScalarFamily):
-    """Uniform on each finite side, 1 / (1 + distance)^2 on a half-line, and Cauchy on a line."""
+    """A box to integrate over. In place of `dist`, it turns an expectation into an integral.
+
+    The bounds are those of `integrate`, and may be infinite. Draws are uniform on a finite side,
+    have the density 1 / (1 + distance)^2 on a half-line, and are Cauchy on a line.
+
+    >>> import jax, jaxmc as mc
+    >>> print(f"{mc.estimate(jax.random.key(0), lambda x: x, mc.Box(0, 4), 1e6).value:.0f}")
+    8
+    """
 
     lower: Array
     upper: Array
@@ -36,12 +44,8 @@ class Box(ByPlainTails, ScalarFamily):
         )
         self._set(lower=bounds[0], upper=bounds[1])
 
-    @property
-    def _name(self) -> str:
-        return "integrate"
-
     def __repr__(self) -> str:
-        return f"lower={self.lower}, upper={self.upper}"
+        return f"Box(lower={self.lower}, upper={self.upper})"
 
     def _requirements(self) -> Iterator[Requirement]:
         yield Requirement("lower", "less than `upper`", self.lower < self.upper)

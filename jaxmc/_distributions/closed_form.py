@@ -13,13 +13,12 @@ from .._numerics.elementary import (
     cotangent_pi,
     log,
     log1p_square,
-    log_positive,
-    normal_deviate,
     normal_from_log_sf,
     normal_log_sf,
 )
 from .._numerics.pytrees import pytree, replace
-from .base import Distribution, Parameter, Requirement
+from .._points.normals import standard_normal
+from .base import BatchFunction, Distribution, Parameter, Requirement
 from .constraints import BOUND, POSITIVE, REAL
 from .scalar import LocationScale, ScalarFamily
 from .univariate import ByPlainTails, both_log_tails
@@ -66,20 +65,6 @@ def step_towards(start: Array, end: Any) -> Array:
     return jnp.where(start == 0, jnp.sign(end) * limits().tiny, jnp.nextafter(start, end))
 
 
-def standard_normal(point: Array) -> Array:
-    """The standard normal quantile of a point."""
-    lower = point > 0
-    size = normal_deviate(-log_positive(2 * abs(point)))
-    return jnp.where(lower, -size, size)
-
-
-def normal_point(z: Array) -> Array:
-    """The inverse of `standard_normal`, kept within the range of the stream's points."""
-    tail = lax.erfc(jnp.where(z < 0, -z, z) * math.sqrt(0.5)) / 2
-    tail = clip_value(tail, 2.0**-64, 0.5 - limits().epsneg / 2)
-    return jnp.where(z < 0, tail, -tail)
-
-
 def normal_log_tails(z: Array) -> tuple[Array, Array]:
     return both_log_tails(normal_log_sf(jnp.where(z < 0, -z, z)), upper=z >= 0)
 
@@ -116,6 +101,10 @@ class Normal(LocationScale):
 
     def _moments(self) -> tuple[Any, Any]:
         return self.loc, jnp.square(self.scale)
+
+    def _from_scores(self, count: int) -> BatchFunction:
+        family = self._with_batch_axes(2)
+        return lambda z: family.loc + family.scale * self._by_entry(z)
 
     def _score_direction(self, direction: Array) -> Array:
         return (self.scale * direction).ravel()

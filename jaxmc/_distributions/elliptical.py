@@ -13,8 +13,8 @@ from .._numerics.arrays import as_real, limits, matmul
 from .._numerics.elementary import log1p, stirling_remainder
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.xla import own_kernel, sum_entries
+from .._points.normals import standard_normal
 from .base import BatchFunction, Distribution, Parameter
-from .closed_form import standard_normal
 from .constraints import COVARIANCE, POSITIVE, REAL
 from .gamma import Gamma
 from .student_t import StudentT
@@ -125,6 +125,10 @@ class MultivariateNormal(Elliptical):
     def _sampler(self, count: int) -> BatchFunction:
         root = jnp.linalg.cholesky(self.cov)
         return lambda points: self.loc[:, None, None] + correlated_normals(root, points)
+
+    def _from_scores(self, count: int) -> BatchFunction:
+        root = jnp.linalg.cholesky(self.cov)
+        return lambda z: (self.loc[:, None] + matmul(root, z.reshape(len(z), -1))).reshape(z.shape)
 
     def _score_direction(self, direction: Array) -> Array:
         return matmul(direction, jnp.linalg.cholesky(self.cov))

@@ -19,8 +19,9 @@ from .._numerics.elementary import (
     polynomial,
 )
 from .._numerics.pytrees import pytree, replace
+from .._points.normals import standard_normal
 from .base import Distribution, Parameter, Underflow
-from .closed_form import normal_from_logs, normal_log_tails, standard_normal, step_towards
+from .closed_form import normal_from_logs, normal_log_tails, step_towards
 from .constraints import POSITIVE, POSITIVE_BOUND, REAL
 from .scalar import LocationScale, ScalarFamily, underflow_at_zero
 from .univariate import both_log_tails

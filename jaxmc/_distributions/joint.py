@@ -14,9 +14,10 @@ from jax import Array
 from .._numerics.arrays import as_real
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.xla import own_kernel, sum_entries
+from .._points.normals import normal_point
 from .._tracing.form import Form
 from .base import BatchFunction, Distribution, Parameter, Requirement, Underflow, check_distribution
-from .closed_form import normal_from_logs, normal_point
+from .closed_form import normal_from_logs
 from .constraints import COVARIANCE
 from .elliptical import MultivariateNormal, correlated_normals
 from .scalar import ScalarFamily

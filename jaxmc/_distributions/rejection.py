@@ -10,11 +10,11 @@ from jax import Array, lax
 
 from .._numerics.arrays import as_real, is_traced
 from .._numerics.pytrees import pytree
+from .._points.normals import normal_point, standard_normal
 from .._points.stream import advance, independent_points, start
 from .._tracing.form import Form
 from .._tracing.traced import Traced, trace_scalar
 from .base import Distribution, Parameter, Requirement, check_distribution
-from .closed_form import normal_point, standard_normal
 from .rejection_loop import LOWEST_ACCEPTANCE, RejectionSampler, rounding_slack
 from .unnormalized import Target
 

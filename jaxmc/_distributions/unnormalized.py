@@ -8,13 +8,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.pytrees import pytree, static
-from .._numerics.xla import sum_entries
+from .._numerics.elementary import log1p
+from .._numerics.pytrees import choose, pytree, static
+from .._numerics.xla import own_kernel, sum_entries
 from .._tracing.form import Entry, Form
 from .._tracing.traced import Traced, trace_scalar
 from .base import BatchFunction, Distribution, Parameter, Requirement
 from .constraints import BOUND
 
+# A logistic function of this slope is near the normal CDF, and has no end to its tails.
+_LOGISTIC_SLOPE, _LARGEST_EXPONENT = 1.6, 60
 _NO_DRAWS = (
     "An Unnormalized target cannot be drawn from. Give `estimate` a `proposal`, or use "
     "jaxmc.auto, jaxmc.Rejection or jaxmc.mcmc."
@@ -114,6 +117,44 @@ class Target(Distribution):
 
     def _sampler(self, count: int) -> BatchFunction:
         raise TypeError(_NO_DRAWS)
+
+    def _unfolded(self, z: Array) -> tuple[Array, Array]:
+        """A map from the real line into the bounds, and the log of its slope, for a flat batch."""
+        low, high = (jnp.broadcast_to(x, self.event_shape).reshape(-1, 1) for x in self._support())
+        has_low, has_high = jnp.isfinite(low), jnp.isfinite(high)
+        low, high = jnp.where(has_low, low, 0), jnp.where(has_high, high, 0)
+        room = jnp.where(has_low & has_high, high - low, 1)
+        power = jnp.where(has_low & has_high, -_LOGISTIC_SLOPE * abs(z), jnp.where(has_low, z, -z))
+        size = jnp.exp(jnp.minimum(power, _LARGEST_EXPONENT))
+        gap = room * size / (1 + size)
+        cases = (
+            (
+                jnp.where(z < 0, low + gap, high - gap),
+                power + jnp.log(_LOGISTIC_SLOPE * room) - 2 * log1p(size),
+            ),
+            (
+                jnp.where(has_low, low + size, high - size),
+                jnp.where(power < _LARGEST_EXPONENT, power, -jnp.inf),
+            ),
+            (z, jnp.zeros_like(z)),
+        )
+        return choose(has_low & has_high, cases[0], choose(has_low | has_high, *cases[1:]))
+
+    def _from_scores(self, count: int) -> BatchFunction:
+        return lambda z: self._unfolded(z.reshape(len(z), -1))[0].reshape(
+            *self.event_shape, *z.shape[1:]
+        )
+
+    def _score_density(self) -> BatchFunction:
+        density = self._density()
+
+        def log_density(z: Array) -> Array:
+            x, log_slopes = own_kernel(self._unfolded, z)
+            log_slope = sum_entries(log_slopes)
+            total = density(x.reshape(*self.event_shape, -1)) + log_slope
+            return jnp.where(log_slope == -jnp.inf, log_slope, total)
+
+        return log_density
 
     def _density(self) -> BatchFunction:
         low, high = (jnp.asarray(bound)[..., None] for bound in self._support())

@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._distributions.univariate import Univariate
+from .._numerics.pytrees import replace
 from .._numerics.xla import any_in_batch
 from .._points.stream import derive, fold, independent_points, start, unfold
 from .problem import Problem
@@ -105,9 +106,11 @@ def _along_the_edges(
 
 
 def _underflow(problem: Problem) -> Array:
-    underflows = problem.source._underflows()
+    underflows = problem.maker._underflows()
     if not underflows:
         return jnp.zeros(problem.values)
+    if problem.law is not problem.dist:
+        problem = replace(problem, dist=problem.law, proposal=None)
     masses, drawn, nearby = (jnp.stack(part, axis=-1) for part in zip(*underflows, strict=True))
 
     def probe() -> Array:

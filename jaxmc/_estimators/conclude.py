@@ -119,7 +119,7 @@ def _covariance(problem: Problem, moments: Moments, fit: Fit, factor: Any, stder
 
 def _limits(problem: Problem, totals: Totals) -> tuple[Array, Array]:
     """Ends of the terms' range at which many of them lie, for an interval that leans away."""
-    layout, tail, dist = problem.f.layout, totals.tail, problem.dist
+    layout, tail, dist = problem.f.layout, totals.tail, problem.law
     low, high = jnp.full(problem.outputs, -jnp.inf), jnp.full(problem.outputs, jnp.inf)
     if problem.controls:
         return low, high

@@ -101,6 +101,8 @@ class TracedControl:
     coefficient: Array | None
     """A matrix (columns of f, columns of fn), a vector that pairs them, or None to fit it."""
     shape: tuple[int, ...] = static()
+    reads_scores: bool = static(default=False)
+    """Whether `fn` takes the normal scores behind the draws."""
 
     def times(self, values: Array) -> Array:
         """What is subtracted from f's columns for (columns of fn, batch) values."""

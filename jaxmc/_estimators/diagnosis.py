@@ -51,11 +51,12 @@ def diagnose(problem: Problem, totals: Totals, n: Any, findings: Findings) -> tu
     weightless = problem.is_ratio and findings.ess == 0
     finite = (totals.n_nonfinite == 0) & (jnp.isfinite(findings.stderr).all() | weightless)
     squares = (draws.products + draws.products_error)[0]
+    coarseness = jnp.maximum(problem.source._coarseness(), problem.maker._coarseness())
     doubts = {
         Status.NONFINITE: ~finite,
         Status.NOTHING_SEEN: unseen(problem, draws.mean[:outputs], squares[:outputs]),
         Status.LOW_ESS: problem.is_ratio and findings.ess < jnp.minimum(_LOWEST_ESS, n / 4),
-        Status.COARSE_DRAWS: problem.source._coarseness() * jnp.sqrt(n) > _COARSEST,
+        Status.COARSE_DRAWS: coarseness * jnp.sqrt(n) > _COARSEST,
     }
     shapes = None
     if totals.tail is not None:

@@ -129,7 +129,7 @@ def report(
         facts = {"n_nonfinite": np.sum(result.n_nonfinite), "pareto_k": max(shapes, default=np.nan)}
         if problem is not None:
             raise_for_parameters(problem, status)
-            if failure := problem.source._failure:
+            if failure := problem.maker._failure:
                 cause = f"{advice[Status.NONFINITE]} Or a draw failed: {failure}"
                 advice = {**advice, Status.NONFINITE: cause}
         warn(status, advice, stacklevel=3, **facts)

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._distributions.base import Distribution, check_distribution
+from .._distributions.scores import NormalScores, Scores
 from .._numerics.arrays import as_count, in_working_precision
 from .._numerics.pytrees import replace
 from .._points.base import IID, check_points
@@ -27,9 +28,12 @@ def pose(
     gradient: str = "auto",
     covariance: bool = False,
     diagnostics: bool = True,
+    name: str = "f",
 ) -> Problem:
     """Check the arguments, and trace the functions among them."""
     check_distribution(dist, "dist")
+    if isinstance(proposal, str):
+        proposal = NormalScores(dist, proposal)
     if proposal is not None:
         check_distribution(proposal, "proposal")
     dist = dist._as_target(proposal and proposal._form)
@@ -41,11 +45,13 @@ def pose(
     source = proposal or dist
     symmetry = _check_points(points, source)
     args = args if isinstance(args, tuple) else (args,)
-    traced = trace(f, "f", dist._form, args)
+    traced = trace(f, name, dist._form, args)
     traced_controls = tuple(
         control._traced(f"controls[{index}]", f, args, traced.layout, dist, source)
         for index, control in enumerate(as_controls(controls))
     )
+    if isinstance(proposal, NormalScores):
+        dist, proposal = Scores(dist), proposal.scores
     options = gradient, bool(covariance), bool(diagnostics)
     return Problem(traced, dist, proposal, traced_controls, points, symmetry, None, *options)
 
@@ -72,6 +78,11 @@ def _check_proposal(proposal: Distribution, dist: Distribution) -> None:
             f"`proposal` gives draws of shape {ours.describe('shape')}, but the target's have "
             f"shape {theirs.describe('shape')}. Give the proposal the target's shape."
         )
+    if isinstance(proposal, NormalScores) and proposal.scores.event_shape != (dist._width,):
+        raise ValueError(
+            f"`proposal` has {proposal.scores.event_shape[0]} normal scores, but a draw of the "
+            f"target is made from {dist._width}. Build or tune it for a target of this kind."
+        )
     if not ours.agrees(theirs, "measure"):
         raise ValueError(
             f"`proposal` is {ours.describe('measure')} and the target is "
@@ -83,6 +94,13 @@ def _check_proposal(proposal: Distribution, dist: Distribution) -> None:
 def _check_points(points: Any, source: Distribution) -> Traced | None:
     """Raise where the points cannot work with this law, and trace their symmetry."""
     check_points(points)
+    if isinstance(source, NormalScores):
+        if points._symmetry is not None or points._direction is not None:
+            raise ValueError(
+                f"{points!r} is stated for draws, and NormalScores moves the normals behind them. "
+                "Leave out its `symmetry` or `direction`, or use jaxmc.Sobol()."
+            )
+        return None
     if points._symmetry is not None:
         return _trace_symmetry(points._symmetry, source)
     if not points._is_independent and not source._follows_points:

@@ -10,12 +10,16 @@ from jax import Array, lax
 
 from .._distributions.base import Distribution
 from .._distributions.box import Box
-from .._distributions.closed_form import normal_point, standard_normal
+from .._distributions.scores import Scores
+from .._numerics.arrays import refuse_derivative
 from .._numerics.pytrees import pytree, static
 from .._numerics.xla import own_kernel, sum_entries
 from .._points.base import Points
+from .._points.normals import normal_point, standard_normal
 from .._tracing.traced import Traced
 from .controls import TracedControl
+
+_NO_SCORE = 'This law has no density for the score form. Try gradient="pathwise".'
 
 
 class Terms(NamedTuple):
@@ -65,8 +69,14 @@ class Problem:
         return self.dist if self.proposal is None else self.proposal
 
     @property
-    def is_integral(self) -> bool:
-        return isinstance(self.dist, Box)
+    def law(self) -> Distribution:
+        """The target as f sees it. With a proposal for normal scores, `dist` is that of those."""
+        return self.dist.law if isinstance(self.dist, Scores) else self.dist
+
+    @property
+    def maker(self) -> Distribution:
+        """The law whose sampler gives f its arguments."""
+        return self.law if isinstance(self.dist, Scores) else self.source
 
     @property
     def is_weighted(self) -> bool:
@@ -118,7 +128,7 @@ class Problem:
         """Whether the terms may be discontinuous in the points."""
         cut_off = self.is_weighted and not self.is_ratio
         cut_off = cut_off and self.dist._covers(*self.source._support()) is not True
-        return self.f.may_jump or self.source._jumps or cut_off
+        return self.f.may_jump or self.source._jumps or self.maker._jumps or cut_off
 
     @property
     def footprint(self) -> int:
@@ -142,16 +152,49 @@ class Problem:
 
     def evaluate(self, draws: Array) -> Array:
         """The values of f and the controls, as in `Terms.columns` before weighting."""
-        outputs = self.f(draws)
-        given = [control.fn(draws) for control in self.given]
+        return self.evaluator()(draws)
+
+    def evaluator(self, scored: bool = False) -> Callable[[Array], Array]:
+        """`evaluate`, after any set-up. If `scored`, a law behind normal scores has derivatives."""
+        if not isinstance(self.dist, Scores):
+            return self.columns_at
+        law, lift = self.law, (lax.stop_gradient(self.dist) if scored else self.dist).lift()
+
+        def evaluate(scores: Array) -> Array:
+            x, share = lift(scores), None
+            if scored and not self.is_ratio:
+                if law._has_density:
+                    log_density = law._density()(x)
+                    change = log_density - lax.stop_gradient(log_density)
+                    share = jnp.exp(jnp.where(jnp.isfinite(log_density), change, 0))
+                else:
+                    x = refuse_derivative(x, law, _NO_SCORE)
+            return self.columns_at(x, scores, share)
+
+        return evaluate
+
+    def columns_at(self, x: Array, scores: Array | None = None, factor: Any = None) -> Array:
+        """The columns for a batch of f's arguments."""
+        if isinstance(self.law, Box):
+            factor = self.law._volume(x) * (1 if factor is None else factor)
+
+        def scaled(values: Array) -> Array:
+            return values if factor is None else values * factor
+
+        def values_of(control: TracedControl) -> Array:
+            if not control.reads_scores:
+                return scaled(control.fn(x))
+            return jnp.zeros((1, x.shape[-1])) if scores is None else control.fn(scores)
+
+        outputs, given = scaled(self.f(x)), [values_of(control) for control in self.given]
         for control, values in zip(self.given, given, strict=True):
             # The known mean is added at the end, so that the variance does not depend on it.
             outputs = outputs - control.times(values)
-        columns = jnp.concatenate([outputs, *given, *(c.fn(draws) for c in self.fitted)])
-        if self.source._failure:
+        columns = jnp.concatenate([outputs, *given, *map(values_of, self.fitted)])
+        if self.maker._failure:
             # f might turn a failed draw into an ordinary number.
-            columns = jnp.where(jnp.isnan(sum_entries(0 * draws)), jnp.nan, columns)
-        return columns * self.dist._volume(draws) if isinstance(self.dist, Box) else columns
+            columns = jnp.where(jnp.isnan(sum_entries(0 * x)), jnp.nan, columns)
+        return columns
 
     def weight_function(self) -> Callable[[Array], tuple[Array, Array]]:
         """The map from a batch of draws to their log weights, and the proposal's log density."""
@@ -176,24 +219,24 @@ class Problem:
             score = self.dist._density() if scored else None
             return lambda draws: Terms(self.evaluate(draws), None, score(draws) if score else None)
 
-        log_weights = self.weight_function()
+        log_weights, evaluate = self.weight_function(), self.evaluator()
 
         def terms(draws: Array) -> Terms:
             root = own_kernel(lambda: root_weights(log_weights(draws)[0]))
             if not differentiable:
-                return Terms(weigh(self._framed(draws), root), root[None], None)
+                return Terms(weigh(self._framed(evaluate(draws)), root), root[None], None)
             # f may be NaN where the weight is 0, and NaN times 0 would spoil a derivative.
             # So it sees the heaviest draw there, and is held constant if that weighs nothing too.
             heaviest = jnp.argmax(root)
             safe = jnp.where(root == 0, jnp.take(draws, heaviest[None], axis=-1), draws)
             guarded, safe = jax.tree.map(lambda x: _held_if(root[heaviest] == 0, x), (self, safe))
             log_source = log_weights(draws)[1] if scored else None
-            return Terms(weigh(guarded._framed(safe), root), root[None], log_source)
+            columns = guarded._framed(guarded.evaluator(scored)(safe))
+            return Terms(weigh(columns, root), root[None], log_source)
 
         return terms
 
-    def _framed(self, draws: Array) -> Array:
-        columns = self.evaluate(draws)
+    def _framed(self, columns: Array) -> Array:
         if self.frame is None:
             return columns
         return jnp.concatenate([columns - self.frame.columns[:, None], jnp.ones_like(columns[:1])])

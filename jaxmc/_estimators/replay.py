@@ -68,10 +68,13 @@ class Replay(Problem):
     def _record(self) -> Any:
         return self.dist
 
-    def evaluate(self, draws: Array) -> Array:
-        values = draws[: len(self._record.draws)]
-        columns = super().evaluate(values.reshape(*self.dist.event_shape, -1))
-        return jnp.where(jnp.isnan(values).any(axis=0), jnp.nan, columns)
+    def evaluator(self, scored: bool = False) -> Callable[[Array], Array]:
+        def evaluate(draws: Array) -> Array:
+            values = draws[: len(self._record.draws)]
+            columns = self.columns_at(values.reshape(*self.dist.event_shape, -1))
+            return jnp.where(jnp.isnan(values).any(axis=0), jnp.nan, columns)
+
+        return evaluate
 
     def weight_function(self) -> Callable[[Array], tuple[Array, Array]]:
         origin = 0.0 if self.frame is None else self.frame.log_weight

@@ -40,6 +40,8 @@ class Estimate:
             twice; for a pytree, it is a matrix over the flattened leaves.
         log_normalizer: For an unnormalised target, the log of its integral.
         log_normalizer_stderr: The standard error of that.
+        tuned: From `auto` and `tail_probability`, what they chose. It can be used again.
+        failure_point: From `tail_probability`, the most likely point of the event.
     """
 
     value: Any
@@ -55,6 +57,8 @@ class Estimate:
     covariance: Array | None = None
     log_normalizer: Array | None = None
     log_normalizer_stderr: Array | None = None
+    tuned: Any = None
+    failure_point: Any = None
     _limits: tuple[Any, Any] | None = None
     """Where the variance would vanish, below and above each value."""
     _skewness: Any = None

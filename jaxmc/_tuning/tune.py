@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import optax
 from jax import Array, lax
 
@@ -15,16 +14,16 @@ from .._estimators.conclude import shaped_coefficients
 from .._estimators.controls import BaseControl, as_controls
 from .._estimators.estimate import raise_for_parameters
 from .._estimators.pose import pose
-from .._estimators.printing import format_flags
 from .._estimators.problem import Problem
 from .._estimators.status import ADVICE, Status, combine, warn
 from .._numerics.arrays import as_count, is_traced
-from .._numerics.pytrees import pytree, replace, static
+from .._numerics.pytrees import replace
 from .._numerics.xla import jit_wide
 from .._points.stream import derive, key_words
 from .defensive import defend
 from .descent import descend
 from .parameters import Frozen, resolve_frozen
+from .tuned import Tuned
 from .warm_up import ROUNDS, warm_up
 
 _ADVICE = ADVICE | {
@@ -34,47 +33,6 @@ _ADVICE = ADVICE | {
         "probability is below 1e-38."
     )
 }
-
-
-@pytree
-class Tuned:
-    """What `tune` found. It is a pytree, so it passes through `jit` and `vmap`.
-
-    Attributes:
-        proposal: The proposal to give to `estimate`: `fitted` with its defensive share. It is
-            `None` if only controls were tuned.
-        fitted: The given proposal's own family, with the tuned parameters. Alone, it may have
-            an infinite variance.
-        controls: The controls, with their tuned coefficients.
-        history: The variance that each step of the descent saw, summed over f's values.
-        n: The number of evaluations of `f` that tuning took.
-        status: The `Status` flags, as the bits of an integer.
-    """
-
-    proposal: Distribution | None
-    fitted: Distribution | None
-    controls: tuple[BaseControl, ...]
-    history: Array
-    n: int = static()
-    status: Array
-
-    @property
-    def ok(self) -> Array:
-        """Whether no flag is set."""
-        return self.status == 0
-
-    def __repr__(self) -> str:
-        lines = [f"fitted: {self.fitted!r}"] * (self.fitted is not None)
-        lines += [f"control: {control!r}" for control in self.controls]
-        facts = f"n = {self.n:,}"
-        if isinstance(self.history, Array | np.ndarray) and not is_traced(self):
-            last = np.asarray(self.history)[..., -max(1, self.history.shape[-1] // 10) :]
-            style: Any = {"float_kind": "{:.3g}".format}
-            lines.append(
-                f"variance: {np.array2string(last.mean(-1), formatter=style, threshold=24)}"
-            )
-            facts += format_flags(self.status)
-        return "\n  ".join([f"Tuned ({facts})", *lines])
 
 
 def tune(

@@ -19,6 +19,7 @@ from .._numerics.xla import own_kernel
 from .._points.stream import advance, independent_points, start
 from .defensive import defend, reach_of
 from .parameters import Frozen, no_step, take_step
+from .weights import normalised, tempered
 
 ROUNDS = 28
 _DEFENSIVE_SHARE = 0.1
@@ -74,7 +75,7 @@ def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> tupl
         enough = hits >= min(_ENOUGH_HITS, pairs // 4 + 1)
         ready = enough | ((hits > 0) & (state.patience == 0))
 
-        weights = _tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)))
+        weights = tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)))
         refit = WarmUp(
             _fit(fitted, draws, weights, frozen), reach_of(draws.x, weights, problem.dist)
         )
@@ -137,31 +138,13 @@ def _draw(
     return _Draws(x, jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf), log_source)
 
 
-def _normalised(log_weights: Array) -> Array:
-    usable = jnp.isfinite(log_weights)
-    top = jnp.max(log_weights, where=usable, initial=-jnp.inf)
-    weights = jnp.where(usable, jnp.exp(log_weights - top), 0)
-    return weights / jnp.maximum(jnp.sum(weights), 1)
-
-
-def _tempered(log_weights: Array, wanted_size: Array) -> Array:
-    """The weights to the largest power up to 1 that keeps their effective sample size."""
-
-    def halve(step: Array, log_power: Array) -> Array:
-        higher = jnp.minimum(log_power + 16.0 / 2**step, 0)
-        weights = _normalised(log_weights * jnp.exp(higher))
-        return jnp.where(wanted_size * jnp.sum(weights**2) <= 1, higher, log_power)
-
-    return _normalised(log_weights * jnp.exp(lax.fori_loop(0, 10, halve, -16.0)))
-
-
 def _fit(fitted: Distribution, draws: _Draws, weights: Array, frozen: Frozen) -> Distribution:
     """Weighted maximum likelihood, by natural gradient steps from the present fit."""
     log_fitted = fitted._density()(draws.x)
     # A few draws' worth of the present fit keep a handful of hits from collapsing it.
     prior = (1 + sum(x.size for x in no_step(fitted, frozen))) / 8 * jnp.sum(weights**2)
-    weights = weights + prior * _normalised(log_fitted - draws.log_source)
-    weights = _normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf))
+    weights = weights + prior * normalised(log_fitted - draws.log_source)
+    weights = normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf))
     x = jnp.where(weights > 0, draws.x, draws.x[..., jnp.argmax(weights), None])
 
     def improve(_: int, current: Distribution) -> Distribution:

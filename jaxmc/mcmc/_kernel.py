@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._distributions.base import Distribution
-from .._distributions.closed_form import standard_normal
 from .._estimators.status import Status
 from .._numerics.arrays import in_working_precision
 from .._numerics.elementary import log_of_point
 from .._numerics.pytrees import choose
 from .._numerics.xla import own_kernel
+from .._points.normals import standard_normal
 from .._points.stream import derive, independent_points, key_words, position_of
 from .._points.threefry import threefry
 from .._tracing.closure import Closure, close

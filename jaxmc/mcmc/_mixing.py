@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from scipy.fft import next_fast_len
 
-from .._distributions.closed_form import standard_normal
+from .._points.normals import standard_normal
 
 
 def effective_sample_size(series: Array) -> Array:

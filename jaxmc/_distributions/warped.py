@@ -1,0 +1,196 @@
+"""The one family in which `auto` states all its candidates, so that one program serves them."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._numerics.arrays import limits, matmul
+from .._numerics.elementary import log
+from .._numerics.pytrees import pytree
+from .._numerics.splines import inverse_spline, spline
+from .._numerics.xla import any_in_batch, own_kernel, sum_entries
+from .._points.normals import log_standard_normal, standard_normal
+from .._points.stream import unfold
+from .base import BatchFunction, Distribution
+
+PARTS = 3
+"""Each component has a core, and two wider copies that defend it."""
+_SHARE_UNIT = 1024
+
+
+class Gaussian(NamedTuple):
+    """The law of loc + scale * (axes @ (stretch * Z))."""
+
+    loc: Array
+    scale: Array
+    axes: Array | None
+    """An orthogonal matrix; None in many dimensions, for the identity."""
+    stretch: Array
+
+    def whiten(self, z: Array) -> Array:
+        y = (z - self.loc[:, None]) * (1 / self.scale[:, None])
+        return (y if self.axes is None else matmul(self.axes.T, y)) * (1 / self.stretch[:, None])
+
+    def colour(self, y: Array) -> Array:
+        y = self.stretch[:, None] * y
+        y = y if self.axes is None else matmul(self.axes, y)
+        return self.loc[:, None] + self.scale[:, None] * y
+
+    def log_volume(self) -> Array:
+        return jnp.log(self.scale * self.stretch).sum()
+
+    def deviations(self) -> Array:
+        """How far a unit step in each whitened coordinate moves a draw."""
+        if self.axes is None:
+            return self.scale * self.stretch
+        return self.stretch * jnp.linalg.norm(self.scale[:, None] * self.axes, axis=0)
+
+
+class Component(NamedTuple):
+    gaussian: Gaussian
+    widths: Array
+    """Of shape (PARTS - 1, size): those of the wider copies, in whitened coordinates."""
+    bend: Array | None = None
+    """Of shape (2, size): the first coordinate moves by these multiples of y and of y^2 - 1."""
+    knots: Array | None = None
+    """Of the core's splines, on the first few coordinates."""
+
+    def straightened(self, z: Array) -> Array:
+        y = own_kernel(self.gaussian.whiten, z)
+        return y if self.bend is None else y.at[0].add(-self._offset(y))
+
+    def _offset(self, y: Array) -> Array:
+        assert self.bend is not None
+        return own_kernel(
+            lambda: sum_entries(self.bend[0, :, None] * y + self.bend[1, :, None] * (y * y - 1))
+        )
+
+    def log_core(self, y: Array) -> Array:
+        if self.knots is None:
+            return log_standard_normal(y)
+        leading, others = jnp.split(y, [self.knots.shape[1]])
+        value, log_slope = spline(self.knots[..., None], leading)
+        total = sum_entries(log_slope) + log_standard_normal(value)
+        return total + log_standard_normal(others) if len(others) else total
+
+    def log_copies(self, y: Array) -> list[Array]:
+        return [log_standard_normal(y * (1 / w[:, None])) - jnp.log(w).sum() for w in self.widths]
+
+    def log_parts(self, z: Array) -> Array:
+        y = self.straightened(z)
+        return jnp.stack([self.log_core(y), *self.log_copies(y)]) - self.gaussian.log_volume()
+
+    def draws(self, normals: Array, part: Array) -> Array:
+        y = normals
+        if self.knots is not None:
+            count = self.knots.shape[1]
+            y = y.at[:count].set(own_kernel(inverse_spline, self.knots[..., None], y[:count]))
+        for index, widths in enumerate(self.widths, 1):
+            y = jnp.where(part == index, normals * widths[:, None], y)
+        return self.gaussian.colour(y if self.bend is None else y.at[0].add(self._offset(y)))
+
+
+@pytree
+class WarpedMixture(Distribution):
+    """A mixture of bent and warped normal laws. Components of share 0 cost nothing.
+
+    The first coordinate of a point chooses a part, and what is left of it is used again. The shares
+    are multiples of 1 / 1024, so that Sobol points give each part exactly its share.
+    """
+
+    components: Component
+    """Stacked along a first axis."""
+    shares: Array
+    """Of shape (components, PARTS)."""
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self.components.gaussian.loc.shape[-1:]
+
+    def __repr__(self) -> str:
+        return f"WarpedMixture(in {self.event_shape[0]} dimensions)"
+
+    @property
+    def _footprint(self) -> int:
+        return 2 * max(self._width, 4)
+
+    def _if_used(self, index: Array, compute: Any, otherwise: Any) -> Any:
+        fixed = lax.stop_gradient(self)
+        component = jax.tree.map(lambda x: x[index], fixed.components)
+        used = any_in_batch(fixed.shares[index] > 0)
+        return lax.cond(used, lambda: compute(component, fixed.shares[index]), lambda: otherwise)
+
+    def choose(self, point: Array) -> tuple[Array, Array]:
+        """The part that each point picks, counted over all components, and what is left of it."""
+        shares = lax.stop_gradient(self.shares).ravel()
+        ends = jnp.cumsum(shares)
+        turn, u = (point < 0).astype(point.dtype), jnp.minimum(unfold(point), 1 - limits().epsneg)
+        index = own_kernel(lambda: sum((u >= end).astype(jnp.int32) for end in ends[:-1]))
+        share, end = shares[index], ends[index] - turn
+        below, above = (point - (end - share)) / share, (end - point) / share
+        least = limits().eps * abs(point) / 2
+        tail = jnp.clip(jnp.minimum(below, above), least, 0.5 - limits().epsneg / 2)
+        return index, jnp.where(below < above, tail, -tail)
+
+    def _sampler(self, count: int) -> BatchFunction:
+        def sample(points: Array) -> Array:
+            flat = own_kernel(lambda: points).reshape(len(points), -1)
+            picked, first = own_kernel(self.choose, flat[0])
+            normals = own_kernel(standard_normal, flat.at[0].set(first))
+
+            def add(index: Array, z: Array) -> Array:
+                def compute(component: Component, _: Array) -> Array:
+                    part = picked - PARTS * index
+                    return jnp.where(
+                        (part >= 0) & (part < PARTS), component.draws(normals, part), z
+                    )
+
+                return self._if_used(index, compute, z)
+
+            z = lax.fori_loop(0, len(self.shares), add, jnp.zeros_like(normals))
+            return z.reshape(points.shape)
+
+        return sample
+
+    def log_parts(self, z: Array) -> Array:
+        """Each part's density times its share, with shape (components, PARTS, batch)."""
+
+        def compute(component: Component, shares: Array) -> Array:
+            logs = component.log_parts(z) + jnp.log(shares)[:, None]
+            return jnp.where(shares[:, None] > 0, logs, -jnp.inf)
+
+        nothing = jnp.full((PARTS, z.shape[-1]), -jnp.inf, z.dtype)
+        return lax.map(lambda i: self._if_used(i, compute, nothing), jnp.arange(len(self.shares)))
+
+    def _density(self) -> BatchFunction:
+        def log_density(z: Array) -> Array:
+            def add(index: Array, total: Array) -> Array:
+                def compute(component: Component, shares: Array) -> Array:
+                    logs = own_kernel(component.log_parts, z) + jnp.log(shares)[:, None]
+                    return log_sum([total, *jnp.where(shares[:, None] > 0, logs, -jnp.inf)])
+
+                return self._if_used(index, compute, total)
+
+            return lax.fori_loop(0, len(self.shares), add, jnp.full(z.shape[-1], -jnp.inf, z.dtype))
+
+        return log_density
+
+
+def log_sum(logs: Any) -> Array:
+    """Of a short sequence of arrays."""
+    top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
+    top = jnp.where(top == -jnp.inf, 0, top)
+    return top + log(sum(jnp.exp(x - top) for x in logs))
+
+
+def in_units(shares: Array) -> Array:
+    """Shares that add up to 1 in multiples of the unit. None that was positive becomes 0."""
+    counts = jnp.where(
+        shares > 0, jnp.maximum(jnp.round(shares / shares.sum() * _SHARE_UNIT), 1), 0
+    )
+    largest = np.arange(shares.size).reshape(shares.shape) == jnp.argmax(counts)
+    return (counts + largest * (_SHARE_UNIT - counts.sum())) / _SHARE_UNIT

@@ -1,0 +1,59 @@
+"""The control variate that takes away the noise of a proposal's defensive parts.
+
+The density of the proposal's cores over the target's has mean 1 (Owen and Zhou, 2000). If the cores
+match f times the target, it equals f up to a factor, wherever the draws fall.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._distributions.base import Distribution
+from .._distributions.scores import NormalScores
+from .._numerics.arrays import in_working_precision
+from .._numerics.pytrees import pytree
+from .._points.normals import log_standard_normal
+from .._tracing.layout import Layout
+from .controls import BaseControl, TracedControl
+
+# Past this, the weight has underflowed and the cores have no mass.
+_LARGEST_LOG = 80.0
+
+
+@pytree
+class Baseline(BaseControl):
+    cores: Distribution
+    size: Array
+    """A factor near the answer, which keeps the ratio in range for a rare event."""
+    coefficient: Array
+    """One for each column of f."""
+
+    has_kinks = False
+
+    def __repr__(self) -> str:
+        return "the density of the proposal's cores"
+
+    @property
+    def footprint(self) -> int:
+        return self.cores._footprint
+
+    def __call__(self, scores: Array) -> Array:
+        log_ratio = self.cores._density()(scores) - log_standard_normal(scores)
+        return jnp.exp(jnp.minimum(log_ratio + jnp.log(self.size), _LARGEST_LOG))[None]
+
+    def _traced(
+        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+    ) -> TracedControl:
+        fits = dist._is_normalised and isinstance(source, NormalScores)
+        if not fits or (dist._width, outputs.columns) != (self.cores._width, self.coefficient.size):
+            raise ValueError(
+                f"`{name}` comes from `auto`, and goes only with the proposal tuned with it and an "
+                "`f` with values of the same shape. Give `proposal=tuned.proposal`, or leave it out."
+            )
+        return self.as_traced()
+
+    def as_traced(self) -> TracedControl:
+        fixed = in_working_precision(self)
+        return TracedControl(fixed, fixed.size[None], fixed.coefficient[:, None], (), True)

@@ -1,0 +1,196 @@
+"""Estimators that choose and tune their own method."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from .._distributions.base import Distribution, check_distribution
+from .._distributions.scores import NormalScores
+from .._estimators.baseline import Baseline
+from .._estimators.estimate import report, solve
+from .._estimators.pose import pose
+from .._estimators.problem import Problem
+from .._estimators.result import Estimate
+from .._estimators.status import ADVICE, Status
+from .._numerics.arrays import as_count, as_real, is_traced, limits
+from .._numerics.pytrees import assemble, replace
+from .._numerics.xla import jit_wide
+from .._points.sobol import Sobol
+from .._points.stream import derive, key_words
+from .budget import FEWEST_TO_TUNE, Budget, make_budget
+from .candidates import CANDIDATES, Trial, cores_of, fit_candidates, try_candidates
+from .explore import explore, most_modes
+from .pool import Exceedance, threshold_of
+from .slopes import directions, failure_point, nearest_failure
+from .tuned import Tuned
+
+# Trials are noisy, and plain Sobol points gain most from a longer run.
+_PLAIN_FAVOUR = 3.0
+_ADVICE = ADVICE | {
+    Status.NOTHING_SEEN: (
+        "f was 0 on every draw, even in a wide search, or true on every draw. The event may be "
+        "impossible or certain. If it is merely rare, give jaxmc.tail_probability a score that "
+        "rises towards it, or raise n."
+    ),
+    Status.FEW_DRAWS: "Tuning did not find all the mass, so a few draws carry the result. Raise n.",
+}
+
+
+def auto(
+    key: Array, f: Callable[..., Any], dist: Distribution, n: int | float, *, args: Any = ()
+) -> Estimate:
+    """Estimate E f(X, *args), with a proposal, a control and Sobol points chosen for the problem.
+
+    Part of `n` finds the mass of |f| times the target, fits candidate proposals to it, and tries
+    them. The best is frozen, and the rest of `n` estimates on fresh points. Print the result's
+    `tuned` for what was chosen; give its parts to `estimate` to go on without tuning.
+
+    Args:
+        key: A JAX PRNG key.
+        f: A function of one draw, as for `estimate`. It needs no derivative. If it has several
+            values, their relative errors count alike.
+        dist: Any law. A `Box` gives an integral. An `Unnormalized` one needs its `shape`, and gives
+            the evidence as `log_normalizer`.
+        n: The most evaluations of `f`, tuning included. Below 4,096 nothing is tuned.
+        args: A tuple of further arguments for `f`.
+
+    >>> import jax, jax.numpy as jnp, jaxmc as mc
+    >>> def peak(x):
+    ...     return jnp.exp(-100 * jnp.sum((x - 0.3) ** 2))
+    >>> est = mc.auto(jax.random.key(0), peak, mc.Box(jnp.zeros(4), 1), 2**16)
+    >>> print(f"{est.value:.2e}")
+    9.87e-04
+    """
+    problem = _posed(f, "f", dist, args)
+    return report(_run(key, problem, dist, as_count(n, "n", 2)), problem, _ADVICE)
+
+
+def tail_probability(
+    key: Array,
+    score: Callable[..., Any],
+    dist: Distribution,
+    n: int | float,
+    *,
+    threshold: Any = 0.0,
+    args: Any = (),
+) -> Estimate:
+    """Estimate P(score(X, *args) > threshold), down to about 1e-15.
+
+    It works as `auto` does, and finds the event by thresholds that rise towards the given one. So
+    `score` must be one real number that grows as failure comes nearer. The result's
+    `failure_point` is the point of the event whose normal scores are nearest to 0 (the design
+    point), or NaN if none was found. `n` is at least 4,096.
+
+    >>> import jax, jax.numpy as jnp, jaxmc as mc
+    >>> loads = mc.Normal(jnp.zeros(4), 1)
+    >>> est = mc.tail_probability(jax.random.key(0), jnp.sum, loads, 2**16, threshold=14)
+    >>> print(f"{est.value:.1e} {est.failure_point[0]:.1f}")
+    1.3e-12 3.5
+    """
+    problem, level = _posed(score, "score", dist, args), as_real(threshold, "threshold")
+    if problem.outputs != 1 or problem.f.layout.mark("b").any():
+        raise TypeError(
+            "`score` must return one real number that grows towards failure. For several failure "
+            "modes return the largest of their scores, and for a bool event use jaxmc.auto."
+        )
+    if level.ndim or not (is_traced(level) or np.isfinite(level)):
+        raise ValueError(
+            f"`threshold` must be one finite number; got {threshold}. For several, use vmap."
+        )
+    if problem.is_ratio:
+        raise TypeError(
+            "`tail_probability` needs a normalised law. Use jaxmc.FromDensity for one number, or "
+            "jaxmc.auto with a bool `f`."
+        )
+    problem = replace(problem, f=Exceedance(problem.f, jnp.asarray(level)))
+    return report(_run(key, problem, dist, as_count(n, "n", FEWEST_TO_TUNE)), problem, _ADVICE)
+
+
+def _posed(f: Callable, name: str, dist: Distribution, args: Any) -> Problem:
+    check_distribution(dist, "dist")
+    return pose(f, dist, args, "shift", points=Sobol(), name=name)
+
+
+def _run(key: Array, problem: Problem, dist: Distribution, n: int) -> Estimate:
+    def on_scores(scores: Any) -> NormalScores:
+        return assemble(NormalScores, dist=dist, scores=scores, _family=None)
+
+    words, points = key_words(key), Sobol()
+    if n < FEWEST_TO_TUNE:
+        proposal, status = on_scores(problem.proposal), jnp.int32(0)
+        tuned = Tuned(proposal, proposal, (), jnp.zeros(0), 0, status, points)
+        return replace(solve(key, problem, n), tuned=tuned)
+
+    budget = make_budget(n, problem.dist._width, threshold_of(problem) is not None)
+    tuned, point = _compiled(problem, words, budget=budget)
+    controls = tuple(control.as_traced() for control in tuned.controls)  # type: ignore[attr-defined]
+    final = replace(
+        problem, proposal=tuned.proposal, controls=controls, points=Sobol(budget.replicates)
+    )
+    result = solve(key, final, budget.replicates * budget.replicate_size)
+    total = result.n + tuned.n
+    return replace(
+        result,
+        n=total,
+        variance=jax.tree.map(lambda variance: variance * (total / result.n), result.variance),
+        tuned=replace(tuned, proposal=on_scores(tuned.proposal), fitted=on_scores(tuned.proposal)),
+        failure_point=point,
+    )
+
+
+def _choose(problem: Problem, words: Array, budget: Budget) -> tuple[Tuned, Any]:
+    # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
+    problem = jax.tree.map(lax.stop_gradient, problem)
+    width, hint, point = problem.dist._width, None, None
+    if budget.design_steps:
+        off_centre = jnp.asarray(np.random.default_rng(0).normal(0, 0.1 / width**0.5, width), float)
+        hint = nearest_failure(problem, off_centre, budget.design_steps)[0]
+    pool, modes = explore(
+        problem, derive(words, 2), budget.rounds, budget.batch, most_modes(width), hint
+    )
+    slopes = jnp.zeros((width, 1)), jnp.zeros(1, jnp.int32)
+    if budget.slopes:
+        slopes = directions(problem, pool, modes, budget.slopes)
+    components = fit_candidates(problem, pool, modes, slopes)
+    trials = try_candidates(problem, pool, modes, components, derive(words, 3), budget.trial)
+
+    gains = _predicted_gains(trials, budget, has_prior=not problem.is_ratio)
+    best = jax.tree.map(lambda x: x[jnp.argmax(gains)], trials)
+    controls: tuple = ()
+    if not problem.is_ratio:
+        log_units = pool.log_units(problem)
+        log_size = jnp.clip(log_units.min(), math.log(limits().tiny) / 2, 0)
+        is_plain = jnp.argmax(gains) == 0
+        cores = jax.tree.map(
+            lambda a, b: jnp.where(is_plain, a, b), best.proposal, cores_of(best.proposal)
+        )
+        coefficient = best.coefficient * jnp.exp(log_units - log_size)
+        controls = (Baseline(cores, jnp.exp(log_size), coefficient),)
+    if threshold_of(problem) is not None:
+        z = failure_point(problem, pool, modes, budget.design_steps)
+        x = problem.dist.lift()(jnp.nan_to_num(z)[:, None])[..., 0]  # type: ignore[attr-defined]
+        point = problem.law._form.present(jnp.where(jnp.isnan(z[0]), jnp.nan, x))
+    by_name = dict(zip(CANDIDATES, gains, strict=True))
+    found = jnp.sum(modes.active & (modes.log_mass > -jnp.inf))
+    status = jnp.where(found > 0, 0, int(Status.NOTHING_SEEN)).astype(jnp.int32)
+    return Tuned(
+        best.proposal, None, controls, jnp.zeros(0), budget.tuning, status, Sobol(), by_name, found
+    ), point
+
+
+def _predicted_gains(trials: Trial, budget: Budget, has_prior: bool) -> Array:
+    """Crude sampling's variance over each candidate's, at the length of the final run."""
+    # What Sobol points gain grows about as a power of their number.
+    power = 1 + 0.6 * (math.log(budget.replicate_size) / math.log(budget.trial) - 1)
+    variances = trials.variance * trials.gain**power + 0.3 * trials.unseen
+    variances = jnp.nan_to_num(variances, nan=jnp.inf) + jnp.square(limits().eps)
+    crude = trials.variance[0] + trials.unseen[0] + jnp.square(limits().eps)
+    return jnp.minimum(crude, 1e20) / variances.at[0].divide(_PLAIN_FAVOUR if has_prior else 1)
+
+
+_compiled = jit_wide(_choose, static_argnames=("budget",))

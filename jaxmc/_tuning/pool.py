@@ -1,0 +1,152 @@
+"""All the draws that tuning has made, in normal scores.
+
+Each is weighted against the sum of every round's proposal (Cornuet, Marin, Mira and Robert, 2012).
+So a hit far from the later proposals keeps its weight until one of them covers it.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._distributions.warped import PARTS, WarpedMixture, log_sum
+from .._estimators.problem import Problem
+from .._numerics.elementary import log
+from .._numerics.pytrees import pytree, replace
+from .._points.sobol import Sobol
+from .._points.stream import start
+from .._tracing.layout import Layout, Slot
+from .._tracing.traced import Traced
+
+BATCH_UNIT = 32
+"""The size of a batch is a multiple of this."""
+
+
+@pytree
+class Exceedance:
+    """The event score > threshold, in place of a traced `f`. A NaN score stays NaN."""
+
+    score: Traced
+    threshold: Array
+    may_jump = has_kinks = True
+    layout = Layout(jax.tree.structure(0), (Slot((), "b"),))
+
+    @property
+    def footprint(self) -> int:
+        return self.score.footprint
+
+    def __call__(self, draws: Array) -> Array:
+        gaps = lax.stop_gradient(self.score(draws))
+        return jnp.where(jnp.isnan(gaps), jnp.nan, (gaps > self.threshold).astype(gaps.dtype))
+
+
+def threshold_of(problem: Problem) -> Array | None:
+    return problem.f.threshold if isinstance(problem.f, Exceedance) else None
+
+
+def measure(problem: Problem, z: Array) -> Array:
+    """The values of f, or the score. Bad ones count as misses, and the estimate flags them."""
+    f: Any = problem.f
+    if isinstance(f, Exceedance):
+        scores = f.score(problem.dist.lift()(z))  # type: ignore[attr-defined]
+        return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+    values = replace(problem, controls=()).evaluate(z)
+    return jnp.where(jnp.isfinite(values), values, 0)
+
+
+def log_target_at(problem: Problem, z: Array) -> Array:
+    logs = problem.dist._density()(z)
+    return jnp.where(logs < jnp.inf, logs, -jnp.inf)
+
+
+def sobol_batch(stream: Array, width: int, size: int) -> Array:
+    """A block of points."""
+    return Sobol()._generator(size, width, min(BATCH_UNIT, size) // 2)(stream, start(), size // 2)
+
+
+class Pool(NamedTuple):
+    """The first axis counts rounds, and the last the draws in one."""
+
+    z: Array
+    values: Array
+    log_target: Array
+    log_sampled: Array
+    labels: Array
+    """The mode that each draw is nearest to."""
+    is_search: Array
+    proposals: WarpedMixture
+
+    @property
+    def log_weights(self) -> Array:
+        """Towards the target, for a sum over all draws."""
+        return (self.log_target - self.log_sampled).ravel() - jnp.log(self.z.shape[-1])
+
+    @property
+    def flat_values(self) -> Array:
+        return self.values.swapaxes(0, 1).reshape(self.values.shape[1], -1)
+
+    def at(self, index: Array) -> Array:
+        """Scores of shape (width, len(index))."""
+        return self.z[index // self.z.shape[-1], :, index % self.z.shape[-1]].T
+
+    def outputs(self, problem: Problem) -> Array:
+        threshold = threshold_of(problem)
+        return self.flat_values if threshold is None else (self.flat_values > threshold) * 1.0
+
+    def log_units(self, problem: Problem) -> Array:
+        """The log of E|f| for each value, where it is not 0. Errors are judged in these units."""
+        logs = jax.nn.logsumexp(log(abs(self.outputs(problem))) + self.log_weights, axis=1)
+        return jnp.where(logs > -jnp.inf, logs, 0)
+
+    def log_sizes(self, problem: Problem, values: Array | None = None) -> Array:
+        """What the target is multiplied by to give the mass, which a proposal should follow."""
+        logs = log(abs(self.outputs(problem) if values is None else values))
+        if problem.is_ratio:
+            return jnp.zeros_like(logs[0])
+        if len(logs) == 1:
+            return logs[0]
+        return jax.nn.logsumexp(2 * (logs - self.log_units(problem)[:, None]), axis=0) / 2
+
+
+def empty_pool(problem: Problem, proposal: WarpedMixture, rounds: int, size: int) -> Pool:
+    blank = jnp.zeros((rounds, size))
+    unseen = 0.0 if threshold_of(problem) is None else -jnp.inf
+    return Pool(
+        jnp.zeros((rounds, proposal._width, size)),
+        jnp.full((rounds, problem.outputs, size), unseen, float),
+        blank - jnp.inf,
+        blank,
+        blank.astype(jnp.int32) - 1,
+        blank.astype(bool),
+        jax.tree.map(lambda x: jnp.zeros((rounds, *x.shape), x.dtype), proposal),
+    )
+
+
+def with_round(
+    pool: Pool, problem: Problem, proposal: WarpedMixture, modes: int, stream: Array, index: Array
+) -> Pool:
+    """Draw a batch. Component j belongs to the mode j % modes, but the last is the search."""
+    size, search = pool.z.shape[-1], len(proposal.shares) - 1
+    points = sobol_batch(stream, proposal._width, size)
+    z = proposal._sampler(size)(points).reshape(-1, size)
+
+    def add_earlier(earlier: Array, total: Array) -> Array:
+        return log_sum([total, jax.tree.map(lambda x: x[earlier], pool.proposals)._density()(z)])
+
+    log_sampled = lax.fori_loop(0, index, add_earlier, jnp.full(size, -jnp.inf, float))
+    is_search = proposal.choose(points[0].ravel())[0] >= PARTS * search
+    new = Pool(
+        z, measure(problem, z), log_target_at(problem, z), log_sampled, 0, is_search, proposal
+    )  # type: ignore[arg-type]
+    pool = jax.tree.map(lambda old, new: old.at[index].set(new), pool, new)
+
+    def add_latest(batch: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        log_sampled, labels = state
+        components = log_sum(list(proposal.log_parts(pool.z[batch]).swapaxes(0, 1)))
+        nearest = (jnp.argmax(components[:search], axis=0) % modes).astype(jnp.int32)
+        total = log_sum([log_sampled[batch], *components])
+        return log_sampled.at[batch].set(total), labels.at[batch].set(nearest)
+
+    log_sampled, labels = lax.fori_loop(0, index + 1, add_latest, (pool.log_sampled, pool.labels))
+    return pool._replace(log_sampled=log_sampled, labels=labels)
