@@ -58,6 +58,8 @@ class Distribution(abc.ABC):
     _is_normalised: ClassVar[bool] = True
     _follows_points: ClassVar[bool] = True
     """Whether near points give near draws, so that spreading the points out can help."""
+    _reach: ClassVar[float] = 9.08
+    """The largest normal score that `_from_scores` follows."""
     _takes_long_steps: ClassVar[bool] = True
     """Whether the units of `_moved` are exact enough for natural gradient steps of size 1."""
 
@@ -156,7 +158,7 @@ class Distribution(abc.ABC):
         return self
 
     def _from_scores(self, count: int) -> BatchFunction:
-        """`_sampler`, for the points' normal scores. Past 9.08 they count as 9.08."""
+        """`_sampler`, for the points' normal scores."""
         sampler = self._sampler(count)
         return lambda z: sampler(own_kernel(normal_point, z))
 

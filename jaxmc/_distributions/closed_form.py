@@ -82,6 +82,7 @@ class Normal(LocationScale):
     loc: Array
     scale: Array
     _constraints = {"loc": REAL, "scale": POSITIVE}
+    _reach = math.inf
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)

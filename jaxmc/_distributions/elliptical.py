@@ -108,6 +108,7 @@ class MultivariateNormal(Elliptical):
     cov: Array
     _constraints = {"loc": REAL, "cov": COVARIANCE}
     _MATRIX = "cov"
+    _reach = math.inf
 
     def __init__(self, loc: Parameter, cov: Parameter) -> None:
         self._set_elliptical(loc, cov)

@@ -56,7 +56,7 @@ class Shifted(Normal):
 
 @pytree
 class LowRankNormal(Distribution):
-    """The law of loc + scale * Y, where Y is standard normal but stretched along a few directions."""
+    """The law of loc + scale * Y, for a standard normal Y stretched along a few directions."""
 
     loc: Array
     scale: Array

@@ -95,6 +95,7 @@ class Target(Distribution):
     low: Any
     high: Any
     form: Form = static()
+    _reach = math.inf
     _is_normalised = False
 
     @property

@@ -1,7 +1,8 @@
 """The one family in which `auto` states all its candidates, so that one program serves them."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +18,7 @@ from .._points.normals import log_standard_normal, standard_normal
 from .._points.stream import unfold
 from .base import BatchFunction, Distribution
 
+T = TypeVar("T")
 PARTS = 3
 """Each component has a core, and two wider copies that defend it."""
 _SHARE_UNIT = 1024
@@ -78,11 +80,13 @@ class Component(NamedTuple):
         return total + log_standard_normal(others) if len(others) else total
 
     def log_copies(self, y: Array) -> list[Array]:
-        return [log_standard_normal(y * (1 / w[:, None])) - jnp.log(w).sum() for w in self.widths]
+        return [log_standard_normal(y * (1 / w[:, None])) - log(w).sum() for w in self.widths]
 
-    def log_parts(self, z: Array) -> Array:
-        y = self.straightened(z)
-        return jnp.stack([self.log_core(y), *self.log_copies(y)]) - self.gaussian.log_volume()
+    def log_parts(self, z: Array, shares: Array) -> Array:
+        y, shares = self.straightened(z), shares[:, None]
+        logs = jnp.stack([self.log_core(y), *self.log_copies(y)])
+        constants = own_kernel(lambda: jnp.log(shares) - self.gaussian.log_volume())
+        return jnp.where(shares > 0, logs + constants, -jnp.inf)
 
     def draws(self, normals: Array, part: Array) -> Array:
         y = normals
@@ -118,18 +122,36 @@ class WarpedMixture(Distribution):
     def _footprint(self) -> int:
         return 2 * max(self._width, 4)
 
-    def _if_used(self, index: Array, compute: Any, otherwise: Any) -> Any:
+    def _over_used(self, update: Callable[[T, Array, Component, Array], T], state: T) -> T:
+        """Fold `update(state, index, component, its shares)` over the components with a share."""
         fixed = lax.stop_gradient(self)
-        component = jax.tree.map(lambda x: x[index], fixed.components)
-        used = any_in_batch(fixed.shares[index] > 0)
-        return lax.cond(used, lambda: compute(component, fixed.shares[index]), lambda: otherwise)
+
+        def visit(index: Array, state: T) -> T:
+            def used(state: T) -> T:
+                return update(
+                    state,
+                    index,
+                    *jax.tree.map(lambda x: x[index], (fixed.components, fixed.shares)),
+                )
+
+            return lax.cond(any_in_batch(fixed.shares[index] > 0), used, lambda state: state, state)
+
+        return lax.fori_loop(0, len(self.shares), visit, state)
+
+    def fold(self, z: Array, update: Callable[[T, Array, Array], T], state: T) -> T:
+        """Fold `update(state, index, logs)`, with the logs of its parts' shares times densities."""
+
+        def with_logs(state: T, index: Array, component: Component, shares: Array) -> T:
+            return update(state, index, own_kernel(component.log_parts, z, shares))
+
+        return self._over_used(with_logs, state)
 
     def choose(self, point: Array) -> tuple[Array, Array]:
         """The part that each point picks, counted over all components, and what is left of it."""
         shares = lax.stop_gradient(self.shares).ravel()
         ends = jnp.cumsum(shares)
         turn, u = (point < 0).astype(point.dtype), jnp.minimum(unfold(point), 1 - limits().epsneg)
-        index = own_kernel(lambda: sum((u >= end).astype(jnp.int32) for end in ends[:-1]))
+        index = jnp.searchsorted(ends, u, side="right", method="scan_unrolled")
         share, end = shares[index], ends[index] - turn
         below, above = (point - (end - share)) / share, (end - point) / share
         least = limits().eps * abs(point) / 2
@@ -142,42 +164,20 @@ class WarpedMixture(Distribution):
             picked, first = own_kernel(self.choose, flat[0])
             normals = own_kernel(standard_normal, flat.at[0].set(first))
 
-            def add(index: Array, z: Array) -> Array:
-                def compute(component: Component, _: Array) -> Array:
-                    part = picked - PARTS * index
-                    return jnp.where(
-                        (part >= 0) & (part < PARTS), component.draws(normals, part), z
-                    )
+            def add(z: Array, index: Array, component: Component, _: Array) -> Array:
+                part = picked - PARTS * index
+                return jnp.where((part >= 0) & (part < PARTS), component.draws(normals, part), z)
 
-                return self._if_used(index, compute, z)
-
-            z = lax.fori_loop(0, len(self.shares), add, jnp.zeros_like(normals))
+            z = self._over_used(add, jnp.zeros_like(normals))
             return z.reshape(points.shape)
 
         return sample
 
-    def log_parts(self, z: Array) -> Array:
-        """Each part's density times its share, with shape (components, PARTS, batch)."""
-
-        def compute(component: Component, shares: Array) -> Array:
-            logs = component.log_parts(z) + jnp.log(shares)[:, None]
-            return jnp.where(shares[:, None] > 0, logs, -jnp.inf)
-
-        nothing = jnp.full((PARTS, z.shape[-1]), -jnp.inf, z.dtype)
-        return lax.map(lambda i: self._if_used(i, compute, nothing), jnp.arange(len(self.shares)))
-
     def _density(self) -> BatchFunction:
-        def log_density(z: Array) -> Array:
-            def add(index: Array, total: Array) -> Array:
-                def compute(component: Component, shares: Array) -> Array:
-                    logs = own_kernel(component.log_parts, z) + jnp.log(shares)[:, None]
-                    return log_sum([total, *jnp.where(shares[:, None] > 0, logs, -jnp.inf)])
+        def add(total: Array, _: Array, logs: Array) -> Array:
+            return log_sum([total, *logs])
 
-                return self._if_used(index, compute, total)
-
-            return lax.fori_loop(0, len(self.shares), add, jnp.full(z.shape[-1], -jnp.inf, z.dtype))
-
-        return log_density
+        return lambda z: self.fold(z, add, jnp.full(z.shape[-1], -jnp.inf, z.dtype))
 
 
 def log_sum(logs: Any) -> Array:

@@ -12,14 +12,11 @@ from jax import Array
 
 from .._distributions.base import Distribution
 from .._distributions.scores import NormalScores
-from .._numerics.arrays import in_working_precision
+from .._numerics.arrays import by_precision, in_working_precision
 from .._numerics.pytrees import pytree
 from .._points.normals import log_standard_normal
 from .._tracing.layout import Layout
 from .controls import BaseControl, TracedControl
-
-# Past this, the weight has underflowed and the cores have no mass.
-_LARGEST_LOG = 80.0
 
 
 @pytree
@@ -41,7 +38,8 @@ class Baseline(BaseControl):
 
     def __call__(self, scores: Array) -> Array:
         log_ratio = self.cores._density()(scores) - log_standard_normal(scores)
-        return jnp.exp(jnp.minimum(log_ratio + jnp.log(self.size), _LARGEST_LOG))[None]
+        # Where the ratio would overflow, the cores have no mass to speak of.
+        return jnp.exp(jnp.minimum(log_ratio + jnp.log(self.size), by_precision(80, 700)))[None]
 
     def _traced(
         self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
@@ -50,7 +48,8 @@ class Baseline(BaseControl):
         if not fits or (dist._width, outputs.columns) != (self.cores._width, self.coefficient.size):
             raise ValueError(
                 f"`{name}` comes from `auto`, and goes only with the proposal tuned with it and an "
-                "`f` with values of the same shape. Give `proposal=tuned.proposal`, or leave it out."
+                "`f` with values of the same shape. Give `proposal=tuned.proposal`, or leave it "
+                "out."
             )
         return self.as_traced()
 

@@ -20,6 +20,8 @@ _LOWEST_ESS = 50
 _ROUNDING_NOISE = 256
 # What a good control leaves is nearly 0 in the bulk, so its largest term must stand out more.
 _RESIDUAL_LENIENCE = 6
+# The weights of `auto` are bounded, however steeply they rise up to that bound.
+_DEFENDED_LENIENCE = 25
 # A bias matters from this fraction of the standard error on.
 _HARMLESS_BIAS = 0.1
 # A control's mean is judged only where its average is nearly normal. An error from a few
@@ -82,7 +84,10 @@ def _judge_tails(
         # Residuals have a short bulk and a long tail, so it takes more terms to get past the bulk.
         size = size.at[:outputs].divide(4)
     if problem.controls:
-        squares = squares.at[:outputs].multiply(_RESIDUAL_LENIENCE)
+        is_defended = any(control.reads_scores for control in problem.controls)
+        squares = squares.at[:outputs].multiply(
+            _DEFENDED_LENIENCE if is_defended else _RESIDUAL_LENIENCE
+        )
     few, heavy = _few_and_heavy(tail._replace(size=size), columns, squares, abs(columns.mean), n)
     if totals.pairs is not None and totals.pair_tail is not None:
         sizes, pairs = abs(columns.mean) + tail.largest, totals.pairs

@@ -31,6 +31,8 @@ class Status(enum.IntFlag):
     STUCK = 32768
     NOT_MIXED = 65536
     WRONG_CHANGE = 131072
+    OUT_OF_REACH = 262144
+    NOT_CONVERGED = 524288
 
 
 class ReliabilityWarning(RuntimeWarning):
@@ -97,6 +99,11 @@ ADVICE = {
     Status.OUT_OF_BOUND: (
         "f left the stated `bound`, and what lies beyond was cut off, so the value is biased. "
         "Widen the bound, or use jaxmc.integrate, which needs none and has less variance."
+    ),
+    Status.OUT_OF_REACH: (
+        "Part of the mass lies where an input's tail probability is below 1e-19, which no draw "
+        "reaches, so the value is biased. The mean may not exist. If it does, draw normals and "
+        "transform them inside f."
     ),
     Status.STUCK: (
         "A chain did not move in its whole second half. Take smaller steps, warm up for longer, or "

@@ -70,6 +70,6 @@ def _all_bins(raw: Array) -> _Bins:
 
 def _bin_at(bins: _Bins, starts: Array, x: Array) -> _Bins:
     index = sum((x >= start).astype(jnp.int32) for start in starts[1:])
-    return _Bins(
-        *(jnp.take_along_axis(f, index[None], axis=0, mode="promise_in_bounds")[0] for f in bins)  # type: ignore[index]
-    )
+    size = starts[0].size
+    flat = index * size + jnp.arange(size, dtype=jnp.int32).reshape(starts.shape[1:])
+    return _Bins(*(field.ravel().at[flat].get(mode="promise_in_bounds") for field in bins))

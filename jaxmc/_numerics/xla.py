@@ -17,6 +17,7 @@ T = TypeVar("T")
 LONGEST_WRITTEN_OUT = 32
 _BYTES_PER_CORE, _MOST_CORES = 2**20, 16
 _ACCELERATOR_BYTES = 2**26
+_QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
 def numbers_at_once() -> int:
@@ -77,22 +78,41 @@ def sum_entries(x: Array) -> Array:
     return reduce_entries(lax.add, jnp.sum, x, range(x.ndim - 1))
 
 
-def jit_wide(function: Callable[..., T], static_argnames: tuple[str, ...] = ()) -> Callable[..., T]:
-    """jax.jit, with 512-bit vectors where JAX allows the option: outermost, and on the CPU."""
+def jit_wide(
+    function: Callable[..., T], static_argnames: tuple[str, ...] = (), is_long: bool = False
+) -> Callable[..., T]:
+    """jax.jit, with 512-bit vectors where JAX allows the option: outermost, and on the CPU.
+
+    A program that `is_long` takes more time to compile than to run, and is optimised less.
+    """
     nested = jax.jit(function, static_argnames=static_argnames)
-    outermost = jax.jit(
-        function,
-        static_argnames=static_argnames,
-        compiler_options={"xla_cpu_prefer_vector_width": 512},
-    )
+
+    @functools.cache
+    def outermost() -> Callable[..., T]:
+        options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+        if is_long:
+            options |= {name: value for name, value in _QUICK.items() if _accepts(name, value)}
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> T:
         # Under an outer jit every argument may be a constant, so ask a fresh operation too.
         traced = is_traced((args, kwargs)) or is_traced(_probe())
-        return (nested if traced or jax.default_backend() != "cpu" else outermost)(*args, **kwargs)
+        return (nested if traced or jax.default_backend() != "cpu" else outermost())(
+            *args, **kwargs
+        )
 
     return call
+
+
+@functools.cache
+def _accepts(option: str, value: Any) -> bool:
+    """XLA's options come and go between releases."""
+    try:
+        jax.jit(lambda: 0, compiler_options={option: value})()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
 @jax.jit

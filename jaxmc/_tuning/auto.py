@@ -12,30 +12,39 @@ from jax import Array, lax
 from .._distributions.base import Distribution, check_distribution
 from .._distributions.scores import NormalScores
 from .._estimators.baseline import Baseline
+from .._estimators.diagnosis import FEWEST_CONTRIBUTORS
 from .._estimators.estimate import report, solve
 from .._estimators.pose import pose
 from .._estimators.problem import Problem
 from .._estimators.result import Estimate
-from .._estimators.status import ADVICE, Status
+from .._estimators.status import ADVICE, Status, combine
 from .._numerics.arrays import as_count, as_real, is_traced, limits
+from .._numerics.elementary import normal_log_sf
 from .._numerics.pytrees import assemble, replace
 from .._numerics.xla import jit_wide
+from .._points.normals import log_standard_normal
 from .._points.sobol import Sobol
 from .._points.stream import derive, key_words
 from .budget import FEWEST_TO_TUNE, Budget, make_budget
 from .candidates import CANDIDATES, Trial, cores_of, fit_candidates, try_candidates
-from .explore import explore, most_modes
-from .pool import Exceedance, threshold_of
-from .slopes import directions, failure_point, nearest_failure
+from .explore import Modes, explore
+from .pool import Exceedance, Pool, threshold_of
+from .slopes import directions, failure_point, new_region
 from .tuned import Tuned
+from .weights import normalised
 
 # Trials are noisy, and plain Sobol points gain most from a longer run.
-_PLAIN_FAVOUR = 3.0
+_PLAIN_FAVOUR = 4.0
+_HARMLESS_SHARE = 1e-5
 _ADVICE = ADVICE | {
     Status.NOTHING_SEEN: (
         "f was 0 on every draw, even in a wide search, or true on every draw. The event may be "
         "impossible or certain. If it is merely rare, give jaxmc.tail_probability a score that "
         "rises towards it, or raise n."
+    ),
+    Status.LOST_REGION: (
+        "The search hit a region of failure that the proposal hardly reaches, so the value may be "
+        "too low. Raise n, or estimate the failure modes in smaller groups and add them up."
     ),
     Status.FEW_DRAWS: "Tuning did not find all the mass, so a few draws carry the result. Raise n.",
 }
@@ -137,6 +146,7 @@ def _run(key: Array, problem: Problem, dist: Distribution, n: int) -> Estimate:
     return replace(
         result,
         n=total,
+        status=result.status | tuned.status & ~int(Status.NOTHING_SEEN),
         variance=jax.tree.map(lambda variance: variance * (total / result.n), result.variance),
         tuned=replace(tuned, proposal=on_scores(tuned.proposal), fitted=on_scores(tuned.proposal)),
         failure_point=point,
@@ -146,16 +156,12 @@ def _run(key: Array, problem: Problem, dist: Distribution, n: int) -> Estimate:
 def _choose(problem: Problem, words: Array, budget: Budget) -> tuple[Tuned, Any]:
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem = jax.tree.map(lax.stop_gradient, problem)
-    width, hint, point = problem.dist._width, None, None
-    if budget.design_steps:
-        off_centre = jnp.asarray(np.random.default_rng(0).normal(0, 0.1 / width**0.5, width), float)
-        hint = nearest_failure(problem, off_centre, budget.design_steps)[0]
     pool, modes = explore(
-        problem, derive(words, 2), budget.rounds, budget.batch, most_modes(width), hint
+        problem, derive(words, 2), budget.rounds, budget.batch, budget.places, budget.births
     )
-    slopes = jnp.zeros((width, 1)), jnp.zeros(1, jnp.int32)
+    slopes, point = (jnp.zeros((problem.dist._width, 1)), jnp.zeros(1, jnp.int32)), None
     if budget.slopes:
-        slopes = directions(problem, pool, modes, budget.slopes)
+        slopes = directions(problem, pool, modes.gaussians, budget.slopes)
     components = fit_candidates(problem, pool, modes, slopes)
     trials = try_candidates(problem, pool, modes, components, derive(words, 3), budget.trial)
 
@@ -172,25 +178,46 @@ def _choose(problem: Problem, words: Array, budget: Budget) -> tuple[Tuned, Any]
         coefficient = best.coefficient * jnp.exp(log_units - log_size)
         controls = (Baseline(cores, jnp.exp(log_size), coefficient),)
     if threshold_of(problem) is not None:
-        z = failure_point(problem, pool, modes, budget.design_steps)
+        locs = modes.gaussians.loc
+        nearest = jnp.argmin(jnp.where(modes.active, jnp.sum(locs * locs, axis=1), jnp.inf))
+        z = failure_point(problem, pool, locs[nearest], budget.design_steps)
         x = problem.dist.lift()(jnp.nan_to_num(z)[:, None])[..., 0]  # type: ignore[attr-defined]
         point = problem.law._form.present(jnp.where(jnp.isnan(z[0]), jnp.nan, x))
     by_name = dict(zip(CANDIDATES, gains, strict=True))
     found = jnp.sum(modes.active & (modes.log_mass > -jnp.inf))
-    status = jnp.where(found > 0, 0, int(Status.NOTHING_SEEN)).astype(jnp.int32)
+    mass = normalised(pool.log_sizes(problem) + pool.log_weights)
+    beyond = jnp.sum(mass, where=abs(pool.z).max(axis=1).ravel() > problem.law._reach)
+    doubts = {Status.NOTHING_SEEN: found == 0, Status.OUT_OF_REACH: beyond > _HARMLESS_SHARE}
+    if budget.births:
+        doubts[Status.LOST_REGION] = _misses_a_region(problem, pool, modes, best.proposal, budget)
+    status = combine(doubts)
     return Tuned(
         best.proposal, None, controls, jnp.zeros(0), budget.tuning, status, Sobol(), by_name, found
     ), point
 
 
+def _misses_a_region(
+    problem: Problem, pool: Pool, modes: Modes, proposal: Distribution, budget: Budget
+) -> Array:
+    """Whether a failure in the pool shows a region that matters, and that few draws will reach."""
+    logs = jnp.where(pool.outputs(problem)[0] > 0, pool.log_target.ravel(), -jnp.inf)
+    loc, is_new = new_region(problem, pool.flat_z, logs, modes.gaussians.loc, modes.active)
+    log_mass = normal_log_sf(jnp.linalg.norm(loc))
+    log_weight = log_standard_normal(loc[:, None]) - proposal._density()(loc[:, None])
+    draws = float(budget.replicates * budget.replicate_size) * jnp.exp(log_mass - log_weight[0])
+    matters = log_mass > pool.log_units(problem)[0] + math.log(_HARMLESS_SHARE)
+    return is_new & matters & (draws < FEWEST_CONTRIBUTORS)
+
+
 def _predicted_gains(trials: Trial, budget: Budget, has_prior: bool) -> Array:
     """Crude sampling's variance over each candidate's, at the length of the final run."""
     # What Sobol points gain grows about as a power of their number.
-    power = 1 + 0.6 * (math.log(budget.replicate_size) / math.log(budget.trial) - 1)
-    variances = trials.variance * trials.gain**power + 0.3 * trials.unseen
+    lengths = np.log(budget.replicate_size) / np.log([budget.trial, max(budget.trial / 4, 4)])
+    gain = jnp.prod(trials.gain ** ((0.4 + 0.6 * lengths) / 2), axis=1)
+    variances = trials.variance * gain + 0.3 * trials.unseen
     variances = jnp.nan_to_num(variances, nan=jnp.inf) + jnp.square(limits().eps)
     crude = trials.variance[0] + trials.unseen[0] + jnp.square(limits().eps)
     return jnp.minimum(crude, 1e20) / variances.at[0].divide(_PLAIN_FAVOUR if has_prior else 1)
 
 
-_compiled = jit_wide(_choose, static_argnames=("budget",))
+_compiled = jit_wide(_choose, static_argnames=("budget",), is_long=True)

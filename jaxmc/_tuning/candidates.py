@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._distributions.warped import PARTS, Component, WarpedMixture, in_units, log_sum
+from .._distributions.warped import PARTS, Component, Gaussian, WarpedMixture, in_units, log_sum
 from .._estimators.problem import Problem
 from .._numerics.arrays import limits, matmul
 from .._numerics.elementary import log
@@ -18,11 +18,11 @@ from .pool import Pool, log_target_at, sobol_batch, threshold_of
 from .shaping import SHAPES, Draws, blank_shape, by_importance, shapes
 from .weights import normalised, resample, tempered
 
-CANDIDATES = ("plain Sobol", *SHAPES)
+CANDIDATES = ("plain Sobol", *SHAPES, "one law for all modes")
 TRIAL_REPLICATES = 8
 _MOST_DRAWS = 8192
 # The least shares of a mode's own core and copies, and those of the prior and its copies.
-_MODE_FLOORS, _PRIOR_FLOORS = (0.25, 1 / 64, 1 / 64), (1 / 256, 1 / 128, 1 / 256)
+_MODE_FLOORS, _PRIOR_FLOORS = (0.25, 1 / 16, 1 / 32), (1 / 256, 1 / 128, 1 / 256)
 _SHARE_STEPS = 12
 
 
@@ -33,7 +33,7 @@ class Trial(NamedTuple):
     variance: Array
     """That of one draw, relative to the square of E|f|."""
     gain: Array
-    """The share of it that Sobol points left."""
+    """The share of it that Sobol points left: all those of a scramble, and a quarter of them."""
     unseen: Array
     """More variance, which the pool shows and the trial does not."""
 
@@ -41,37 +41,40 @@ class Trial(NamedTuple):
 def fit_candidates(problem: Problem, pool: Pool, modes: Modes, slopes: Any) -> Component:
     """Components with the first axes (candidates, modes + 1). The last one is the prior."""
     (rounds, width, size), threshold = pool.z.shape, threshold_of(problem)
-    directions, direction_labels = slopes
+    (directions, direction_labels), places = slopes, len(modes.active)
     log_sizes, count = pool.log_sizes(problem), min(_MOST_DRAWS, rounds * size)
     log_cells = -pool.log_sampled.ravel() - jnp.log(size)
     found = WarpedMixture(
         jax.vmap(lambda g: defended(g, not problem.is_ratio))(modes.gaussians),
         modes.shares(0.1)[:, None] * jnp.array([0.9, 0.05, 0.05]),
     )
-    densities = lax.map(lambda z: log_sum(list(found.log_parts(z).swapaxes(0, 1))), pool.z)
-    densities = densities.swapaxes(0, 1).reshape(len(modes.active), -1)
-    log_total = log_sum(list(densities))
+    z, log_total = pool.flat_z, found._density()(pool.flat_z)
 
     def for_mode(place: Array, mode: Modes, unused: Component) -> Component:
+        is_all = place == places
+        alone = found.shares * (is_all | (jnp.arange(places) == place))[:, None]
+        density = replace(found, shares=alone)._density()(z)
         sizes = (
             log_sizes
             if threshold is None
             else jnp.where(pool.flat_values[0] > mode.level, 0, -jnp.inf)
         )
-        logs = sizes + pool.log_weights + (densities[place] - log_total)
+        logs = sizes + pool.log_weights + (density - log_total)
         hits = jnp.sum(logs > -jnp.inf)
         weights = tempered(logs, jnp.minimum(8, 0.6 * hits))
         # The splines must also see where there is no mass, and the tails.
-        chances = (
-            weights + normalised(log(weights) / 2) + normalised(densities[place] + log_cells)
-        ) / 3
+        chances = (weights + normalised(log(weights) / 2) + normalised(density + log_cells)) / 3
         index = resample(chances, count)
         copies = count * chances[index]
         kept = normalised(log(weights[index] / copies))
         ess = 1 / jnp.sum(kept * kept * jnp.maximum(copies, 1))
         draws = Draws(pool.at(index), kept, log_cells[index] - log(copies), ess)
         fitted = shapes(
-            draws, mode.gaussians, directions * (direction_labels == place), not problem.is_ratio
+            draws,
+            mode.gaussians,
+            directions * (is_all | (direction_labels == place)),
+            not problem.is_ratio,
+            alone.sum(),
         )
         is_sound = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(fitted)]).all()
         return choose(is_sound & (hits > 0), fitted, unused)
@@ -81,11 +84,25 @@ def fit_candidates(problem: Problem, pool: Pool, modes: Modes, slopes: Any) -> C
         unused = jax.tree.map(lambda x: jnp.stack([x] * len(SHAPES)), blank_shape(component))
         return lax.cond(mode.active, for_mode, lambda *inputs: inputs[-1], place, mode, unused)
 
-    fitted = lax.map(if_active, (jnp.arange(len(modes.active)), modes, found.components))
-    fitted = jax.tree.map(lambda x: jnp.concatenate([x[:, :1], x], axis=1).swapaxes(0, 1), fitted)
+    # One more place is for all the modes together, if there are several.
+    heaviest, unit = jnp.argmax(modes.shares(0.1)), standard_gaussian(width)
+    inputs = jax.tree.map(
+        lambda x: jnp.concatenate([x, x[heaviest, None]]), (modes, found.components)
+    )
+    is_many = modes.active.sum() > 1
+    extended = inputs[0]._replace(active=jnp.append(modes.active, is_many))
+    fitted = lax.map(if_active, (jnp.arange(places + 1), extended, inputs[1]))
+
+    whole = jnp.where(is_many, places, heaviest)
+    volumes = jax.vmap(Gaussian.log_volume)(jax.tree.map(lambda x: x[whole], fitted.gaussian))
+
+    def by_candidate(x: Array) -> Array:
+        together = jnp.broadcast_to(x[whole, jnp.argmin(volumes)], x[:-1, 0].shape)
+        return jnp.concatenate([x[:-1, :1], x[:-1], together[:, None]], axis=1).swapaxes(0, 1)
+
+    fitted = jax.tree.map(by_candidate, fitted)
 
     # The prior turns with the heaviest mode, and its copies reach as far out as the modes lie.
-    heaviest, unit = jnp.argmax(modes.shares(0.1)), standard_gaussian(width)
     squares = jnp.sum(modes.gaussians.loc**2, axis=1) / width
     reach = jnp.sqrt(1 + jnp.max(squares, where=modes.active, initial=0))
     prior = jax.tree.map(lambda x: x[0], search_component(unit, [reach, reach * (1 + width**-0.5)]))
@@ -105,23 +122,35 @@ def try_candidates(
     points = jnp.moveaxis(points, 0, 1).reshape(problem.dist._width, TRIAL_REPLICATES, size)
     mass = normalised(pool.log_sizes(problem) + pool.log_weights)
 
+    by_mode = modes.shares(0.02)
+    by_mode = jnp.stack([0 * by_mode, *[by_mode] * len(SHAPES), jnp.eye(1, len(by_mode))[0]])
+
+    def add(logs: tuple[Array, ...], index: Array, parts: Array) -> tuple[Array, ...]:
+        core = jnp.where(index < len(modes.active), parts[0], -jnp.inf)
+        return log_sum([logs[0], *parts]), log_sum([logs[1], core])
+
     def one(inputs: tuple[Component, Array]) -> Trial:
-        proposal, expected = _with_shares(*inputs, pool, modes, mass, not problem.is_ratio)
+        proposal, expected = _with_shares(*inputs, pool, mass, not problem.is_ratio)
         z = proposal._sampler(points[0].size)(points).reshape(len(points), -1)
-        parts = proposal.log_parts(z)
-        log_source = log_sum(list(parts.reshape(-1, z.shape[-1])))
-        terms = _relative_terms(problem, pool, z, log_source)
-        cores = jnp.exp(log_sum(list(parts[:-1, 0])) - log_source)
+        log_source, log_cores = proposal.fold(
+            z, add, tuple(jnp.full((2, z.shape[1]), -jnp.inf, float))
+        )
+        terms, cores = (
+            _relative_terms(problem, pool, z, log_source),
+            jnp.exp(log_cores - log_source),
+        )
         cores = cores / jnp.maximum(proposal.shares[:-1, 0].sum(), 1e-3)
         terms, cores = terms - terms.mean(axis=1, keepdims=True), cores - cores.mean()
         coefficient = matmul(terms, cores) / (jnp.sum(cores * cores) + 1) * (not problem.is_ratio)
         terms = (terms - coefficient[:, None] * cores).reshape(len(terms), TRIAL_REPLICATES, size)
         variance = jnp.mean(terms * terms)
-        left = size * jnp.mean(terms.mean(axis=-1).var(axis=-1, ddof=1))
-        gain = jnp.where(variance > 0, jnp.minimum(left / variance, 1), 1)
+        quarters = terms.reshape(*terms.shape[:2], 2, 4, -1).mean(axis=(2, 4))
+        left = [jnp.mean(x.var(axis=1, ddof=1)) for x in (quarters.mean(axis=2), quarters)]
+        gain = jnp.stack(left) * jnp.array([size, size / 4]) / variance
+        gain = jnp.where(variance > 0, jnp.minimum(gain, 1), 1)
         return Trial(proposal, coefficient, variance, gain, jnp.maximum(expected - 3 * variance, 0))
 
-    return lax.map(one, (components, jnp.arange(len(CANDIDATES)) == 0))
+    return lax.map(one, (components, by_mode))
 
 
 def cores_of(proposal: WarpedMixture) -> WarpedMixture:
@@ -146,16 +175,23 @@ def _relative_terms(problem: Problem, pool: Pool, z: Array, log_source: Array) -
 
 
 def _with_shares(
-    components: Component, is_plain: Array, pool: Pool, modes: Modes, mass: Array, controlled: bool
+    components: Component, by_mode: Array, pool: Pool, mass: Array, controlled: bool
 ) -> tuple[WarpedMixture, Array]:
     """The mixture whose shares give the least variance on the pool, and that variance."""
-    by_mode = modes.shares(0.02)[:, None]
-    floors = jnp.concatenate([by_mode * jnp.array(_MODE_FLOORS), jnp.array([_PRIOR_FLOORS])])
+    is_plain = ~by_mode.any()
+    floors = jnp.concatenate(
+        [by_mode[:, None] * jnp.array(_MODE_FLOORS), jnp.array([_PRIOR_FLOORS])]
+    )
     floors = jnp.where(is_plain, jnp.zeros_like(floors).at[-1, 0].set(1), floors)
     unweighted = WarpedMixture(components, (floors > 0).astype(floors.dtype))
-    logs = lax.map(unweighted.log_parts, pool.z) - pool.log_sampled[:, None, None]
-    parts = jnp.exp(jnp.minimum(logs - jnp.log(pool.z.shape[-1]), 0))
-    parts = jnp.moveaxis(parts, 0, 2).reshape(floors.size, -1)
+    log_cells = -pool.log_sampled.ravel() - jnp.log(pool.z.shape[-1])
+
+    def keep(parts: Array, index: Array, logs: Array) -> Array:
+        return parts.at[index].set(jnp.exp(jnp.minimum(logs + log_cells, 0)))
+
+    parts = unweighted.fold(pool.flat_z, keep, jnp.zeros((*floors.shape, len(mass)))).reshape(
+        floors.size, -1
+    )
 
     def whole(shares: Array) -> Array:
         return matmul(shares.ravel(), parts) + 1e-15 * mass + limits().tiny

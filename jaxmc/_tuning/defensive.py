@@ -11,8 +11,14 @@ from jax import Array, lax
 
 from .._distributions.base import Distribution
 from .._distributions.mixture import Mixture
+from .._estimators.problem import Problem
 from .._numerics.arrays import limits
 from .._numerics.pytrees import assemble
+
+
+def prior_of(problem: Problem) -> Distribution:
+    """The target; or, if that cannot be drawn from, the proposal as it now stands."""
+    return problem.source if problem.is_ratio else problem.dist
 
 
 def defend(fitted: Distribution, target: Distribution, reach: Array, share: float) -> Distribution:

@@ -137,7 +137,13 @@ def _draw(problem: Problem, stream: Array, position: Array, pairs: int) -> _Batc
     columns, log_source = problem.evaluate(x), None
     if problem.proposal is not None:
         log_source = problem.proposal._density()(x)
-        columns = weigh(columns, root_weights(problem.dist._density()(x) - log_source))
+        log_weights = problem.dist._density()(x) - log_source
+        if problem.is_ratio:
+            columns, log_weights = (
+                jnp.ones_like(columns),
+                jax.nn.log_softmax(log_weights) + jnp.log(2 * pairs),
+            )
+        columns = weigh(columns, root_weights(log_weights))
     # Such draws are left out of the gradient, and the result is flagged.
     finite = jnp.isfinite(columns).all(axis=0)
     columns = jnp.where(finite, columns, 0)

@@ -5,10 +5,12 @@ Then each mode is refitted to the pool's draws that are nearest to it. It has it
 for a tail probability, its own rising threshold, so a slow mode is not lost to a quick one.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._distributions.warped import Component, Gaussian, WarpedMixture, in_units
@@ -25,6 +27,7 @@ from .gaussians import (
 )
 from .modes import best_split, repeated
 from .pool import Pool, empty_pool, threshold_of, with_round
+from .slopes import new_region
 from .weights import effective_size, normalised, resample, tempered
 
 _SEARCH_WIDTHS, _WIDENING, _MOST_WIDENINGS = (2.0, 3.5), 1.2, 6
@@ -32,7 +35,7 @@ _FIRST_SEARCH, _LATER_SEARCH = 0.6, 0.125
 # The shares of a core and its copies: on the way to a threshold, and otherwise.
 _CLIMBING, _SETTLED = (0.4, 0.2, 0.4), (0.7, 0.15, 0.15)
 _EQUAL_SHARE = 0.4
-_NEGLIGIBLE = 16.0
+_NEGLIGIBLE, _MOST_OVERLAP = 16.0, 0.12
 
 
 class Modes(NamedTuple):
@@ -48,6 +51,8 @@ class Modes(NamedTuple):
     """0 if it has no hit."""
     log_mass: Array
     level: Array
+    overlap: Array
+    """The share of its mass that the other modes explain."""
 
     def shares(self, equal: float) -> Array:
         by_mass = normalised(jnp.where(self.active, self.log_mass, -jnp.inf))
@@ -55,35 +60,53 @@ class Modes(NamedTuple):
         return shares / shares.sum()
 
 
-def most_modes(width: int) -> int:
-    return 8 if width <= 40 else 4
+def birth_rounds(rounds: int) -> int:
+    """A later newcomer would have no time to settle."""
+    return 3 * rounds // 4
 
 
 def explore(
-    problem: Problem, stream: Array, rounds: int, size: int, places: int, hint: Array | None = None
+    problem: Problem, stream: Array, rounds: int, size: int, places: int, births: int = 0
 ) -> tuple[Pool, Modes]:
-    """`hint` is a likely centre of a mode."""
-    unit = standard_gaussian(problem.dist._width)
-    blank = Modes(
-        unit, unit, *[jnp.array(False)] * 2, jnp.array(True), *jnp.array([0, -jnp.inf, 0])
-    )
-    modes = jax.tree.map(lambda x: jnp.broadcast_to(x, (places, *x.shape)), blank)
-    modes = modes._replace(active=jnp.arange(places) < 1 + (hint is not None))
-    if hint is not None:
-        modes = modes._replace(
-            gaussians=modes.gaussians._replace(loc=modes.gaussians.loc.at[1].set(hint))
-        )
+    """Each round has `size` draws and, for a tail probability, `births` gradients."""
+    modes = jax.tree.map(lambda x: jnp.broadcast_to(x, (places, *x.shape)), _new_mode(problem))
+    modes = modes._replace(active=jnp.arange(places) == 0)
 
     def one_round(state: Any, index: Array) -> tuple[Any, None]:
         pool, modes, misses = state
         proposal = _proposal(problem, modes, misses, is_early=(index == 0) | (misses > 0))
-        pool = with_round(pool, problem, proposal, places, split_stream(stream, index), index)
-        modes = _refitted(problem, pool, modes)
+        pool = with_round(
+            pool, problem, proposal, modes.shares(0.05), split_stream(stream, index), index
+        )
+        modes = _refitted(problem, pool, modes, may_split=index < rounds - 3)
+        if births:
+            add = functools.partial(_with_newcomer, problem, pool, index)
+            modes = lax.fori_loop(
+                0, births * (index < birth_rounds(rounds)), lambda _, m: add(m), modes
+            )
         hits = jnp.sum(modes.ess, where=modes.active)
         return (pool, modes, jnp.where(hits < 4, misses + 1, 0)), None
 
     pool = empty_pool(problem, _proposal(problem, modes, jnp.int32(0), True), rounds, size)
     return lax.scan(one_round, (pool, modes, jnp.int32(0)), jnp.arange(rounds))[0][:2]
+
+
+def _new_mode(problem: Problem) -> Modes:
+    unit, yes = standard_gaussian(problem.dist._width), jnp.array(True)
+    return Modes(unit, unit, yes, ~yes, yes, *jnp.array([0, -jnp.inf, -jnp.inf, 0]))
+
+
+def _with_newcomer(problem: Problem, pool: Pool, index: Array, modes: Modes) -> Modes:
+    """Start a mode for a new region among the latest failures; at first, for the highest score."""
+    scores, free, new = pool.values[index, 0], jnp.argmin(modes.active), _new_mode(problem)
+    fails = (scores > threshold_of(problem)) | ((index == 0) & (scores == scores.max()))
+    logs = jnp.where(fails, pool.log_target[index], -jnp.inf)
+    loc, is_new = new_region(problem, pool.z[index], logs, modes.gaussians.loc, modes.active)
+    new, is_born = (
+        new._replace(gaussians=new.gaussians._replace(loc=loc)),
+        is_new & ~modes.active[free],
+    )
+    return jax.tree.map(lambda x, y: x.at[free].set(jnp.where(is_born, y, x[free])), modes, new)
 
 
 def search_component(unit: Gaussian, widths: Any) -> Component:
@@ -106,6 +129,8 @@ def _proposal(problem: Problem, modes: Modes, misses: Array, is_early: Any) -> W
         shares, gaussians = jnp.concatenate([shares - leaping, leaping]), [*gaussians, modes.leaps]
     components = [jax.vmap(lambda g: defended(g, not problem.is_ratio))(g) for g in gaussians]
     widths = jnp.array(_SEARCH_WIDTHS) * _WIDENING ** jnp.minimum(misses, _MOST_WIDENINGS)
+    # In a box, wider draws only crowd its corners.
+    widths = jnp.where((misses % 2 == 1) & (np.arange(2) == 0), 0.5, widths)
     widths = widths**2 if problem.is_ratio else widths
     components.append(search_component(standard_gaussian(problem.dist._width), widths))
     search = jnp.where(is_early, _FIRST_SEARCH, _LATER_SEARCH)
@@ -113,7 +138,7 @@ def _proposal(problem: Problem, modes: Modes, misses: Array, is_early: Any) -> W
     return WarpedMixture(jax.tree.map(lambda *x: jnp.concatenate(x), *components), in_units(shares))
 
 
-def _refitted(problem: Problem, pool: Pool, before: Modes) -> Modes:
+def _refitted(problem: Problem, pool: Pool, before: Modes, may_split: Array) -> Modes:
     (rounds, width, size), threshold = pool.z.shape, threshold_of(problem)
     log_sizes, log_weights = pool.log_sizes(problem), pool.log_weights
     labels, scores, shares = pool.labels.ravel(), pool.flat_values[0], before.shares(_EQUAL_SHARE)
@@ -153,11 +178,12 @@ def _refitted(problem: Problem, pool: Pool, before: Modes) -> Modes:
                 ess=own_ess,
                 log_mass=jax.nn.logsumexp(in_group) + jnp.log(share),
                 level=level,
+                overlap=jnp.sum(weights * pool.overlaps.ravel(), where=~is_split),
             )
 
         side, is_split = best_split(z, ess)
         free = jnp.argmin(modes.active)
-        is_split &= ~modes.active[free] & (hits > 0)
+        is_split &= may_split & ~modes.active[free] & (hits > 0)
         groups = jnp.stack([~side | ~is_split, side]).astype(z.dtype)
 
         def store(index: Array, modes: Modes) -> Modes:
@@ -186,6 +212,12 @@ def _refitted(problem: Problem, pool: Pool, before: Modes) -> Modes:
     active = (
         modes.active & ~is_empty & (modes.is_moving | ~(modes.log_mass < heaviest - _NEGLIGIBLE))
     )
+    is_light = active & (modes.log_mass < heaviest)
+    overlaps = jnp.where(is_light & ~modes.has_leap, modes.overlap, 0)
+    # Two heavy modes may each explain the other, so those go one at a time.
+    may_go = (jnp.arange(len(active)) == jnp.argmax(overlaps)) | (modes.log_mass < heaviest - 2)
+    active &= (overlaps < _MOST_OVERLAP) | ~may_go
     return modes._replace(
-        active=active & ~repeated(modes.gaussians, active, jnp.maximum(modes.ess, 1))
+        active=active
+        & ~repeated(modes.gaussians, active, modes.is_moving, jnp.maximum(modes.ess, 1))
     )

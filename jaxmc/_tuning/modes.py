@@ -10,7 +10,8 @@ from .._numerics.arrays import limits, matmul
 
 # Distances between two groups, over the sum of their deviations. The halves of a normal law lie
 # 1.32 apart, those of an exponential 1.4, those of a uniform 1.73, and those of a ring 2.06.
-_APART, _TOGETHER = 1.8, 1.45
+_APART, _TOUCHING, _TOGETHER = 1.8, 1.75, 1.45
+_LOG_VOLUME_RATIO = 3.0
 _DIRECTIONS, _POWER_STEPS, _LLOYD_STEPS = 4, 5, 6
 
 
@@ -40,7 +41,8 @@ def best_split(z: Array, ess: Array) -> tuple[Array, Array]:
 
     sides, separations = jax.vmap(two_means)(directions, cuts)
     side = sides[jnp.argmax(separations)]
-    return side ^ (side.mean() > 0.5), separations.max() > _APART + 2 / jnp.sqrt(ess)
+    has_two = side.any() & ~side.all() & (ess > 8)
+    return side ^ (side.mean() > 0.5), has_two & (separations.max() > _APART + 2 / jnp.sqrt(ess))
 
 
 def _principal_components(gaps: Array) -> Array:
@@ -55,11 +57,16 @@ def _principal_components(gaps: Array) -> Array:
     return matmul(lax.fori_loop(0, _POWER_STEPS, improve, first).T, gaps)
 
 
-def repeated(gaussians: Gaussian, active: Array, ess: Array) -> Array:
-    """Which modes lie so near a better known one that they are the same."""
+def repeated(gaussians: Gaussian, active: Array, is_moving: Array, ess: Array) -> Array:
+    """Which modes are the same as a better known one."""
     squares = jax.vmap(lambda own: jnp.sum(own.whiten(gaussians.loc.T) ** 2, axis=0))(gaussians)
     noise = gaussians.loc.shape[1] * (1 / ess + 1 / ess[:, None])
-    near = jnp.maximum(squares, squares.T) - noise < (2 * _TOGETHER) ** 2
+    distances = jnp.sqrt(jnp.maximum(squares - noise, 0))
+    near = jnp.maximum(distances, distances.T) < 2 * _TOGETHER
+    # A broad mode may still be on its way to another peak. Once it rests, touching is enough.
+    volumes = jax.vmap(Gaussian.log_volume)(gaussians)
+    alike = ~is_moving & ~is_moving[:, None] & (abs(volumes - volumes[:, None]) < _LOG_VOLUME_RATIO)
+    near |= alike & (1 / distances + 1 / distances.T > 1 / _TOUCHING)
     places = jnp.arange(len(ess))
     better = (ess > ess[:, None]) | ((ess == ess[:, None]) & (places < places[:, None]))
     return jnp.any(near & better & active, axis=1)

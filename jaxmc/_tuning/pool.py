@@ -13,7 +13,8 @@ from jax import Array, lax
 from .._distributions.warped import PARTS, WarpedMixture, log_sum
 from .._estimators.problem import Problem
 from .._numerics.elementary import log
-from .._numerics.pytrees import pytree, replace
+from .._numerics.pytrees import choose, pytree, replace
+from .._numerics.xla import own_kernel
 from .._points.sobol import Sobol
 from .._points.stream import start
 from .._tracing.layout import Layout, Slot
@@ -74,6 +75,8 @@ class Pool(NamedTuple):
     log_sampled: Array
     labels: Array
     """The mode that each draw is nearest to."""
+    overlaps: Array
+    """The share of the cores' density there that belongs to other modes."""
     is_search: Array
     proposals: WarpedMixture
 
@@ -85,6 +88,10 @@ class Pool(NamedTuple):
     @property
     def flat_values(self) -> Array:
         return self.values.swapaxes(0, 1).reshape(self.values.shape[1], -1)
+
+    @property
+    def flat_z(self) -> Array:
+        return self.z.swapaxes(0, 1).reshape(self.z.shape[1], -1)
 
     def at(self, index: Array) -> Array:
         """Scores of shape (width, len(index))."""
@@ -118,16 +125,22 @@ def empty_pool(problem: Problem, proposal: WarpedMixture, rounds: int, size: int
         blank - jnp.inf,
         blank,
         blank.astype(jnp.int32) - 1,
+        blank,
         blank.astype(bool),
         jax.tree.map(lambda x: jnp.zeros((rounds, *x.shape), x.dtype), proposal),
     )
 
 
 def with_round(
-    pool: Pool, problem: Problem, proposal: WarpedMixture, modes: int, stream: Array, index: Array
+    pool: Pool,
+    problem: Problem,
+    proposal: WarpedMixture,
+    masses: Array,
+    stream: Array,
+    index: Array,
 ) -> Pool:
-    """Draw a batch. Component j belongs to the mode j % modes, but the last is the search."""
-    size, search = pool.z.shape[-1], len(proposal.shares) - 1
+    """Draw a batch. The components are the modes, with `masses`; their leaps; and the search."""
+    size, search, modes = pool.z.shape[-1], len(proposal.shares) - 1, len(masses)
     points = sobol_batch(stream, proposal._width, size)
     z = proposal._sampler(size)(points).reshape(-1, size)
 
@@ -137,16 +150,31 @@ def with_round(
     log_sampled = lax.fori_loop(0, index, add_earlier, jnp.full(size, -jnp.inf, float))
     is_search = proposal.choose(points[0].ravel())[0] >= PARTS * search
     new = Pool(
-        z, measure(problem, z), log_target_at(problem, z), log_sampled, 0, is_search, proposal
+        z, measure(problem, z), log_target_at(problem, z), log_sampled, 0, 0, is_search, proposal
     )  # type: ignore[arg-type]
     pool = jax.tree.map(lambda old, new: old.at[index].set(new), pool, new)
 
-    def add_latest(batch: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        log_sampled, labels = state
-        components = log_sum(list(proposal.log_parts(pool.z[batch]).swapaxes(0, 1)))
-        nearest = (jnp.argmax(components[:search], axis=0) % modes).astype(jnp.int32)
-        total = log_sum([log_sampled[batch], *components])
-        return log_sampled.at[batch].set(total), labels.at[batch].set(nearest)
+    cores = proposal.shares[:modes, 0]
+    log_masses = jnp.log(masses / jnp.where(cores > 0, cores, 1))
+    log_masses = jnp.pad(log_masses, (0, search + 1 - modes), constant_values=-jnp.inf)
 
-    log_sampled, labels = lax.fori_loop(0, index + 1, add_latest, (pool.log_sampled, pool.labels))
-    return pool._replace(log_sampled=log_sampled, labels=labels)
+    def add_component(state: tuple[Array, ...], index: Array, logs: Array) -> tuple[Array, ...]:
+        total, all_cores, *nearest = state
+        whole, core = own_kernel(log_sum, logs), logs[0] + log_masses[index]
+        own = [whole, core, jnp.full(size, index % modes, float)]
+        nearest = choose((whole > nearest[0]) & (index < search), own, nearest)
+        return log_sum([total, whole]), log_sum([all_cores, core]), *nearest
+
+    def add_latest(batch: Array, state: tuple[Array, ...]) -> tuple[Array, ...]:
+        first = state[0][batch], *jnp.full((4, size), -jnp.inf, float)
+        total, all_cores, _, core, label = proposal.fold(pool.z[batch], add_component, first)
+        new = (
+            total,
+            jnp.maximum(label, 0).astype(jnp.int32),
+            jnp.where(core > -jnp.inf, 1 - jnp.exp(core - all_cores), 0),
+        )
+        return tuple(old.at[batch].set(row) for old, row in zip(state, new, strict=True))
+
+    state = pool.log_sampled, pool.labels, pool.overlaps
+    log_sampled, labels, overlaps = lax.fori_loop(0, index + 1, add_latest, state)
+    return pool._replace(log_sampled=log_sampled, labels=labels, overlaps=overlaps)

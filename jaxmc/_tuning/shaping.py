@@ -16,7 +16,7 @@ from .gaussians import defended, denoised, fit_gaussian, fit_marginals
 
 SHAPES = ("rotated shift", "splines on the axes", "rotated splines", "full normal with splines")
 _BINS, _MOST_SPLINES = 12, 24
-_STEPS, _BATCH, _LEARNING_RATE = 128, 1024, 0.06
+_STEPS, _BATCH, _LEARNING_RATE = 96, 512, 0.07
 _COPY_SHARE = 1 / 32
 
 
@@ -39,7 +39,7 @@ def blank_shape(component: Component) -> Component:
     return component._replace(bend=bend, knots=knots)
 
 
-def shapes(draws: Draws, old: Gaussian, slopes: Array, has_prior: bool) -> Component:
+def shapes(draws: Draws, old: Gaussian, slopes: Array, has_prior: bool, share: Array) -> Component:
     """One component for each of `SHAPES`. `slopes` are unit gradients of f, or zeros."""
     z, weights, _, ess = draws
     full = fit_gaussian(z, weights, ess, old)
@@ -57,18 +57,14 @@ def shapes(draws: Draws, old: Gaussian, slopes: Array, has_prior: bool) -> Compo
     least = 1 / rotated.scale if has_prior else 0
     shifted = rotated._replace(stretch=jnp.maximum(rotated.stretch, least))
 
-    def warped(inputs: tuple[Gaussian, Array]) -> Component:
-        gaussian, may_bend = inputs
-        component = blank_shape(defended(gaussian, has_prior))
-        if component.bend is not None:
-            bent, bend = lax.cond(
-                may_bend, _bent, lambda g, _: (g, component.bend), gaussian, draws
-            )
-            component = blank_shape(defended(bent, has_prior))._replace(bend=bend)
-        return _with_splines(component, draws)
+    def warped(gaussian: Gaussian) -> Component:
+        bend = None
+        if gaussian.axes is not None and len(z) > 1:
+            gaussian, bend = _bent(gaussian, draws)
+        component = blank_shape(defended(gaussian, has_prior))._replace(bend=bend)
+        return _with_splines(component, draws, _STEPS * jnp.clip(3 * share, 0.2, 1))
 
-    gaussians = jax.tree.map(lambda *x: jnp.stack(x), along_axes, rotated, full)
-    others = lax.map(warped, (gaussians, jnp.array([False, True, True])))
+    others = lax.map(warped, jax.tree.map(lambda *x: jnp.stack(x), along_axes, rotated, full))
     first = blank_shape(defended(shifted, has_prior))
     return jax.tree.map(lambda x, y: jnp.concatenate([x[None], y]), first, others)
 
@@ -128,7 +124,7 @@ def _bent(gaussian: Gaussian, draws: Draws) -> tuple[Gaussian, Array]:
     return choose(is_sound, (bent, bend / deviation), (gaussian, jnp.zeros_like(bend)))
 
 
-def _with_splines(component: Component, draws: Draws) -> Component:
+def _with_splines(component: Component, draws: Draws, steps: Array) -> Component:
     """Descend on the variance that the pool shows, with the core's density as a control variate.
 
     That leaves the gradient no noise once the fit is exact.
@@ -155,13 +151,13 @@ def _with_splines(component: Component, draws: Draws) -> Component:
         variance = jnp.sum(jnp.square(mass - slope * core) / whole)
         return jnp.log(variance + 1e-12) + jnp.sum(knots * knots) / draws.ess
 
-    optimizer = optax.adam(optax.cosine_decay_schedule(_LEARNING_RATE, _STEPS), b2=0.97)
+    optimizer = optax.adam(_LEARNING_RATE, b2=0.97)
 
     def step(index: Array, state: Any) -> Any:
         knots, memory = state
         gradient = jax.grad(loss)(knots, jax.tree.map(lambda x: x[index % batches], data))
         updates, memory = optimizer.update(jnp.nan_to_num(gradient, posinf=0, neginf=0), memory)
-        return knots + updates, memory
+        return knots + updates * jnp.cos(jnp.pi / 2 * index / steps) ** 2, memory
 
     first = component.knots, optimizer.init(component.knots)
-    return component._replace(knots=lax.fori_loop(0, _STEPS, step, first)[0])
+    return component._replace(knots=lax.fori_loop(0, steps.astype(int), step, first)[0])

@@ -1,5 +1,6 @@
 """The public tuner."""
 
+import math
 import numbers
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -10,6 +11,7 @@ import optax
 from jax import Array, lax
 
 from .._distributions.base import Distribution
+from .._distributions.scores import NormalScores
 from .._estimators.conclude import shaped_coefficients
 from .._estimators.controls import BaseControl, as_controls
 from .._estimators.estimate import raise_for_parameters
@@ -20,7 +22,8 @@ from .._numerics.arrays import as_count, is_traced
 from .._numerics.pytrees import replace
 from .._numerics.xla import jit_wide
 from .._points.stream import derive, key_words
-from .defensive import defend
+from . import cold_start
+from .defensive import defend, prior_of
 from .descent import descend
 from .parameters import Frozen, resolve_frozen
 from .tuned import Tuned
@@ -40,7 +43,7 @@ def tune(
     f: Callable[..., Any],
     dist: Distribution,
     *,
-    proposal: Distribution | None = None,
+    proposal: Distribution | str | None = None,
     controls: BaseControl | Sequence[BaseControl] = (),
     args: Any = (),
     optimizer: optax.GradientTransformation | None = None,
@@ -59,15 +62,16 @@ def tune(
         key: A JAX PRNG key.
         f: A function of one draw, as for `estimate`. It needs no derivative. If it has several
             values, the sum of their variances is minimised.
-        dist: The law of X.
+        dist: The law of X. For an `Unnormalized` one, the variance of the weights is minimised.
         proposal: The family to tune, at its starting values. Without it, only `controls` are
-            tuned; without those too, the start is `dist`.
+            tuned; without those too, the start is `dist`. A name such as "full" or "flow" stands
+            for that family of `NormalScores`, which fits any `dist`.
         controls: Control variates. Their coefficients start from a regression.
         args: A tuple of further arguments for `f`.
         optimizer: Any optax optimiser. It sees parameters that start at 0, in units where a step
             of 1 is about one standard deviation. The default is Adam with a decaying rate.
         steps: The number of steps of descent.
-        batch_size: The number of draws in each step, and in each of 28 rounds of warm-up.
+        batch_size: The number of draws in each step, and in each of up to 28 rounds of warm-up.
         defensive: The share of `tuned.proposal` that goes to wider laws, to keep the variance
             finite. The descent allows for it. With 0, `tuned.proposal` is `tuned.fitted`.
         frozen: Names of parameters to leave as they are, such as "scale", "weights",
@@ -90,14 +94,21 @@ def tune(
         raise TypeError(
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}."
         )
+    if isinstance(proposal, str):
+        proposal = NormalScores(dist, proposal)
     problem = pose(f, dist, args, dist if proposal is None and not controls else proposal, controls)
+    if problem.is_ratio and controls:
+        raise ValueError(
+            "`tune` fits no `controls` for an unnormalised target. Give them to `estimate` alone, "
+            "which fits their coefficients."
+        )
     frozen_leaves, frozen_controls = resolve_frozen(frozen, problem.proposal, len(controls))
     pairs_of_controls = zip(problem.controls, frozen_controls, strict=True)
     free = tuple(c if fixed else replace(c, coefficient=None) for c, fixed in pairs_of_controls)
     if all(frozen_leaves) and all(frozen_controls):
         raise ValueError(
             "There is nothing to tune: every parameter is frozen, or is a bound of a support. "
-            "Give a `proposal` such as jaxmc.Normal(0.5, 0.3), or `controls`."
+            'Give a `proposal` such as jaxmc.Normal(0.5, 0.3) or "spline", or `controls`.'
         )
 
     tuned, coefficients, n_nonfinite = _compiled(
@@ -108,7 +119,12 @@ def tune(
         defensive=float(defensive),
         frozen=frozen_leaves,
         optimizer=optimizer,
+        family=getattr(proposal, "_family", None),
     )
+    if isinstance(proposal, NormalScores):
+        laws = {"proposal": tuned.proposal, "fitted": tuned.fitted}
+        wrapped = {name: replace(proposal, scores=law, _family=None) for name, law in laws.items()}
+        tuned = replace(tuned, **wrapped)
     if not is_traced(tuned) and (status := int(tuned.status)):
         raise_for_parameters(problem, status)
         warn(status, _ADVICE, stacklevel=2, n_nonfinite=int(n_nonfinite))
@@ -128,16 +144,25 @@ def _tune(
     defensive: float,
     frozen: Frozen,
     optimizer: optax.GradientTransformation | None,
+    family: str | None,
 ) -> tuple[Tuned, tuple, Array]:
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem = jax.tree.map(lax.stop_gradient, problem)
-    valid, reach, lost, rounds = problem.is_valid(), jnp.ones(()), jnp.array(False), 0
-    if not all(frozen):
+    valid, reach, lost, spent = problem.is_valid(), jnp.ones(()), jnp.array(False), 0
+    if family is not None:
+        fitted, reach = cold_start.cold_start(problem, family, derive(words, 2), pairs, frozen)
+        problem, spent = (
+            replace(problem, proposal=fitted),
+            cold_start.ROUNDS * cold_start.batch_of(pairs),
+        )
+    elif not all(frozen) and problem.source._takes_long_steps:
         (fitted, reach), lost = warm_up(problem, derive(words, 2), pairs, frozen)
-        problem, rounds = replace(problem, proposal=fitted), ROUNDS
+        problem, spent = replace(problem, proposal=fitted), 2 * pairs * ROUNDS
+    if problem.is_ratio:
+        reach = jnp.asarray(1 + 3 / math.prod(problem.dist.event_shape) ** 0.5)
 
     def defended(fitted: Distribution | None) -> Distribution | None:
-        return fitted and defend(fitted, problem.dist, reach, defensive)
+        return fitted and defend(fitted, prior_of(problem), reach, defensive)
 
     descent = descend(problem, defended, derive(words, 3), pairs, steps, frozen, optimizer)
     doubts = {
@@ -152,10 +177,12 @@ def _tune(
         fitted=descent.fitted,
         controls=(),
         history=jnp.exp(descent.log_variances),
-        n=2 * pairs * (rounds + steps),
+        n=spent + 2 * pairs * steps,
         status=jnp.where(valid, combine(doubts), int(Status.INVALID_PARAMETER)),
     )
     return tuned, shaped_coefficients(problem, descent.coefficients), descent.n_nonfinite
 
 
-_compiled = jit_wide(_tune, static_argnames=("pairs", "steps", "defensive", "frozen", "optimizer"))
+_compiled = jit_wide(
+    _tune, static_argnames=("pairs", "steps", "defensive", "frozen", "optimizer", "family")
+)

@@ -17,7 +17,7 @@ from .._estimators.problem import Problem
 from .._numerics.pytrees import choose
 from .._numerics.xla import own_kernel
 from .._points.stream import advance, independent_points, start
-from .defensive import defend, reach_of
+from .defensive import defend, prior_of, reach_of
 from .parameters import Frozen, no_step, take_step
 from .weights import normalised, tempered
 
@@ -77,7 +77,7 @@ def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> tupl
 
         weights = tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)))
         refit = WarmUp(
-            _fit(fitted, draws, weights, frozen), reach_of(draws.x, weights, problem.dist)
+            _fit(fitted, draws, weights, frozen), reach_of(draws.x, weights, prior_of(problem))
         )
         return _State(
             choose(ready, refit, state.result),
@@ -97,7 +97,7 @@ def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> tupl
     first = WarmUp(problem.source, jnp.ones(()))
     state = _State(first, start(), kept, jnp.zeros(()), jnp.int32(_PATIENCE), found, kept)
     state = lax.scan(round_, state, length=ROUNDS)[0]
-    return state.result, _has_lost_a_region(state, problem.dist)
+    return state.result, _has_lost_a_region(state, prior_of(problem))
 
 
 def _has_lost_a_region(state: _State, target: Distribution) -> Array:
@@ -122,7 +122,7 @@ def _draw(
     position: Array,
     pairs: int,
 ) -> _Draws:
-    source = defend(fitted, problem.dist, reach, _DEFENSIVE_SHARE)
+    source = defend(fitted, prior_of(problem), reach, _DEFENSIVE_SHARE)
     points = independent_points(stream, position, source._width, pairs)
     # Raising each tail to a power also reaches the ends of a bounded support, as widening cannot.
     power, log_tails = jnp.minimum(widening, _LARGEST_STRETCH), jnp.log(2 * abs(points))
@@ -133,7 +133,7 @@ def _draw(
     x = own_kernel(sampler, jnp.where(power == 1, points, stretched))
     x = x.reshape(*source.event_shape, 2 * pairs)
     log_source = source._density()(x) + log_stretch
-    size = jnp.max(abs(problem.evaluate(x)[: problem.outputs]), axis=0)
+    size = 1 if problem.is_ratio else jnp.max(abs(problem.evaluate(x)[: problem.outputs]), axis=0)
     log_mass = jnp.log(size) + problem.dist._density()(x) - log_source
     return _Draws(x, jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf), log_source)
 

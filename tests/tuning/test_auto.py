@@ -1,0 +1,145 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import special, stats
+
+import jaxmc as mc
+from tests.checks import assert_estimates
+
+N = 2**16
+
+
+def relative_error(estimate):
+    return abs(estimate.stderr / estimate.value)
+
+
+def test_two_peaks_in_a_box_and_the_use_of_what_was_tuned(key):
+    def peaks(x, heights):
+        centres = jnp.array([[0.25], [0.7]])
+        return (
+            heights
+            @ jnp.exp(-jnp.sum(((x - centres) / 0.05) ** 2, axis=1))
+            / (0.05**2 * np.pi) ** 2
+        )
+
+    box = mc.Box(np.zeros(4), 1)
+    estimate = mc.auto(key, peaks, box, N, args=(jnp.array([1, 0.1]),))
+    assert_estimates(estimate, 1.1)
+    assert relative_error(estimate) < 1e-3 and 0.95 * N < estimate.n <= N
+    tuned = estimate.tuned
+    assert tuned.modes >= 2 and "plain Sobol" in str(tuned) and "chosen" in str(tuned)
+    options = {"proposal": tuned.proposal, "controls": tuned.controls, "points": tuned.points}
+    assert_estimates(mc.estimate(key, peaks, box, N, args=(jnp.array([2, 0.3]),), **options), 2.3)
+    with pytest.raises(ValueError, match="comes from `auto`"):
+        mc.estimate(key, peaks, box, N, args=(np.ones(2),), controls=tuned.controls)
+    with pytest.warns(mc.ReliabilityWarning, match="NOTHING_SEEN"):
+        assert mc.auto(key, peaks, box, N, args=(jnp.zeros(2),)).value == 0
+
+
+def test_tail_probabilities_from_common_to_impossible(key, dtype):
+    inputs = mc.Joint({"a": mc.LogNormal(0, 1), "b": mc.LogNormal(0, 1)}, [[1, 0.5], [0.5, 1]])
+
+    def score(x, cap):
+        return jnp.minimum(abs(jnp.log(x["a"] * x["b"])) / 3**0.5, cap)
+
+    def run(threshold, cap=np.inf):
+        return mc.tail_probability(key, score, inputs, N, threshold=threshold, args=(cap,))
+
+    for threshold in (0.5, 3.0, 7.2):
+        estimate = run(threshold)
+        assert_estimates(estimate, 2 * stats.norm.sf(threshold))
+        assert relative_error(estimate) < 2e-3
+        point = abs(np.log(jax.tree.leaves(estimate.failure_point)))
+        np.testing.assert_allclose(point, threshold * 3**0.5 / 2, rtol=0.01)
+    with pytest.warns(mc.ReliabilityWarning, match="NOTHING_SEEN"):
+        impossible = run(3.0, cap=2.0)
+    assert impossible.value == 0 and np.isnan(impossible.failure_point["a"])
+    with pytest.warns(mc.ReliabilityWarning, match="NONFINITE"):
+        run(3.0, cap=np.nan)
+    with pytest.warns(mc.ReliabilityWarning, match="OUT_OF_REACH"):
+        run(9.5)
+
+
+def test_bad_arguments(key):
+    with pytest.raises(TypeError, match="one real number"):
+        mc.tail_probability(key, lambda x: x > 3, mc.Normal(), N)
+    with pytest.raises(ValueError, match="threshold"):
+        mc.tail_probability(key, abs, mc.Normal(), N, threshold=[1, 2])
+    with pytest.raises(ValueError, match="at least 4096"):
+        mc.tail_probability(key, abs, mc.Normal(), 1000)
+
+
+def test_a_small_budget_tunes_nothing(key):
+    estimate = mc.auto(key, jnp.cos, mc.Normal(), 1024)
+    assert_estimates(estimate, np.exp(-0.5))
+    assert estimate.tuned.n == 0 and "too few" in str(estimate.tuned)
+
+
+@pytest.mark.thorough
+def test_a_hundred_dimensions_on_a_small_budget(key):
+    def score(z):
+        return z[0] + 4.5 - 0.1 * jnp.sum(z[1:] ** 2)
+
+    estimate = mc.tail_probability(key, score, mc.Normal(np.zeros(100), 1), 2**14)
+    assert_estimates(estimate, 3.76943611833e-4)
+    assert relative_error(estimate) < 0.08 and not estimate.failure_point.any()
+
+
+@pytest.mark.thorough
+def test_many_regions_of_failure_on_the_host(key):
+    calls = []
+
+    def largest(x):
+        calls.append(len(x))
+        return np.max(np.abs(x), axis=1)
+
+    estimate = mc.tail_probability(
+        key, mc.on_host(largest), mc.Normal(np.zeros(5), 1), N, threshold=5
+    )
+    assert_estimates(estimate, 10 * stats.norm.sf(5))
+    assert estimate.tuned.modes >= 10 and sum(calls) == estimate.n and len(calls) < 200
+
+
+@pytest.mark.thorough
+def test_the_evidence_of_a_far_and_narrow_posterior(key, x64):
+    loc, scales = np.array([300, -40, 2, 0, 1]), np.array([1, 1e-2, 1e-3, 30, 0.1])
+    posterior = mc.MultivariateNormal(loc, (0.2 * np.eye(5) + 0.8) * np.outer(scales, scales))
+    target = mc.Unnormalized(lambda x: posterior.log_prob(x) - 5000, shape=5)
+    estimate = mc.auto(key, lambda x: x, target, N)
+    assert_estimates(estimate, loc)
+    assert abs(estimate.log_normalizer + 5000) < 4.5 * estimate.log_normalizer_stderr < 0.01
+
+
+@pytest.mark.thorough
+def test_a_curved_and_bounded_target(key):
+    def log_density(x):
+        return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 0.02 + 2 * jnp.log(x[2]) - x[2]
+
+    target = mc.Unnormalized(log_density, low=[-np.inf, -np.inf, 0])
+    estimate = mc.auto(key, lambda x: x, target, N)
+    assert_estimates(estimate, np.array([0, 1, 3]))
+    error = estimate.log_normalizer - np.log(0.4 * np.pi)
+    assert abs(error) < 4.5 * estimate.log_normalizer_stderr < 0.01
+
+
+@pytest.mark.thorough
+def test_values_of_either_sign_under_vmap_and_grad(key):
+    def run(rate):
+        inputs = mc.Joint([mc.Gamma(2, rate), mc.Poisson(3)])
+        estimate = mc.auto(
+            key, lambda x: {"wave": jnp.cos(x[0]) * x[1], "rare": x[0] > 9}, inputs, 2**14
+        )
+        return estimate.value["rare"], estimate
+
+    rates = np.array([1.5, 2.0])
+    slopes, estimates = jax.jit(jax.vmap(jax.grad(run, has_aux=True)))(rates)
+    wave = 3 * ((1 - 1j / rates) ** -2).real
+    assert_estimates(estimates, {"wave": wave, "rare": special.gammaincc(2, 9 * rates)})
+    np.testing.assert_allclose(slopes, -9 * stats.gamma.pdf(9 * rates, 2), rtol=0.1)
+
+
+@pytest.mark.thorough
+def test_a_mean_that_does_not_exist_is_flagged(key):
+    with pytest.warns(mc.ReliabilityWarning, match="OUT_OF_REACH"):
+        mc.auto(key, abs, mc.Cauchy(), 2**14)
