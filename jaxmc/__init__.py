@@ -1,6 +1,6 @@
 """Monte Carlo sampling and estimation on JAX."""
 
-from . import classic, mcmc
+from . import classic, mcmc, plot
 from ._distributions.adaptive_rejection import AdaptiveRejection
 from ._distributions.base import Distribution
 from ._distributions.beta import Beta, Dirichlet, F
@@ -11,6 +11,7 @@ from ._distributions.counts import Bernoulli, Binomial, Geometric, NegativeBinom
 from ._distributions.derived import Compound, Transformed
 from ._distributions.elliptical import MultivariateNormal, MultivariateStudentT
 from ._distributions.exponential_kin import Gumbel, Laplace, Logistic, LogNormal, Pareto, Weibull
+from ._distributions.foreign import as_distribution
 from ._distributions.gamma import Chi2, Gamma
 from ._distributions.inversion import FromCDF, FromQuantile
 from ._distributions.joint import Joint
@@ -35,6 +36,9 @@ from ._points.latin import LatinHypercube
 from ._points.paired import Antithetic, Stratified
 from ._points.sobol import Sobol
 from ._runs.compare import Comparison, compare
+from ._runs.converge import converge
+from ._runs.files import load, save
+from ._runs.merge import merge
 from ._tracing.host import on_host
 from ._tuning.auto import auto, tail_probability
 from ._tuning.tune import tune
@@ -92,14 +96,20 @@ __all__ = [
     "Uniform",
     "Unnormalized",
     "Weibull",
+    "as_distribution",
     "auto",
     "classic",
     "compare",
+    "converge",
     "estimate",
     "hit_or_miss",
     "integrate",
+    "load",
     "mcmc",
+    "merge",
     "on_host",
+    "plot",
+    "save",
     "sensitivity",
     "simulate",
     "sum_out",

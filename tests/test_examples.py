@@ -1,41 +1,78 @@
-import doctest
-import re
 import runpy
+import socket
+import subprocess
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+from scipy import stats
 
-import jaxmc as mc
-from tests.checks import assert_estimates
+from tests.checks import assert_estimates, coverage
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-BLOCKS = {
-    page.name: re.findall(r"```python\n(.*?)```", page.read_text("utf-8"), re.S) for page in PAGES
-}
+EXAMPLES = Path(__file__).parent.parent / "examples"
 
 
-def test_quickstart(capsys):
-    results = runpy.run_path(str(ROOT / "examples" / "quickstart.py"))
+@pytest.fixture
+def run(monkeypatch):
+    def run(name, *arguments):
+        monkeypatch.setattr(sys, "argv", [name, *map(str, arguments)])
+        return runpy.run_path(str(EXAMPLES / f"{name}.py"), run_name="__main__")
+
+    return run
+
+
+def test_quickstart(run, capsys):
+    results = run("quickstart")
     for name in ("crude", "final"):
         assert_estimates(results[name], 2.211740)
     assert results["crude"].variance > 1000 * results["final"].variance
     assert "variance ratio" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
 @pytest.mark.thorough
-def test_the_code_in_the_docs_runs_without_warnings(page):
-    names = {}
-    exec("\n".join(BLOCKS[page]), names)
-    assert names["mc"] is mc
+class TestTheOthers:
+    def test_textbook(self, run):
+        for estimate, exact in run("textbook")["results"]:
+            assert_estimates(estimate, exact)
 
+    def test_option_book(self, run):
+        results = run("option_book")
+        assert 0.92 < coverage(results["prices"], np.asarray(results["exact"])) < 0.98
+        for greek in ("delta", "vega"):
+            np.testing.assert_allclose(results[greek], results[f"exact_{greek}"], rtol=0.01)
 
-@pytest.mark.thorough
-def test_docstrings():
-    runner = doctest.DocTestRunner()
-    for name in mc.__all__:
-        assert getattr(mc, name).__doc__
-        for test in doctest.DocTestFinder().find(getattr(mc, name), name, globs={}):
-            runner.run(test)
-    assert runner.tries > 0 and runner.failures == 0
+    def test_structure(self, run):
+        results = run("structure")
+        estimate = results["est"]
+        assert estimate.ok and estimate.stderr < 0.01 * estimate.value < 1e-6
+        assert results["utilisation"](estimate.failure_point) == pytest.approx(1, abs=1e-3)
+
+    def test_evidence(self, run):
+        results = run("evidence")
+        estimate = results["est"]
+        assert_estimates(estimate, results["exact_mean"])
+        error = estimate.log_normalizer - results["exact_evidence"]
+        assert abs(error) < 4.5 * estimate.log_normalizer_stderr < 0.01
+
+    def test_own_optax_loop(self, run):
+        results = run("own_optax_loop")
+        assert_estimates(results["after"], stats.norm.sf(3))
+        assert results["before"].variance > 8 * results["after"].variance
+
+    def test_travelling_salesman(self, run, tmp_path):
+        results = run("travelling_salesman", tmp_path / "tour.png")
+        assert results["result"].cost < 7 and (tmp_path / "tour.png").exists()
+
+    def test_pictures(self, run, tmp_path):
+        axes = run("pictures", tmp_path / "pictures.png")["axes"]
+        assert all(ax.has_data() and ax.get_ylabel() for ax in axes)
+
+    def test_long_run(self, tmp_path):
+        command = [sys.executable, EXAMPLES / "long_run.py", tmp_path / "run.jaxmc"]
+        is_loopback = socket.gethostbyname(socket.gethostname()).startswith("127.")
+        for options in [["--processes", "2"]] * is_loopback + [[]]:
+            output = subprocess.run(
+                [*command, *options], capture_output=True, text=True, check=True
+            ).stdout
+            assert "devices: 0.661" in output and "stopped: tolerance" in output

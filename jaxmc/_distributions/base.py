@@ -301,7 +301,8 @@ def _is_distribution(value: Any) -> bool:
 def check_distribution(value: Any, name: str) -> None:
     if not isinstance(value, Distribution):
         raise TypeError(
-            f"`{name}` must be a jaxmc distribution, such as jaxmc.Normal(0, 1); got {value!r}."
+            f"`{name}` must be a jaxmc distribution, such as jaxmc.Normal(0, 1); got {value!r}. "
+            "jaxmc.as_distribution converts other libraries'."
         )
 
 

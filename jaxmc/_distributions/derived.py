@@ -190,6 +190,7 @@ class Compound(Distribution):
             raise TypeError(
                 f"Compound: `conditional` must be a function of one draw; got {conditional!r}."
             )
+        law.__name__ = getattr(conditional, "__name__", "")
         traced = trace(law, "conditional", prior._form, ())
         vars(self).update(prior=prior, conditional=traced, _example=examples[-1])
 

@@ -103,7 +103,7 @@ class LowRankNormal(Distribution):
     def _moved(self, step: Self, frozen: Self) -> Self:
         # Turning a direction changes the law more, the more it is stretched or squeezed.
         turn = 1 / (1 + abs(self.stretches - 1 / self.stretches))
-        return LowRankNormal(
+        return type(self)(
             self.loc + self.scale * self._stretcher(1)(step.loc[:, None])[:, 0],
             self.scale * jnp.exp(step.scale * math.sqrt(0.5)),
             self.directions + step.directions * turn,

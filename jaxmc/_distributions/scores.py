@@ -10,8 +10,9 @@ from .._numerics.pytrees import assemble, pytree, static
 from .._numerics.xla import own_kernel
 from .._points.normals import log_standard_normal, standard_normal
 from .._tracing.form import Entry, Form
-from .base import BatchFunction, Distribution, check_distribution
+from .base import BatchFunction, Distribution
 from .closed_form import Normal, normal_from_logs
+from .foreign import converted
 from .score_families import named_family
 from .univariate import Univariate
 from .unnormalized import Target
@@ -88,13 +89,14 @@ class NormalScores(Distribution):
     def __init__(
         self, dist: Distribution, scores: Distribution | str = "diagonal", size: int | None = None
     ) -> None:
-        check_distribution(dist, "dist")
+        dist = converted(dist, "dist")
         vars(self).update(dist=dist, scores=scores, _family=None)
         width = self._law._width
         if isinstance(scores, str):
             vars(self).update(scores=named_family(scores, width, size), _family=scores)
             return
-        check_distribution(scores, "scores")
+        scores = converted(scores, "scores")
+        vars(self).update(scores=scores)
         if size is not None or scores._form != Form((Entry((width,)),)):
             raise ValueError(
                 f"NormalScores: `scores` must be a continuous law of vectors of shape ({width},), "

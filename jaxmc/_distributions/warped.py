@@ -67,9 +67,8 @@ class Component(NamedTuple):
 
     def _offset(self, y: Array) -> Array:
         assert self.bend is not None
-        return own_kernel(
-            lambda: sum_entries(self.bend[0, :, None] * y + self.bend[1, :, None] * (y * y - 1))
-        )
+        linear, square = self.bend[..., None]
+        return own_kernel(lambda: sum_entries(linear * y + square * (y * y - 1)))
 
     def log_core(self, y: Array) -> Array:
         if self.knots is None:

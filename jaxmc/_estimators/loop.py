@@ -38,7 +38,7 @@ def run(problem: Problem, stream: Array, settings: Run) -> Totals:
     """Sum over the first n draws of a stream. `derivatives.py` adds the derivative."""
 
     def whole(problem: Problem, stream: Array, plan: Plan) -> Totals:
-        sums = sum_chunks(problem, stream, plan, 0, plan.chunks)
+        sums = sum_chunks(problem, stream, plan, 0, plan.chunks, empty_sums(problem, plan))
         return finish(problem, stream, sums, float(settings.n))
 
     def for_batch(batch_size: int) -> tuple[Callable[..., Totals], int]:
@@ -74,35 +74,41 @@ def chunk_function(
     return chunk
 
 
-def sum_chunks(problem: Problem, stream: Array, plan: Plan, first: Any, last: Any) -> Sums:
-    """The sums over a range of chunks of every replicate. Each device takes a run of them."""
+def sum_chunks(
+    problem: Problem, stream: Array, plan: Plan, first: Any, last: Any, sums: Sums
+) -> Sums:
+    """Add a range of chunks to the sums over those before it. Each device takes a run of them."""
     if plan.mesh is None:
-        return _sum_here(problem, stream, plan, first, last)
+        return _sum_here(problem, stream, plan, first, last, sums, 0)
     devices = device_count(plan.mesh)
     ends = jnp.minimum(first + -(-(last - first) // devices) * jnp.arange(devices + 1), last)
 
     def share(device: Array, problem: Problem, stream: Array, ends: Array) -> Sums:
-        return _sum_here(problem, stream, plan, ends[device], ends[device + 1])
+        own = ends[device], ends[device + 1]
+        return _sum_here(problem, stream, plan, *own, empty_sums(problem, plan), own[0])
 
     def add(total: Sums, part: tuple[Sums, Array, Array]) -> tuple[Sums, None]:
         sums, low, high = part
-        counts = plan.draws_between(ends[0], low), plan.draws_between(low, high)
+        counts = plan.draws_between(0 * low, low), plan.draws_between(low, high)
         return merge_sums(total, sums, *counts), None
 
     parts = on_each_device(plan.mesh, share, problem, stream, ends)
-    return lax.scan(add, empty_sums(problem, plan), (parts, ends[:-1], ends[1:]))[0]
+    return lax.scan(add, sums, (parts, ends[:-1], ends[1:]))[0]
 
 
-def _sum_here(problem: Problem, stream: Array, plan: Plan, first: Any, last: Any) -> Sums:
+def _sum_here(
+    problem: Problem, stream: Array, plan: Plan, first: Any, last: Any, sums: Sums, origin: Any
+) -> Sums:
+    """`sums` are those from the chunk `origin` up to `first`."""
     chunk_terms = chunk_function(problem, plan)
-    first, last = jnp.asarray(first, jnp.int32), jnp.asarray(last, jnp.int32)
+    origin, first, last = (jnp.asarray(x, jnp.int32) for x in (origin, first, last))
 
     def step(chunk: Array, sums: Sums) -> Sums:
         def one_replicate(sums: Sums, own: tuple[Array, Moments]) -> tuple[Sums, Moments]:
             replicate, columns = own
             terms = own_kernel(chunk_terms, place_of(stream, plan, chunk, replicate))
             sums = sums._replace(columns=columns)
-            sums = add_chunk(sums, terms, problem, plan, first, chunk, replicate)
+            sums = add_chunk(sums, terms, problem, plan, origin, chunk, replicate)
             return sums._replace(columns=None), sums.columns  # type: ignore[arg-type]
 
         shared: Any = sums._replace(columns=None)  # type: ignore[arg-type]
@@ -113,7 +119,7 @@ def _sum_here(problem: Problem, stream: Array, plan: Plan, first: Any, last: Any
             shared, columns = lax.scan(one_replicate, shared, (replicates, sums.columns))
         return shared._replace(columns=columns)
 
-    return lax.fori_loop(first, last, step, empty_sums(problem, plan))
+    return lax.fori_loop(first, last, step, sums)
 
 
 def finish(problem: Problem, stream: Array, sums: Sums, n: Any) -> Totals:

@@ -6,7 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._distributions.base import Distribution, check_distribution
+from .._distributions.base import Distribution
+from .._distributions.foreign import converted
 from .._distributions.scores import NormalScores, Scores
 from .._numerics.arrays import as_count, in_working_precision
 from .._numerics.pytrees import replace
@@ -31,11 +32,11 @@ def pose(
     name: str = "f",
 ) -> Problem:
     """Check the arguments, and trace the functions among them."""
-    check_distribution(dist, "dist")
+    dist = converted(dist, "dist")
     if isinstance(proposal, str):
         proposal = NormalScores(dist, proposal)
     if proposal is not None:
-        check_distribution(proposal, "proposal")
+        proposal = converted(proposal, "proposal")
     dist = dist._as_target(proposal and proposal._form)
     if proposal is not None:
         _check_proposal(proposal, dist)
@@ -105,9 +106,9 @@ def _check_points(points: Any, source: Distribution) -> Traced | None:
         return _trace_symmetry(points._symmetry, source)
     if not points._is_independent and not source._follows_points:
         raise ValueError(
-            f"{points!r} cannot help a law drawn by rejection, whose draws do not follow the "
-            "points. Weight the candidates instead, with `proposal=dist.proposal`, or draw by "
-            "inversion with jaxmc.FromDensity."
+            f"{points!r} cannot help a law drawn by rejection or by another library, whose draws "
+            "do not follow the points. Weight the draws of a jaxmc law instead, as with "
+            "`proposal=dist.proposal`, or draw by inversion with jaxmc.FromDensity."
         )
     if points._direction is not None and points._direction.shape != source.event_shape:
         raise ValueError(

@@ -1,6 +1,6 @@
 """The result of an estimator."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,12 @@ from .status import Status
 
 NORMAL = 10**9
 """Degrees of freedom that make a t interval a normal one."""
+
+
+class History(NamedTuple):
+    n: Any
+    value: Any
+    stderr: Any
 
 
 @pytree
@@ -41,6 +47,8 @@ class Estimate:
         log_normalizer: For an unnormalised target, the log of its integral.
         log_normalizer_stderr: The standard error of that.
         tuned: From `auto` and `tail_probability`, what they chose. It can be used again.
+        stopped: From `converge`, why it ended.
+        history: From `converge`, the arrays `n`, `value` and `stderr` along the way.
         failure_point: From `tail_probability`, the most likely point of the event.
     """
 
@@ -59,6 +67,8 @@ class Estimate:
     log_normalizer_stderr: Array | None = None
     tuned: Any = None
     failure_point: Any = None
+    stopped: str | None = static(default=None)
+    history: History | None = None
     _limits: tuple[Any, Any] | None = None
     """Where the variance would vanish, below and above each value."""
     _skewness: Any = None
@@ -96,6 +106,8 @@ class Estimate:
             log_normalizer = np.asarray(self.log_normalizer)[()]
             error = float(np.asarray(self.log_normalizer_stderr))
             facts += f"; log normalizer {format_number(log_normalizer, error)}"
+        if self.stopped:
+            facts += f"; stopped: {self.stopped}"
         return f"{format_values(self.value, self.stderr)} ({facts}{format_flags(self.status)})"
 
     def __repr__(self) -> str:

@@ -105,6 +105,10 @@ ADVICE = {
         "reaches, so the value is biased. The mean may not exist. If it does, draw normals and "
         "transform them inside f."
     ),
+    Status.NOT_CONVERGED: (
+        "The run ended before its tolerance was met; `stopped` says why. Raise `max_n` or "
+        "`max_seconds`, or reduce the variance, as jaxmc.auto does. A value near 0 needs `atol`."
+    ),
     Status.STUCK: (
         "A chain did not move in its whole second half. Take smaller steps, warm up for longer, or "
         "start nearer the mass."

@@ -1,12 +1,14 @@
 """Running one function on every device of a mesh."""
 
+import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+import numpy as np
+from jax import Array, lax
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 _AXIS = "jaxmc"
 
@@ -27,16 +29,75 @@ def device_count(mesh: Mesh | None) -> int:
     return 1 if mesh is None else mesh.size
 
 
-def on_each_device(mesh: Mesh | None, function: Callable[..., Any], *inputs: Any) -> Any:
-    """`function(index of the device, *inputs)`, stacked along a first axis that all devices get."""
+class Team(NamedTuple):
+    """The devices that each hold a part of a batch. Only reductions pass between them."""
+
+    size: int = 1
+
+    @property
+    def member(self) -> Array:
+        return jnp.int32(0) if self.size == 1 else lax.axis_index(_AXIS)
+
+    def total(self, x: Any) -> Any:
+        return x if self.size == 1 else lax.psum(x, _AXIS)
+
+    def sum(self, x: Array, **options: Any) -> Array:
+        return self.total(jnp.sum(x, **options))
+
+    def mean(self, x: Array, **options: Any) -> Array:
+        return self.total(jnp.mean(x, **options)) / self.size
+
+    def max(self, x: Array, **options: Any) -> Array:
+        own = lax.stop_gradient(jnp.max(x, **options))
+        return own if self.size == 1 else lax.pmax(own, _AXIS)
+
+    def shared(self, parameters: Any) -> Any:
+        """The same, with a gradient that takes in every device's part of the batch."""
+        return parameters if self.size == 1 else _with_mean_gradient(parameters)
+
+
+@jax.custom_vjp
+def _with_mean_gradient(parameters: Any) -> Any:
+    return parameters
+
+
+# The transpose of a total is a total, which has already multiplied each part by the team's size.
+_with_mean_gradient.defvjp(lambda x: (x, None), lambda _, slopes: (lax.pmean(slopes, _AXIS),))
+
+
+def as_team(mesh: Mesh | None, function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function(team, *inputs)` on every device. All must reach the same result."""
     if mesh is None:
-        return jax.tree.map(lambda x: x[None], function(jnp.int32(0), *inputs))
-
-    def local(*inputs: Any) -> Any:
-        results = function(lax.axis_index(_AXIS), *inputs)
-        return jax.tree.map(lambda x: lax.all_gather(x, _AXIS), results)
-
-    everywhere = PartitionSpec()
+        return function(Team(), *inputs)
+    local, everywhere = functools.partial(function, Team(mesh.size)), PartitionSpec()
     return jax.shard_map(
         local, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )(*inputs)
+
+
+def on_each_device(mesh: Mesh | None, function: Callable[..., Any], *inputs: Any) -> Any:
+    """`function(index of the device, *inputs)`, stacked along a first axis that all devices get."""
+
+    def local(team: Team, *inputs: Any) -> Any:
+        results = function(team.member, *inputs)
+        return jax.tree.map(
+            lambda x: x[None] if team.size == 1 else lax.all_gather(x, _AXIS), results
+        )
+
+    return as_team(mesh, local, *inputs)
+
+
+def from_each_process(mesh: Mesh | None, number: int) -> list[int]:
+    """The number that each process of a mesh gives, so that all can take the same decision."""
+    if mesh is None or not mesh.is_multi_process:
+        return [int(number)]
+    own = np.full(1, number, np.int32)
+    spread = jax.make_array_from_callback(
+        (mesh.size,), NamedSharding(mesh, PartitionSpec(_AXIS)), lambda _: own
+    )
+    return np.asarray(_gatherer(mesh)(spread)).tolist()
+
+
+@functools.cache
+def _gatherer(mesh: Mesh) -> Callable:
+    return jax.jit(lambda x: x, out_shardings=NamedSharding(mesh, PartitionSpec()))

@@ -29,6 +29,11 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def same_structure(first: Any, second: Any) -> bool:
+    structure: Any = jax.tree.structure(first)
+    return structure == jax.tree.structure(second)
+
+
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))
 def pytree(cls: type[T]) -> type[T]:
     """Make the class a frozen dataclass and register it with JAX."""

@@ -140,7 +140,7 @@ def _first_points(width: int, count: int) -> np.ndarray:
     return points
 
 
-def _points_at(directions: Array, indices: Array) -> Array:
+def _points_at(directions: Array | np.ndarray, indices: Array) -> Array:
     """The digits of the points at some indices. They are linear in an index's bits."""
     bits = indices >> jnp.arange(32, dtype=jnp.uint32)[:, None] & np.uint32(1)
     return lax.reduce_xor(directions[:, :, None] * bits, (1,))

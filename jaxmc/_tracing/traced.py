@@ -10,6 +10,7 @@ import hashlib
 import itertools
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -39,11 +40,18 @@ class Program:
     """A jaxpr that compares equal to any other that computes the same."""
 
     def __init__(self, jaxpr: Any, function: Callable) -> None:
-        self.jaxpr = jaxpr
+        self.jaxpr, self.name = jaxpr, getattr(function, "__name__", "")
         text = str(jaxpr)
         opaque = any(map(_is_opaque, _all_equations(jaxpr)))
         self._function = function if opaque else None
-        self._identity = (text, id(self._function), tuple(_hidden_constants(jaxpr)))
+        self._identity = (text, id(self._function), tuple(map(_digest, _hidden_constants(jaxpr))))
+
+    def digest(self) -> bytes:
+        """The same in every process that has the same JAX."""
+        text = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", self._identity[0])
+        return hashlib.sha256(
+            text.encode() + b"".join(map(_content_digest, _hidden_constants(self.jaxpr)))
+        ).digest()
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -86,6 +94,10 @@ class Traced:
     def has_kinks(self) -> bool:
         """Whether it has an operation that is not analytic in the draw."""
         return self._uses(_JUMPS | _KINKS)
+
+    @property
+    def calls_host(self) -> bool:
+        return self._uses({"pure_callback"})
 
     def _uses(self, names: set[str]) -> bool:
         equations = (e for outer in self._varying() for e in _with_nested(outer))
@@ -147,7 +159,8 @@ def explaining(name: str) -> Iterator[None]:
     except jax.errors.TracerArrayConversionError as error:
         raise TypeError(
             f"`{name}` passes a JAX value to NumPy or SciPy, which JAX cannot compile. Use "
-            "jax.numpy and jax.scipy instead, and index NumPy arrays as jnp.asarray(array)[i]."
+            "jax.numpy and jax.scipy instead, and index NumPy arrays as jnp.asarray(array)[i]. "
+            "Code that must stay NumPy can be wrapped in jaxmc.on_host."
         ) from error
     except jax.errors.TracerBoolConversionError as error:
         raise TypeError(
@@ -241,21 +254,23 @@ def _is_opaque(equation: Any) -> bool:
 
 
 def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
-    """Digests of the values inside a jaxpr, which its text may shorten or leave out."""
+    """The values inside a jaxpr, which its text may shorten or leave out."""
     literal = jax.extend.core.Literal
-    yield from (
-        _digest(v.val) for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if type(v) is literal
-    )
+    yield from (v.val for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if type(v) is literal)
     for equation in jaxpr.eqns:
-        yield from (_digest(v.val) for v in equation.invars if type(v) is literal)
+        yield from (v.val for v in equation.invars if type(v) is literal)
         for inner in _nested(equation):
-            yield from map(_digest, getattr(inner, "consts", ()))
+            yield from getattr(inner, "consts", ())
             yield from _hidden_constants(inner)
 
 
 def _digest(value: Any) -> Any:
     if isinstance(value, Array) and value.size > 4096:
         return id(value)  # Immutable, and kept alive by the Program that holds its jaxpr.
+    return _content_digest(value)
+
+
+def _content_digest(value: Any) -> bytes:
     if jax.dtypes.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.prng_key):
         value = jax.random.key_data(value)
     return hashlib.blake2b(np.asarray(value).tobytes(), digest_size=16).digest()

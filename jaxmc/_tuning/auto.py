@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._distributions.base import Distribution, check_distribution
+from .._distributions.base import Distribution
+from .._distributions.foreign import converted
 from .._distributions.scores import NormalScores
 from .._estimators.baseline import Baseline
 from .._estimators.diagnosis import FEWEST_CONTRIBUTORS
@@ -75,6 +76,7 @@ def auto(
     >>> print(f"{est.value:.2e}")
     9.87e-04
     """
+    dist = converted(dist, "dist")
     problem = _posed(f, "f", dist, args)
     return report(_run(key, problem, dist, as_count(n, "n", 2)), problem, _ADVICE)
 
@@ -101,6 +103,7 @@ def tail_probability(
     >>> print(f"{est.value:.1e} {est.failure_point[0]:.1f}")
     1.3e-12 3.5
     """
+    dist = converted(dist, "dist")
     problem, level = _posed(score, "score", dist, args), as_real(threshold, "threshold")
     if problem.outputs != 1 or problem.f.layout.mark("b").any():
         raise TypeError(
@@ -121,8 +124,13 @@ def tail_probability(
 
 
 def _posed(f: Callable, name: str, dist: Distribution, args: Any) -> Problem:
-    check_distribution(dist, "dist")
-    return pose(f, dist, args, "shift", points=Sobol(), name=name)
+    problem = pose(f, dist, args, "shift", points=Sobol(), name=name)
+    if not problem.law._follows_points:
+        raise TypeError(
+            f"The draws of this {problem.law._name} cannot be steered. Give its density instead, "
+            "as jaxmc.Unnormalized(dist.log_prob, shape=...), or jaxmc.FromDensity for one number."
+        )
+    return problem
 
 
 def _run(key: Array, problem: Problem, dist: Distribution, n: int) -> Estimate:

@@ -13,6 +13,7 @@ from .._distributions.base import Distribution
 from .._distributions.mixture import Mixture
 from .._estimators.problem import Problem
 from .._numerics.arrays import limits
+from .._numerics.devices import Team
 from .._numerics.pytrees import assemble
 
 
@@ -36,9 +37,9 @@ def defend(fitted: Distribution, target: Distribution, reach: Array, share: floa
     return assemble(Mixture, components=(fitted, wide, target._widened(reach)), weights=weights)
 
 
-def reach_of(draws: Array, weights: Array, target: Distribution) -> Array:
+def reach_of(draws: Array, weights: Array, target: Distribution, team: Team) -> Array:
     """How much wider the target must be for its typical draw to lie as far out as these."""
     distances = (draws - target._centre()[..., None]) / target._spread()[..., None]
     squares = jnp.mean(jnp.square(distances).reshape(-1, len(weights)), axis=0)
     log_squares = jnp.log(jnp.clip(squares, limits().tiny, limits().max))
-    return jnp.maximum(jnp.exp(jnp.sum(jnp.where(weights > 0, weights * log_squares, 0)) / 2), 1)
+    return jnp.maximum(jnp.exp(team.sum(jnp.where(weights > 0, weights * log_squares, 0)) / 2), 1)

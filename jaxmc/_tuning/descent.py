@@ -12,10 +12,12 @@ from .._distributions.base import Distribution
 from .._estimators.problem import Place, Problem, root_weights, weigh
 from .._estimators.regression import regress
 from .._numerics.arrays import limits, matmul
+from .._numerics.devices import Team
 from .._numerics.moments import Moments
 from .._numerics.pytrees import choose, replace
-from .._points.stream import advance, start
+from .._points.stream import advance, position_of
 from .parameters import Frozen, no_step, take_step
+from .weights import normalised
 
 _LEARNING_RATE = 0.05
 # A perfect proposal has variance 0, where the log's gradient blows up. Adding the square of
@@ -69,6 +71,8 @@ def descend(
     steps: int,
     frozen: Frozen,
     optimizer: optax.GradientTransformation | None,
+    team: Team,
+    on_step: Callable | None,
 ) -> Descent:
     """Tune `problem.proposal`, as `defend` wraps it, and the controls without a coefficient."""
     origin = problem.proposal
@@ -80,18 +84,21 @@ def descend(
     def step(carry: Any, index: Array) -> tuple[Any, Any]:
         params, state, mean, chart, position = carry
         proposal = defend(take_step(origin, params[0], frozen))
-        batch = _draw(replace(problem, proposal=proposal), stream, position, pairs)
+        batch = _draw(
+            replace(problem, proposal=proposal), stream, position, pairs // team.size, team
+        )
         if problem.regressors:
             # The first batch on which the controls vary gives the coefficients their start.
             unset = jnp.all(chart.whitening == 0)
-            chart = lax.cond(unset, lambda: _start_coefficients(batch), lambda: chart)
+            chart = lax.cond(unset, lambda: _start_coefficients(batch, team), lambda: chart)
 
-        size = jnp.max(abs(_residuals(batch, chart.at(params[1])).mean(axis=1)))
+        size = jnp.max(abs(team.mean(_residuals(batch, chart.at(params[1])), axis=1)))
         log_floor = -jnp.inf if all(frozen) else 2 * jnp.log(_SMOOTHING * size)
 
         def loss(params: Any) -> tuple[Array, Array]:
+            params = team.shared(params)
             moved = _swap_fitted(proposal, take_step(origin, params[0], frozen))
-            log_variance = _log_variance(batch, moved, chart.at(params[1]))
+            log_variance = _log_variance(batch, moved, chart.at(params[1]), team)
             return jnp.logaddexp(log_variance, log_floor), log_variance
 
         (value, log_variance), gradient = jax.value_and_grad(loss, has_aux=True)(params)
@@ -103,6 +110,8 @@ def descend(
         params, state = choose(
             sound & jnp.isfinite(value), (new_params, new_state), (params, state)
         )
+        if on_step is not None:
+            jax.debug.callback(on_step, index, log_variance)
         share = (index >= steps - averaged) / averaged
         mean = jax.tree.map(lambda total, x: total + share * x, mean, params)
         return (params, state, mean, chart, advance(position, pairs)), (
@@ -114,7 +123,13 @@ def descend(
     unset = _Coefficients(
         params[1], jnp.zeros((problem.outputs, 1)), jnp.zeros((problem.regressors,) * 2)
     )
-    carry = params, optimizer.init(params), params, unset, start()
+    carry = (
+        params,
+        optimizer.init(params),
+        params,
+        unset,
+        position_of(team.member, pairs // team.size),
+    )
     (_, _, mean, chart, _), (losses, history, bad) = lax.scan(step, carry, jnp.arange(steps))
 
     diverged = _has_diverged(losses, averaged)
@@ -131,7 +146,7 @@ def _swap_fitted(proposal: Any, fitted: Any) -> Any:
     return replace(proposal, components=(fitted, *proposal.components[1:]))
 
 
-def _draw(problem: Problem, stream: Array, position: Array, pairs: int) -> _Batch:
+def _draw(problem: Problem, stream: Array, position: Array, pairs: int, team: Team) -> _Batch:
     x = problem.draw_function(2 * pairs)(Place(stream, position), pairs)
     x = x.reshape(*problem.dist.event_shape, 2 * pairs)
     columns, log_source = problem.evaluate(x), None
@@ -140,15 +155,15 @@ def _draw(problem: Problem, stream: Array, position: Array, pairs: int) -> _Batc
         log_weights = problem.dist._density()(x) - log_source
         if problem.is_ratio:
             columns, log_weights = (
-                jnp.ones_like(columns),
-                jax.nn.log_softmax(log_weights) + jnp.log(2 * pairs),
+                jnp.where(log_weights < jnp.inf, jnp.ones_like(columns), jnp.nan),
+                jnp.log(normalised(log_weights, team) * (2 * pairs * team.size)),
             )
         columns = weigh(columns, root_weights(log_weights))
     # Such draws are left out of the gradient, and the result is flagged.
     finite = jnp.isfinite(columns).all(axis=0)
     columns = jnp.where(finite, columns, 0)
     regressors = columns[problem.columns - problem.regressors :]
-    return _Batch(x, columns[: problem.outputs], regressors, log_source, jnp.sum(~finite))
+    return _Batch(x, columns[: problem.outputs], regressors, log_source, team.sum(~finite))
 
 
 def _residuals(batch: _Batch, coefficients: Array) -> Array:
@@ -157,27 +172,29 @@ def _residuals(batch: _Batch, coefficients: Array) -> Array:
     return batch.outputs - matmul(coefficients, batch.regressors)
 
 
-def _log_variance(batch: _Batch, proposal: Distribution | None, coefficients: Array) -> Array:
+def _log_variance(
+    batch: _Batch, proposal: Distribution | None, coefficients: Array, team: Team
+) -> Array:
     """The log of the summed variances that a proposal would give, judged on a fixed batch."""
     terms = _residuals(batch, coefficients)
     # The outputs count too, so that a control which cancels them is not taken for a miss.
-    scale = lax.stop_gradient(jnp.maximum(jnp.max(abs(terms)), jnp.max(abs(batch.outputs))))
+    scale = team.max(jnp.maximum(abs(terms), abs(batch.outputs)))
     terms = terms / jnp.where(scale > 0, scale, 1)
     share = 1.0 if proposal is None else jnp.exp(proposal._density()(batch.x) - batch.log_source)
-    deviations = terms / share - terms.mean(axis=1, keepdims=True)
-    variance = jnp.sum(share * jnp.square(deviations)) / (terms.shape[1] - 1)
+    deviations = terms / share - team.mean(terms, axis=1, keepdims=True)
+    variance = team.sum(share * jnp.square(deviations)) / (terms.shape[1] * team.size - 1)
     return jnp.log(variance + limits().eps ** 2) + 2 * jnp.log(scale)
 
 
-def _start_coefficients(batch: _Batch) -> _Coefficients:
-    outputs, count = len(batch.outputs), batch.outputs.shape[1]
+def _start_coefficients(batch: _Batch, team: Team) -> _Coefficients:
+    outputs, count = len(batch.outputs), batch.outputs.shape[1] * team.size
     columns = jnp.concatenate([batch.outputs, batch.regressors])
-    scale = jnp.maximum(jnp.max(abs(columns), axis=1), limits().tiny)
+    scale = jnp.maximum(team.max(abs(columns), axis=1), limits().tiny)
     columns = columns / scale[:, None]
-    means = columns.mean(axis=1)
+    means = team.mean(columns, axis=1)
     centred = columns - means[:, None]
-    crossed = matmul(centred[outputs:], centred.T)
-    products = jnp.concatenate([jnp.sum(centred**2, axis=1)[None], crossed])
+    crossed = team.total(matmul(centred[outputs:], centred.T))
+    products = jnp.concatenate([team.sum(centred**2, axis=1)[None], crossed])
     fit = regress(Moments(means * scale, 0 * means, scale, products, 0 * products), outputs, count)
 
     variances, directions = jnp.linalg.eigh(crossed[:, outputs:])

@@ -42,7 +42,8 @@ class Exceedance:
         return jnp.where(jnp.isnan(gaps), jnp.nan, (gaps > self.threshold).astype(gaps.dtype))
 
 
-def threshold_of(problem: Problem) -> Array | None:
+def threshold_of(problem: Problem) -> Any:
+    """None, unless it is a tail probability."""
     return problem.f.threshold if isinstance(problem.f, Exceedance) else None
 
 
@@ -149,9 +150,17 @@ def with_round(
 
     log_sampled = lax.fori_loop(0, index, add_earlier, jnp.full(size, -jnp.inf, float))
     is_search = proposal.choose(points[0].ravel())[0] >= PARTS * search
+    later = jnp.int32(0)
     new = Pool(
-        z, measure(problem, z), log_target_at(problem, z), log_sampled, 0, 0, is_search, proposal
-    )  # type: ignore[arg-type]
+        z,
+        measure(problem, z),
+        log_target_at(problem, z),
+        log_sampled,
+        later,
+        later,
+        is_search,
+        proposal,
+    )
     pool = jax.tree.map(lambda old, new: old.at[index].set(new), pool, new)
 
     cores = proposal.shares[:modes, 0]

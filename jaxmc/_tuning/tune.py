@@ -1,24 +1,29 @@
 """The public tuner."""
 
+import functools
 import math
 import numbers
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array, lax
+from jax.sharding import Mesh
 
 from .._distributions.base import Distribution
+from .._distributions.foreign import Foreign
 from .._distributions.scores import NormalScores
 from .._estimators.conclude import shaped_coefficients
 from .._estimators.controls import BaseControl, as_controls
 from .._estimators.estimate import raise_for_parameters
 from .._estimators.pose import pose
 from .._estimators.problem import Problem
+from .._estimators.progress import Bar
 from .._estimators.status import ADVICE, Status, combine, warn
 from .._numerics.arrays import as_count, is_traced
+from .._numerics.devices import Team, as_mesh, as_team, device_count
 from .._numerics.pytrees import replace
 from .._numerics.xla import jit_wide
 from .._points.stream import derive, key_words
@@ -38,6 +43,21 @@ _ADVICE = ADVICE | {
 }
 
 
+_open_bars: list[Bar] = []
+"""The bar that a compiled descent reports to. As an argument, it would be compiled in."""
+
+
+class _Settings(NamedTuple):
+    pairs: int
+    steps: int
+    defensive: float
+    frozen: Frozen
+    optimizer: optax.GradientTransformation | None
+    family: str | None
+    mesh: Mesh | None
+    is_shown: bool
+
+
 def tune(
     key: Array,
     f: Callable[..., Any],
@@ -51,6 +71,8 @@ def tune(
     batch_size: int = 4096,
     defensive: float = 0.1,
     frozen: str | Sequence[str] = (),
+    mesh: Mesh | None = None,
+    progress: bool = False,
 ) -> Tuned:
     """Tune a proposal and control coefficients to minimise the variance of E f(X, *args).
 
@@ -76,6 +98,8 @@ def tune(
             finite. The descent allows for it. With 0, `tuned.proposal` is `tuned.fitted`.
         frozen: Names of parameters to leave as they are, such as "scale", "weights",
             "components[0].loc" or "controls[1]". The bounds of a support are always left.
+        mesh: Devices to share each batch, which is rounded up to a multiple of twice their number.
+        progress: Show a bar in a terminal or a notebook, if tqdm is installed.
 
     >>> import jax, jaxmc as mc
     >>> k1, k2 = jax.random.split(jax.random.key(0))
@@ -94,6 +118,8 @@ def tune(
         raise TypeError(
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}."
         )
+    mesh = as_mesh(mesh)
+    pairs += -pairs % device_count(mesh)
     if isinstance(proposal, str):
         proposal = NormalScores(dist, proposal)
     problem = pose(f, dist, args, dist if proposal is None and not controls else proposal, controls)
@@ -111,16 +137,17 @@ def tune(
             'Give a `proposal` such as jaxmc.Normal(0.5, 0.3) or "spline", or `controls`.'
         )
 
-    tuned, coefficients, n_nonfinite = _compiled(
-        replace(problem, controls=free),
-        words,
-        pairs=pairs,
-        steps=steps,
-        defensive=float(defensive),
-        frozen=frozen_leaves,
-        optimizer=optimizer,
-        family=getattr(proposal, "_family", None),
-    )
+    with Bar(progress and not is_traced((problem, derive(words))), "steps") as bar:
+        family = getattr(proposal, "_family", None)
+        settings = _Settings(
+            pairs, steps, float(defensive), frozen_leaves, optimizer, family, mesh, bar.is_shown
+        )
+        _open_bars[:] = [bar]
+        tuned, coefficients, n_nonfinite = _compiled(
+            replace(problem, controls=free), words, settings=settings
+        )
+        if bar.is_shown:
+            jax.effects_barrier()
     if isinstance(proposal, NormalScores):
         laws = {"proposal": tuned.proposal, "fitted": tuned.fitted}
         wrapped = {name: replace(proposal, scores=law, _family=None) for name, law in laws.items()}
@@ -128,24 +155,24 @@ def tune(
     if not is_traced(tuned) and (status := int(tuned.status)):
         raise_for_parameters(problem, status)
         warn(status, _ADVICE, stacklevel=2, n_nonfinite=int(n_nonfinite))
+    fitted = tuned.fitted.original if isinstance(tuned.fitted, Foreign) else tuned.fitted
     results = zip(controls, coefficients, frozen_controls, strict=True)
     return replace(
         tuned,
-        proposal=tuned.proposal if defensive else tuned.fitted,
+        proposal=tuned.proposal if defensive else fitted,
+        fitted=fitted,
         controls=tuple(c if fixed else c._tuned(new) for c, new, fixed in results),
     )
 
 
+def _show_step(steps: int, index: Any, log_variance: Any) -> None:
+    _open_bars[0].show(int(index) + 1, steps, f"variance {math.exp(min(log_variance, 700)):.3g}")
+
+
 def _tune(
-    problem: Problem,
-    words: Array,
-    pairs: int,
-    steps: int,
-    defensive: float,
-    frozen: Frozen,
-    optimizer: optax.GradientTransformation | None,
-    family: str | None,
+    team: Team, problem: Problem, words: Array, settings: _Settings
 ) -> tuple[Tuned, tuple, Array]:
+    pairs, steps, defensive, frozen, optimizer, family, *_ = settings
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem = jax.tree.map(lax.stop_gradient, problem)
     valid, reach, lost, spent = problem.is_valid(), jnp.ones(()), jnp.array(False), 0
@@ -156,7 +183,7 @@ def _tune(
             cold_start.ROUNDS * cold_start.batch_of(pairs),
         )
     elif not all(frozen) and problem.source._takes_long_steps:
-        (fitted, reach), lost = warm_up(problem, derive(words, 2), pairs, frozen)
+        (fitted, reach), lost = warm_up(problem, derive(words, 2), pairs, frozen, team)
         problem, spent = replace(problem, proposal=fitted), 2 * pairs * ROUNDS
     if problem.is_ratio:
         reach = jnp.asarray(1 + 3 / math.prod(problem.dist.event_shape) ** 0.5)
@@ -164,7 +191,10 @@ def _tune(
     def defended(fitted: Distribution | None) -> Distribution | None:
         return fitted and defend(fitted, prior_of(problem), reach, defensive)
 
-    descent = descend(problem, defended, derive(words, 3), pairs, steps, frozen, optimizer)
+    on_step = functools.partial(_show_step, steps) if settings.is_shown else None
+    descent = descend(
+        problem, defended, derive(words, 3), pairs, steps, frozen, optimizer, team, on_step
+    )
     doubts = {
         Status.NONFINITE: descent.n_nonfinite > 0,
         Status.NOTHING_SEEN: jnp.all(descent.log_variances == -jnp.inf)
@@ -183,6 +213,6 @@ def _tune(
     return tuned, shaped_coefficients(problem, descent.coefficients), descent.n_nonfinite
 
 
-_compiled = jit_wide(
-    _tune, static_argnames=("pairs", "steps", "defensive", "frozen", "optimizer", "family")
-)
+@functools.partial(jit_wide, static_argnames=("settings",))
+def _compiled(problem: Problem, words: Array, settings: _Settings) -> tuple[Tuned, tuple, Array]:
+    return as_team(settings.mesh, functools.partial(_tune, settings=settings), problem, words)

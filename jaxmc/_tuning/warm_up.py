@@ -14,9 +14,10 @@ from jax import Array, lax
 
 from .._distributions.base import Distribution
 from .._estimators.problem import Problem
+from .._numerics.devices import Team
 from .._numerics.pytrees import choose
 from .._numerics.xla import own_kernel
-from .._points.stream import advance, independent_points, start
+from .._points.stream import advance, independent_points, position_of
 from .defensive import defend, prior_of, reach_of
 from .parameters import Frozen, no_step, take_step
 from .weights import normalised, tempered
@@ -61,23 +62,27 @@ class _State(NamedTuple):
     latest: _Draws
 
 
-def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> tuple[WarmUp, Array]:
+def warm_up(
+    problem: Problem, stream: Array, pairs: int, frozen: Frozen, team: Team
+) -> tuple[WarmUp, Array]:
     """The fit, and whether it has left behind a region that the search found."""
+    own = pairs // team.size
 
     def round_(state: _State, _: None) -> tuple[_State, None]:
         fitted, reach = state.result
         widening = _WIDENING**state.misses
         new = _draw(
-            problem, fitted._widened(widening), reach, widening, stream, state.position, pairs
+            problem, fitted._widened(widening), reach, widening, stream, state.position, own
         )
         draws = choose(state.kept.log_mass > -jnp.inf, state.kept, new)
-        hits = jnp.sum(draws.log_mass > -jnp.inf)
+        hits = team.sum(draws.log_mass > -jnp.inf)
         enough = hits >= min(_ENOUGH_HITS, pairs // 4 + 1)
         ready = enough | ((hits > 0) & (state.patience == 0))
 
-        weights = tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)))
+        weights = tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)), team)
         refit = WarmUp(
-            _fit(fitted, draws, weights, frozen), reach_of(draws.x, weights, prior_of(problem))
+            _fit(fitted, draws, weights, frozen, team),
+            reach_of(draws.x, weights, prior_of(problem), team),
         )
         return _State(
             choose(ready, refit, state.result),
@@ -86,21 +91,25 @@ def warm_up(problem: Problem, stream: Array, pairs: int, frozen: Frozen) -> tupl
             jnp.where(ready, 0, state.misses + 1),
             jnp.where(ready, 0, state.patience - (hits > 0)),
             choose(
-                state.found.weights.any() | ~ready, state.found, _Found(draws.x, weights, widening)
+                (team.sum(state.found.weights) > 0) | ~ready,
+                state.found,
+                _Found(draws.x, weights, widening),
             ),
             new,
         ), None
 
-    nothing = jnp.full(2 * pairs, -jnp.inf, float)
-    kept = _Draws(jnp.zeros((*problem.dist.event_shape, 2 * pairs)), nothing, nothing)
-    found = _Found(kept.x, jnp.zeros(2 * pairs), jnp.ones(()))
+    nothing = jnp.full(2 * own, -jnp.inf, float)
+    kept = _Draws(jnp.zeros((*problem.dist.event_shape, 2 * own)), nothing, nothing)
+    found = _Found(kept.x, jnp.zeros(2 * own), jnp.ones(()))
     first = WarmUp(problem.source, jnp.ones(()))
-    state = _State(first, start(), kept, jnp.zeros(()), jnp.int32(_PATIENCE), found, kept)
+    state = _State(
+        first, position_of(team.member, own), kept, jnp.zeros(()), jnp.int32(_PATIENCE), found, kept
+    )
     state = lax.scan(round_, state, length=ROUNDS)[0]
-    return state.result, _has_lost_a_region(state, prior_of(problem))
+    return state.result, _has_lost_a_region(state, prior_of(problem), team)
 
 
-def _has_lost_a_region(state: _State, target: Distribution) -> Array:
+def _has_lost_a_region(state: _State, target: Distribution, team: Team) -> Array:
     """Whether the fit moved away from some of the first hits, and no longer draws near them."""
     fitted, found = state.result.fitted, state.found
     # At the width of the search, the two laws differ by where they lie.
@@ -109,8 +118,8 @@ def _has_lost_a_region(state: _State, target: Distribution) -> Array:
     x = jnp.concatenate([found.x, state.latest.x], axis=-1)
     nearest = jnp.maximum(*(copy._density()(x) for copy in copies))
     early, late = jnp.split(nearest < searched._density()(x) - 1, 2)
-    still_hit = jnp.sum(late & (state.latest.log_mass > -jnp.inf)) >= _HITS_TO_KEEP
-    return (found.widening > 1) & (jnp.sum(found.weights, where=early) > _LOST_SHARE) & ~still_hit
+    still_hit = team.sum(late & (state.latest.log_mass > -jnp.inf)) >= _HITS_TO_KEEP
+    return (found.widening > 1) & (team.sum(found.weights, where=early) > _LOST_SHARE) & ~still_hit
 
 
 def _draw(
@@ -138,20 +147,22 @@ def _draw(
     return _Draws(x, jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf), log_source)
 
 
-def _fit(fitted: Distribution, draws: _Draws, weights: Array, frozen: Frozen) -> Distribution:
+def _fit(
+    fitted: Distribution, draws: _Draws, weights: Array, frozen: Frozen, team: Team
+) -> Distribution:
     """Weighted maximum likelihood, by natural gradient steps from the present fit."""
     log_fitted = fitted._density()(draws.x)
     # A few draws' worth of the present fit keep a handful of hits from collapsing it.
-    prior = (1 + sum(x.size for x in no_step(fitted, frozen))) / 8 * jnp.sum(weights**2)
-    weights = weights + prior * normalised(log_fitted - draws.log_source)
-    weights = normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf))
+    prior = (1 + sum(x.size for x in no_step(fitted, frozen))) / 8 * team.sum(weights**2)
+    weights = weights + prior * normalised(log_fitted - draws.log_source, team)
+    weights = normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf), team)
     x = jnp.where(weights > 0, draws.x, draws.x[..., jnp.argmax(weights), None])
 
     def improve(_: int, current: Distribution) -> Distribution:
         def log_likelihood(step: list[Array]) -> Array:
             return jnp.sum(weights * take_step(current, step, frozen)._density()(x))
 
-        gradient = jax.grad(log_likelihood)(no_step(current, frozen))
+        gradient = team.total(jax.grad(log_likelihood)(no_step(current, frozen)))
         moved = take_step(current, [jnp.clip(g, -1, 1) for g in gradient], frozen)
         return choose(moved._is_valid(), moved, current)
 

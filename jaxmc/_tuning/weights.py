@@ -5,36 +5,39 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._numerics.devices import Team
+
 _LOWEST_LOG_POWER, _HALVINGS = -32.0, 11
 
 
-def normalised(log_weights: Array) -> Array:
+def normalised(log_weights: Array, team: Team = Team()) -> Array:
     usable = jnp.isfinite(log_weights)
-    top = jnp.max(log_weights, where=usable, initial=-jnp.inf)
+    top = team.max(log_weights, where=usable, initial=-jnp.inf)
     weights = jnp.where(usable, jnp.exp(log_weights - top), 0)
-    return weights / jnp.maximum(jnp.sum(weights), 1)
+    return weights / jnp.maximum(team.sum(weights), 1)
 
 
-def effective_size(weights: Array) -> Array:
-    return 1 / jnp.maximum(jnp.sum(weights * weights), 1 / weights.size)
+def effective_size(weights: Array, team: Team = Team()) -> Array:
+    return 1 / jnp.maximum(team.sum(weights * weights), 1 / (weights.size * team.size))
 
 
-def tempered(log_weights: Array, wanted_size: Any) -> Array:
+def tempered(log_weights: Array, wanted_size: Any, team: Team = Team()) -> Array:
     """The weights to the largest power up to 1 that keeps their effective sample size."""
 
-    def halve(step: Array, log_power: Array) -> Array:
-        higher = jnp.minimum(log_power - _LOWEST_LOG_POWER / 2**step, 0)
-        weights = normalised(log_weights * jnp.exp(higher))
-        return jnp.where(effective_size(weights) >= wanted_size, higher, log_power)
+    def raised(log_power: Any) -> Array:
+        return normalised(log_weights * jnp.exp(log_power), team)
 
-    plain = normalised(log_weights)
-    return lax.cond(
-        effective_size(plain) >= wanted_size,
-        lambda: plain,
-        lambda: normalised(
-            log_weights * jnp.exp(lax.fori_loop(1, _HALVINGS, halve, _LOWEST_LOG_POWER))
-        ),
-    )
+    def halve(state: Any) -> Any:
+        step, log_power, weights = state
+        higher = log_power - _LOWEST_LOG_POWER / 2**step
+        trial = raised(higher)
+        # If no power keeps the size, the lowest one tried is the nearest.
+        holds = effective_size(trial, team) >= wanted_size
+        weights = jnp.where(holds | (log_power == _LOWEST_LOG_POWER), trial, weights)
+        return step + 1, jnp.where(holds, higher, log_power), weights
+
+    first = jnp.int32(0), jnp.asarray(_LOWEST_LOG_POWER, float), jnp.zeros_like(log_weights)
+    return lax.while_loop(lambda state: (state[0] < _HALVINGS) & (state[1] < 0), halve, first)[2]
 
 
 def resample(weights: Array, count: int) -> Array:

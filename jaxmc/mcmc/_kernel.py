@@ -12,7 +12,7 @@ from .._distributions.base import Distribution
 from .._estimators.status import Status
 from .._numerics.arrays import in_working_precision
 from .._numerics.elementary import log_of_point
-from .._numerics.pytrees import choose
+from .._numerics.pytrees import choose, same_structure
 from .._numerics.xla import own_kernel
 from .._points.normals import standard_normal
 from .._points.stream import derive, independent_points, key_words, position_of
@@ -174,7 +174,7 @@ def promoted(position: Any, draw: Callable[[Array, Any], Any], name: str) -> Any
     """The position, as floats wherever a move gives floats: users write 0 for 0.0."""
     with explaining(name):
         new = jax.eval_shape(lambda x: as_position(draw(jax.random.key(0), x)), position)
-    if jax.tree.structure(new) != jax.tree.structure(position):
+    if not same_structure(new, position):
         return position
     return jax.tree.map(
         lambda x, y: x.astype(float) if jnp.issubdtype(y.dtype, jnp.floating) else x, position, new

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._estimators.printing import format_flags
 from .._estimators.status import Status, combine, warn
 from .._numerics.arrays import as_count, is_traced, refuse_derivative
-from .._numerics.pytrees import pytree
+from .._numerics.pytrees import pytree, same_structure
 from .._numerics.xla import jit_wide
 from .._points.stream import derive, key_words
 from ._foreign import bind
@@ -154,7 +154,7 @@ def begin(
     state = _start(stepper, jax.tree.map(lambda x, y: x.astype(y.dtype), positions, example))
     if earlier:
         # The density is computed anew, in case the target has changed.
-        if jax.tree.structure(earlier) != jax.tree.structure(state):
+        if not same_structure(earlier, state):
             raise ValueError(
                 "`initial` is the state of another kind of kernel. Start from its last draws, "
                 "`state.chains.position`, with per_chain=True."

@@ -53,26 +53,31 @@ def test_bad_proposals(key):
 @pytest.mark.parametrize(
     "name, most",
     [
-        ("shift", 40),
-        ("diagonal", 40),
+        ("shift", 10),
+        ("diagonal", 20),
         ("low_rank", 15),
         ("full", 15),
         ("mixture", 4),
-        ("spline", 40),
-        ("flow", 2),
+        ("spline", 20),
+        ("flow", 1),
     ],
 )
 def test_each_family_finds_a_rare_event(key, name, most):
-    tuned, exact = mc.tune(key, overload, LOADS, proposal=name), special.gammaincc(3, 20)
-    estimate = mc.estimate(key, overload, LOADS, 1e5, proposal=tuned.proposal)
-    print("RESULT", name, estimate.variance / exact**2)
+    # The sum has its mass along three arms, which no shift alone can follow.
+    f, exact = (
+        (overload, special.gammaincc(3, 20))
+        if name != "shift"
+        else (lambda x: x[1] > 14, np.exp(-14))
+    )
+    tuned = mc.tune(key, f, LOADS, proposal=name)
+    estimate = mc.estimate(key, f, LOADS, 1e5, proposal=tuned.proposal)
     assert_estimates(estimate, exact)
     assert estimate.variance < most * exact**2
 
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(
-    "proposal, most", [(mc.MultivariateNormal(0, np.eye(2)), 30), ("flow", 0.5)]
+    "proposal, most", [(mc.MultivariateNormal(0, np.eye(2)), 3), ("flow", 0.2)]
 )
 def test_tuning_for_an_unnormalised_target(key, proposal, most):
     target = mc.Unnormalized(
@@ -80,6 +85,5 @@ def test_tuning_for_an_unnormalised_target(key, proposal, most):
     )
     tuned = mc.tune(key, jnp.sum, target, proposal=proposal)
     estimate = mc.estimate(key, jnp.tanh, target, 1e5, proposal=tuned.proposal)
-    print("RESULT", proposal, estimate.n / estimate.ess - 1)
     assert abs(estimate.log_normalizer + 1e3 - np.log(np.pi)) < 4.5 * estimate.log_normalizer_stderr
     assert estimate.n / estimate.ess - 1 < most

@@ -1,0 +1,28 @@
+"""The evidence and posterior mean of a Bayesian regression, beside their closed forms."""
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxmc as mc
+
+NOISE, PRIOR_SCALE = 0.5, 3.0
+rng = np.random.default_rng(0)
+design = np.vander(rng.uniform(-1, 1, 200), 5)
+observed = design @ [0, 2, -1, 0.5, 1] + NOISE * rng.standard_normal(len(design))
+
+
+def log_joint(weights):
+    prior = mc.Normal(np.zeros(5), PRIOR_SCALE).log_prob(weights)
+    return prior + jax.scipy.stats.norm.logpdf(observed, design @ weights, NOISE).sum()
+
+
+est = mc.auto(
+    jax.random.key(0), lambda weights: weights, mc.Unnormalized(log_joint, shape=5), 2**16
+)
+
+cov = PRIOR_SCALE**2 * design @ design.T + NOISE**2 * np.eye(len(design))
+exact_mean = PRIOR_SCALE**2 * design.T @ np.linalg.solve(cov, observed)
+exact_evidence = stats.multivariate_normal(cov=cov).logpdf(observed)
+print(est)
+print(f"exact: {exact_mean.round(5)}; log normalizer {exact_evidence:.4f}")

@@ -1,0 +1,40 @@
+"""Saving and loading results."""
+
+import os
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+from . import archive
+from .archive import PathLike
+from .codec import decode, encode
+
+
+def save(path: PathLike, obj: Any) -> None:
+    """Write a distribution, a `Tuned`, an `Estimate`, or a dict, list or tuple of them, to a file.
+
+    The file holds arrays and JSON, and of a function only its name. It replaces any earlier one in
+    one step, so a failure leaves that whole. Every later release of jaxmc reads it.
+    """
+    if not isinstance(path, str | os.PathLike):
+        raise TypeError(
+            f"`path` must be a file's name, and comes first; got {type(path).__name__}."
+        )
+    archive.write(path, "object", *encode(obj))
+
+
+def load(path: PathLike, *, functions: Mapping[str, Callable] | Sequence[Callable] = ()) -> Any:
+    """Read what `save` wrote, or the latest `Estimate` in a checkpoint. Loading runs no code.
+
+    Args:
+        path: The file.
+        functions: The user's functions that the object held, such as a control's `fn`: a list, to
+            match them by name, or a dict from their names or places. If one is missing, the error
+            lists the keys.
+    """
+    if not isinstance(functions, Mapping):
+        listed = [functions] if callable(functions) else functions
+        functions = {getattr(function, "__name__", ""): function for function in listed}
+    kind, content, arrays = archive.read(path)
+    with archive.reading(path):
+        stored = decode(content, arrays, functions)
+        return stored["estimate"] if kind == "checkpoint" else stored
