@@ -10,7 +10,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 
 class Problem(NamedTuple):
@@ -94,3 +94,87 @@ STANDARD = {
 }
 # The standard errors of the answers that are not exact.
 UNCERTAINTY = {"asian16": 4e-6, "asian64": 1e-6, "ridge8": 1e-9}
+
+
+def _quadrature(function, low, high):
+    return integrate.quad(function, low, high, epsabs=0, epsrel=1e-11, limit=500)[0]
+
+
+def _geometric_call(size, strike):
+    """On the geometric mean of independent lognormal prices with unequal volatilities."""
+    scales = np.linspace(0.1, 0.6, size) / size
+    deviation = np.linalg.norm(scales)
+    d = -math.log(strike) / deviation
+    exact = math.exp(deviation**2 / 2) * stats.norm.cdf(d + deviation) - strike * stats.norm.cdf(d)
+    return Problem(lambda xp, z: xp.maximum(xp.exp(z @ scales) - strike, 0), "normal", size, exact)
+
+
+def _corner_peak(size):
+    """Genz's, whose integral is a sum over the corners of the cube."""
+    slopes = np.linspace(0.5, 2, size)
+    corners = np.indices((2,) * size).reshape(size, -1).T
+    exact = np.sum((-1.0) ** corners.sum(1) / (1 + corners @ slopes)) / (
+        math.factorial(size) * slopes.prod()
+    )
+    return Problem(lambda xp, x: (1 + x @ slopes) ** -(size + 1), "uniform", size, exact)
+
+
+def _curved_ridge(xp, x):
+    across = x[..., 1] - 0.3 - 1.5 * (x[..., 0] - 0.5) ** 2
+    return (
+        xp.exp(-((across / 0.02) ** 2))
+        * bump(xp, x[..., 2:], 0.4, 0.2)
+        / (0.02 * math.sqrt(math.pi))
+    )
+
+
+def _ring(xp, z):
+    return xp.exp(-(((xp.sqrt((z * z).sum(-1)) - 3) / 0.1) ** 2))
+
+
+_CENTRE = np.array([0.12, 0.85, 0.3, 0.66, 0.5, 0.93])
+_SPREADS = np.linspace(0.5, 1.5, 12)
+_CHAIN = 0.01 * 0.8 ** abs(np.subtract.outer(range(15), range(15)))
+
+# Written after the method, and never used to tune it.
+FURTHER = {
+    "off_centre6": Problem(
+        lambda xp, x: bump(xp, x, _CENTRE, 0.07), "uniform", 6, bump_mass(_CENTRE, 0.07, 6)
+    ),
+    "uneven_peaks5": Problem(
+        lambda xp, x: bump(xp, x, 0.2, 0.08) + 0.3 * bump(xp, x, _CENTRE[1:], 0.15),
+        "uniform",
+        5,
+        bump_mass(0.2, 0.08, 5) + 0.3 * bump_mass(_CENTRE[1:], 0.15, 5),
+    ),
+    "curved_ridge4": Problem(_curved_ridge, "uniform", 4, bump_mass(0.4, 0.2, 2)),
+    "ring3": Problem(
+        _ring,
+        "normal",
+        3,
+        _quadrature(lambda r: stats.chi.pdf(r, 3) * np.exp(-(((r - 3) / 0.1) ** 2)), 2, 4),
+    ),
+    "corner_peak7": _corner_peak(7),
+    "product12": Problem(
+        lambda xp, x: xp.prod((abs(4 * x - 2) + _SPREADS) / (1 + _SPREADS), -1), "uniform", 12, 1.0
+    ),
+    "likelihood15": Problem(
+        normal_density(0.7, _CHAIN),
+        "normal",
+        15,
+        stats.multivariate_normal(cov=_CHAIN + np.eye(15)).pdf(np.full(15, 0.7)),
+    ),
+    "basket30": _geometric_call(30, 1.2),
+    "long_sum8": Problem(
+        lambda xp, x: x.sum(-1) - 40, "exponential", 8, stats.gamma(8).sf(40), True
+    ),
+    "corner5": Problem(lambda xp, x: 0.15 - x.sum(-1), "uniform", 5, 0.15**5 / 120, True),
+    "parallel3": Problem(lambda xp, z: z.min(-1) - 2.8, "normal", 3, stats.norm.sf(2.8) ** 3, True),
+    "bowl25": Problem(
+        lambda xp, z: z[..., 0] + 0.05 * (z[..., 1:] ** 2).sum(-1) - 7,
+        "normal",
+        25,
+        _quadrature(lambda s: stats.chi2.pdf(s, 24) * stats.norm.sf(7 - 0.05 * s), 0, 300),
+        True,
+    ),
+}
