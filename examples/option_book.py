@@ -25,9 +25,8 @@ def simulated(spot, volatility, strike, t, key):
 
 def black_scholes(spot, volatility, strike, t, key):
     d = (jnp.log(spot / strike) + (RATE + volatility**2 / 2) * t) / (volatility * jnp.sqrt(t))
-    value = spot * norm.cdf(d) - strike * jnp.exp(-RATE * t) * norm.cdf(
-        d - volatility * jnp.sqrt(t)
-    )
+    exercised = norm.cdf(d - volatility * jnp.sqrt(t))
+    value = spot * norm.cdf(d) - strike * jnp.exp(-RATE * t) * exercised
     return value, value
 
 

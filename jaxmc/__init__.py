@@ -44,6 +44,7 @@ from ._tuning.auto import auto, tail_probability
 from ._tuning.tune import tune
 from ._tuning.tuned import Tuned
 
+__version__ = "0.1.0"
 __all__ = [
     "AdaptiveRejection",
     "Antithetic",

@@ -76,13 +76,13 @@ def comparison(
     return ax
 
 
-def proposals(f: Callable, dist: Any, laws: Any, *, args: tuple = (), ax: Any = None) -> Any:
+def proposals(f: Callable, dist: Any, proposal: Any, *, args: tuple = (), ax: Any = None) -> Any:
     """For a scalar draw: the target, |f| times it (the ideal proposal), and proposals.
 
-    `laws` is a proposal, or a dict of them such as `{"before": start, "after": tuned.proposal}`.
+    `proposal` is one law, or a dict of them such as `{"before": start, "after": tuned.proposal}`.
     """
-    given = laws if isinstance(laws, Mapping) else {"proposal": laws}
-    named = {name: converted(law, "laws") for name, law in given.items()}
+    given = proposal if isinstance(proposal, Mapping) else {"proposal": proposal}
+    named = {name: converted(law, "proposal") for name, law in given.items()}
     target = converted(dist, "dist")
     x = _grid(*(_draws(law) for law in (target, *named.values())))
     heights = np.exp(np.asarray(target.log_prob(x), float))
@@ -126,17 +126,17 @@ def weights(simulation: Simulation, *, ax: Any = None) -> Any:
     return ax
 
 
-def envelope(key: Array, law: Any, n: int = 500, *, ax: Any = None) -> Any:
+def envelope(key: Array, dist: Any, n: int = 500, *, ax: Any = None) -> Any:
     """The envelope of a scalar `Rejection` or `AdaptiveRejection`, with `n` candidates."""
-    if not isinstance(law, RejectionSampler) or law.event_shape:
-        raise TypeError("`law` must be a Rejection or an AdaptiveRejection of single numbers.")
+    if not isinstance(dist, RejectionSampler) or dist.event_shape:
+        raise TypeError("`dist` must be a Rejection or an AdaptiveRejection of single numbers.")
     first, second = jax.random.split(key)
-    candidates = law._candidates.sample(first, n).astype(float)
+    candidates = dist._candidates.sample(first, n).astype(float)
     x = jnp.asarray(_grid(np.asarray(candidates)))
-    top = jnp.nanmax(law._log_envelope(x))
+    top = jnp.nanmax(dist._log_envelope(x))
     top = jnp.where(abs(top) > 30, top, 0)
-    heights = jnp.exp(law._log_envelope(candidates) - top) * jax.random.uniform(second, (n,))
-    accepted = heights < jnp.exp(law._log_target(candidates) - top)
+    heights = jnp.exp(dist._log_envelope(candidates) - top) * jax.random.uniform(second, (n,))
+    accepted = heights < jnp.exp(dist._log_target(candidates) - top)
     ax = _axes(ax, xlabel="x", ylabel="density, up to a constant", xlim=(x[0], x[-1]))
     ax.scatter(candidates[accepted], heights[accepted], s=8, label="accepted")
     ax.scatter(
@@ -147,8 +147,8 @@ def envelope(key: Array, law: Any, n: int = 500, *, ax: Any = None) -> Any:
         linewidths=0.7,
         label="rejected",
     )
-    ax.plot(x, jnp.exp(law._log_target(x) - top), color="black", label="target")
-    ax.plot(x, jnp.exp(law._log_envelope(x) - top), **_EXACT | {"label": "envelope"})
+    ax.plot(x, jnp.exp(dist._log_target(x) - top), color="black", label="target")
+    ax.plot(x, jnp.exp(dist._log_envelope(x) - top), **_EXACT | {"label": "envelope"})
     ax.legend()
     return ax
 
@@ -182,9 +182,7 @@ def density(values: Any, *, exact: Any = None, bins: int = 60, ax: Any = None) -
 def traces(draws: Any, *, index: int = 0, ax: Any = None) -> Any:
     """Each chain's path, for a result of `mcmc.sample` or draws of shape `(chains, n, ...)`."""
     leaves = jax.tree.leaves(draws.draws if isinstance(draws, Chains) else draws)
-    paths = np.concatenate([np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in leaves], axis=2)[
-        ..., index
-    ]
+    paths = np.dstack([np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in leaves])[..., index]
     steps = np.arange(0, paths.shape[1], -(-paths.shape[1] // _MOST_POINTS))
     ax = _axes(ax, xlabel="draw", ylabel="value")
     ax.plot(steps, paths[:, steps].T, linewidth=0.5, alpha=0.8)
@@ -204,9 +202,8 @@ def _axes(ax: Any, **settings: Any) -> Any:
 
 def _column(tree: Any, index: int) -> np.ndarray:
     """One of the flattened values, along the leaves' first axis."""
-    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])[
-        :, index
-    ].real
+    columns = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
+    return columns[:, index].real
 
 
 def _draws(law: Any) -> np.ndarray:

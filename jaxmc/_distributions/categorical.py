@@ -93,10 +93,8 @@ class Categorical(ByPlainTails):
 
     def _support(self) -> tuple[Any, Any]:
         possible = (self.probs > 0).reshape(-1, *(1,) * len(self.event_shape))
-        values = self._values
-        return jnp.where(possible, values, jnp.inf).min(0), jnp.where(
-            possible, values, -jnp.inf
-        ).max(0)
+        lowest = jnp.where(possible, self._values, jnp.inf).min(0)
+        return lowest, jnp.where(possible, self._values, -jnp.inf).max(0)
 
     def _covers(self, low: Any, high: Any) -> Any:
         return False

@@ -19,7 +19,7 @@ _WIDTH = 4
 
 
 def as_distribution(obj: Any) -> Distribution:
-    """The jaxmc distribution for another library's. Every `dist` and `proposal` goes through this.
+    """The jaxmc distribution for another library's. The estimators call this themselves.
 
     A frozen `scipy.stats` law, and the common families of NumPyro and Distrax, become jaxmc's own.
     Any other pytree with `sample(key)` and `log_prob(x)`, such as a FlowJAX flow or an Equinox
@@ -148,15 +148,8 @@ class _Fixed:
 
 
 def _library(obj: Any) -> str:
-    return next(
-        (
-            name
-            for name in ("numpyro", "distrax")
-            for cls in type(obj).__mro__
-            if cls.__module__.startswith(name)
-        ),
-        "",
-    )
+    packages = {cls.__module__.partition(".")[0] for cls in type(obj).__mro__}
+    return next((name for name in ("numpyro", "distrax") if name in packages), "")
 
 
 def _draw(law: Any, key: Array) -> Any:

@@ -189,9 +189,8 @@ def _with_info(
     law, count = in_working_precision(law), math.prod(shape)
     points = in_order(independent_points(derive(words), start(), law._width, count // 2 + 1))
     draws, info = law._run(points[: max(count, 1)].T)
-    return law._form.present(
-        jnp.moveaxis(draws, -1, 0)[:count].reshape(shape + law.event_shape)
-    ), info
+    draws = jnp.moveaxis(draws, -1, 0)[:count].reshape(shape + law.event_shape)
+    return law._form.present(draws), info
 
 
 _sample_with_info = jit_wide(_with_info, static_argnames=("shape",))

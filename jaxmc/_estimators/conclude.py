@@ -34,10 +34,8 @@ def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
         own_errors = jnp.maximum(_plain_errors(spread._replace(moments=moments)), least)
 
     known = jnp.concatenate([jnp.zeros(outputs), *(c.mean for c in problem.given + problem.fitted)])
-    offsets, first_fitted = (
-        (moments.mean - known) + moments.mean_error,
-        len(known) - problem.regressors,
-    )
+    offsets = (moments.mean - known) + moments.mean_error
+    first_fitted = len(known) - problem.regressors
     draw_fit = regress(draws.with_partners(problem.regressors), outputs, n, known[first_fitted:])
     fit, fitted = draw_fit, moments.with_partners(problem.regressors)
     if fits_on_draws(problem):

@@ -12,6 +12,8 @@ from .problem import Problem
 
 # With fewer replicates than this for each coefficient, the fit uses single draws instead.
 _REPLICATES_PER_SLOPE = 8
+# The constants in two log densities are rounded alike for every draw.
+_ROUNDINGS_IN_A_WEIGHT = 16
 
 
 class Spread(NamedTuple):
@@ -75,7 +77,8 @@ def least_error(problem: Problem, totals: Totals, n: Any) -> Array:
     if problem.points._is_independent:
         return jnp.zeros(problem.columns)
     deviation = columns.scale * jnp.sqrt((columns.products + columns.products_error)[0] / n)
-    rounding = jnp.where(deviation > 0, limits().eps * jnp.hypot(deviation, columns.mean), 0)
+    precision = limits().eps * (_ROUNDINGS_IN_A_WEIGHT if problem.is_weighted else 1)
+    rounding = jnp.where(deviation > 0, precision * jnp.hypot(deviation, columns.mean), 0)
     if problem.points._pairing == "mean" or not problem.may_jump:
         return rounding
     return jnp.maximum(rounding, (2 * deviation if tail is None else tail.high - tail.low) / n)

@@ -67,9 +67,8 @@ ADVICE = {
         "If an Unnormalized target ends there, give it `low` and `high`."
     ),
     Status.UNDERFLOW: (
-        "Many draws are too near an end of the support for a float, "
-        "and f or the weight varies there, so "
-        "the value is biased. Enable x64, or use a larger concentration."
+        "Many draws are too near an end of the support for a float, and f or the weight varies "
+        "there, so the value is biased. Enable x64, or use a larger concentration."
     ),
     Status.CONTROL_MEAN: (
         "A control's average is many standard errors from its stated mean, so the value is "
@@ -116,6 +115,10 @@ ADVICE = {
     Status.NOT_MIXED: (
         "The chains disagree, with each other or between their halves (R-hat is above 1.05), so "
         "they do not show the target yet. Run them longer, or look for separate modes."
+    ),
+    Status.WRONG_CHANGE: (
+        "The changes that `move` gives do not add up to the change in `cost`, so the chains follow "
+        "the wrong law. Correct them, or leave `gives_change` out."
     ),
     Status.DIVERGED: (
         "Gradient descent made the variance worse, so the result is that of the warm-up. Lower "

@@ -17,6 +17,7 @@ T = TypeVar("T")
 LONGEST_WRITTEN_OUT = 32
 _BYTES_PER_CORE, _MOST_CORES = 2**20, 16
 _ACCELERATOR_BYTES = 2**26
+_WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
@@ -89,9 +90,8 @@ def jit_wide(
 
     @functools.cache
     def outermost() -> Callable[..., T]:
-        options: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
-        if is_long:
-            options |= {name: value for name, value in _QUICK.items() if _accepts(name, value)}
+        wanted = _WIDE | _QUICK if is_long else _WIDE
+        options = {name: value for name, value in wanted.items() if _accepts(name, value)}
         return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
 
     @functools.wraps(function)

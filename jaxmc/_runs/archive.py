@@ -69,9 +69,8 @@ def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
         raise ValueError(f"{name} is not a jaxmc file, or is empty. Check the path.")
     with reading(path), zipfile.ZipFile(io.BytesIO(data)) as archive:
         members = archive.infolist()
-        if any(member.compress_type for member in members) or sum(
-            m.file_size for m in members
-        ) > len(data):
+        stated_size = sum(member.file_size for member in members)
+        if any(member.compress_type for member in members) or stated_size > len(data):
             raise ValueError("its members are compressed or overlap")
         if archive.getinfo(_MANIFEST).file_size > MOST_JSON_BYTES:
             raise ValueError(f"its JSON is over the limit of {MOST_JSON_BYTES:,} bytes")

@@ -63,11 +63,11 @@ def _classes() -> dict[str, Any]:
             yield from (child, *descendants(child))
 
     found = (cls for base in (Distribution, BaseControl, Points) for cls in descendants(base))
-    own = (
+    own: list[Any] = [
         cls
         for cls in found
         if cls.__module__.startswith("jaxmc.") and dataclasses.is_dataclass(cls)
-    )
+    ]
     return {cls.__name__: cls for cls in (*own, *_RECORDS) if cls.__name__ not in _NEVER_STORED}
 
 

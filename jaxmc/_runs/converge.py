@@ -95,10 +95,8 @@ def converge(
         _amount(rtol, "rtol", 0), _amount(atol, "atol", 0), as_count(min_n, "min_n", 0)
     )
     deadline = started + _amount(max_seconds, "max_seconds", math.inf)
-    save_seconds, max_n = (
-        _amount(save_seconds, "save_seconds", math.inf),
-        as_count(max_n, "max_n", 128),
-    )
+    save_seconds = _amount(save_seconds, "save_seconds", math.inf)
+    max_n = as_count(max_n, "max_n", 128)
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size", 2)
 
     file = None if checkpoint is None else Checkpoint(checkpoint, problem, words)
@@ -126,9 +124,7 @@ def converge(
             remove_drafts(file.path)
 
     result = run.estimate_with_latest()
-    is_short = (
-        stopped != "tolerance" and stopped != "failure" and bool(tolerance.rtol or tolerance.atol)
-    )
+    is_short = stopped not in ("tolerance", "failure") and bool(tolerance.rtol or tolerance.atol)
     status = np.int32(result.status | int(Status.NOT_CONVERGED) * is_short)
     on_device = jax.device_put(replace(result, status=status, history=None))
     return report(replace(on_device, history=result.history, stopped=stopped), problem)

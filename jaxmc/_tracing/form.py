@@ -54,15 +54,13 @@ class Form(NamedTuple):
             ends = np.cumsum([math.prod(entry.shape) for entry in self.entries])
             pieces = zip(jnp.split(x, ends[:-1], axis=-1), self.entries, strict=True)
             arrays = [piece.reshape(x.shape[:-1] + entry.shape) for piece, entry in pieces]
-        typed = [
-            _as_integer(array)
-            if entry.kind in integers
-            else array > 0
-            if entry.kind == "bool"
-            else array
-            for array, entry in zip(arrays, self.entries, strict=True)
-        ]
-        return jax.tree.unflatten(self.structure, typed)
+
+        def typed(array: Array, entry: Entry) -> Array:
+            if entry.kind in integers:
+                return _as_integer(array)
+            return array > 0 if entry.kind == "bool" else array
+
+        return jax.tree.unflatten(self.structure, map(typed, arrays, self.entries))
 
     def absorb(self, value: Any, name: str) -> Array:
         """The reverse of `present`, with checks, and with broadcasting."""

@@ -198,10 +198,8 @@ def _choose(problem: Problem, words: Array, budget: Budget) -> tuple[Tuned, Any]
     doubts = {Status.NOTHING_SEEN: found == 0, Status.OUT_OF_REACH: beyond > _HARMLESS_SHARE}
     if budget.births:
         doubts[Status.LOST_REGION] = _misses_a_region(problem, pool, modes, best.proposal, budget)
-    status = combine(doubts)
-    return Tuned(
-        best.proposal, None, controls, jnp.zeros(0), budget.tuning, status, Sobol(), by_name, found
-    ), point
+    tuned = Tuned(best.proposal, None, controls, jnp.zeros(0), budget.tuning, combine(doubts))
+    return replace(tuned, points=Sobol(), gains=by_name, modes=found), point
 
 
 def _misses_a_region(

@@ -29,7 +29,7 @@ from ._kernel import (
     make_noise,
     promoted,
 )
-from ._sample import Checkpoint, begin, check_steps, run_chains, status_of, warn_of
+from ._sample import ChainsState, begin, check_steps, run_chains, status_of, warn_of
 
 _HISTORY, _PILOT_STEPS = 200, 128
 
@@ -142,9 +142,8 @@ class Boltzmann(Kernel):
 
         def propose(key: Array, old: Any) -> tuple[Any, Any]:
             new, change = moved(key, old)
-            return like(new, old, "move"), None if change is None else jnp.asarray(
-                change, float
-            ).reshape(())
+            change = None if change is None else jnp.asarray(change, float).reshape(())
+            return like(new, old, "move"), change
 
         position = promoted(position, lambda key, x: moved(key, x)[0], "move")
         cost = close_scalar(self.cost, "cost", position)
@@ -235,7 +234,9 @@ def anneal(
     return result
 
 
-def _anneal(mover: Mover, words: Array, state: Checkpoint, steps: int, automatic: bool) -> Annealed:
+def _anneal(
+    mover: Mover, words: Array, state: ChainsState, steps: int, automatic: bool
+) -> Annealed:
     mover, state = lax.stop_gradient((mover, state))
     if automatic:
         mover = replace(mover, ends=_usual_ends(mover, derive(words, 8), state.chains))

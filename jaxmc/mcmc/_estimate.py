@@ -24,12 +24,14 @@ from .._estimators.status import ADVICE, Status, combine
 from .._numerics.arrays import limits, matmul
 from .._numerics.extremes import Extremes, Tail, describe_tail
 from .._numerics.moments import moments_by_centring
+from .._numerics.pytrees import replace
 from .._tracing.form import form_of
 from ._mixing import effective_sample_size, r_hat
 from ._sample import Chains
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.05, 100
 _FEWEST_DRAWS, _MOST_RUNS, _WRONG_MEAN_ERRORS = 8, 2048, 6
+_WRONG_LAW = int(Status.INVALID_PARAMETER | Status.WRONG_CHANGE)
 _ADVICE = ADVICE | {
     Status.LOW_ESS: (
         f"The effective sample size is below {_LOWEST_ESS}, so the error bar is unreliable. Run "
@@ -63,7 +65,10 @@ def estimate(
         raise ValueError(
             f"`draws` are too few to fit {problem.regressors} coefficients. Draw more."
         )
-    return report(_estimate(problem, chains), advice=_ADVICE)
+    result = _estimate(problem, chains)
+    if isinstance(draws, Chains):
+        result = replace(result, status=result.status | draws.status & _WRONG_LAW)
+    return report(result, advice=_ADVICE)
 
 
 def _as_record(draws: Any) -> tuple[Record, int]:
@@ -92,10 +97,8 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
         block, jnp.array(True), jnp.array(float(n)), *ends, problem.regressors
     )
     known = jnp.concatenate([jnp.zeros(outputs), *(c.mean for c in problem.given + problem.fitted)])
-    offsets, first_fitted = (
-        (moments.mean - known) + moments.mean_error,
-        len(known) - problem.regressors,
-    )
+    offsets = (moments.mean - known) + moments.mean_error
+    first_fitted = len(known) - problem.regressors
     fit = regress(moments, outputs, float(n), known[first_fitted:])
     value = offsets[:outputs] - jnp.sum(fit.slopes * offsets[first_fitted:], axis=1)
     for control in problem.given:

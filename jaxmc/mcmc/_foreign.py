@@ -11,7 +11,7 @@ from ._kernel import Info, Kernel, Noise, State, Stepper
 
 
 @pytree
-class Foreign(Stepper):
+class ForeignStepper(Stepper):
     init: Closure
     step: Closure
 
@@ -45,9 +45,8 @@ def bind(kernel: Any, position: Any) -> tuple[Stepper, Any]:
 
     init = close(lambda x: kernel.init(x), "kernel.init", position, owner=kernel)
     state = jax.eval_shape(init, position)
-    return Foreign(
-        init, close(step, "kernel.step", jax.random.key(0), state, owner=kernel)
-    ), position
+    traced_step = close(step, "kernel.step", jax.random.key(0), state, owner=kernel)
+    return ForeignStepper(init, traced_step), position
 
 
 def _wrapped(state: Any) -> State:

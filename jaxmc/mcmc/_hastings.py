@@ -75,9 +75,8 @@ class MetropolisHastings(Kernel):
 
     def _bound(self, position: Any) -> tuple[Stepper, Any]:
         position = self._prepared(position)
-        return self._for(
-            close_scalar(self.log_density, "log_density", position), position
-        ), position
+        log_density = close_scalar(self.log_density, "log_density", position)
+        return self._for(log_density, position), position
 
     def _prepared(self, position: Any) -> Any:
         return promoted(

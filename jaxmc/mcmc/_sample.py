@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._estimators.printing import format_flags
-from .._estimators.status import Status, combine, warn
+from .._estimators.status import ADVICE, Status, combine, warn
 from .._numerics.arrays import as_count, is_traced, refuse_derivative
 from .._numerics.pytrees import pytree, same_structure
 from .._numerics.xla import jit_wide
@@ -19,19 +19,15 @@ from ._kernel import State, Stepper, as_position, make_noise
 
 _WARMUP = 2000
 _NUMBERS_IN_A_BLOCK, _LONGEST_BLOCK = 2**17, 256
-ADVICE = {
+_ADVICE = ADVICE | {
     Status.NONFINITE: (
         "The density, its gradient or a draw was NaN or +inf at {n_nonfinite:,} proposals, and "
         "they were rejected. If they lie outside the support, return -inf there, with jnp.where."
     ),
-    Status.WRONG_CHANGE: (
-        "The changes that `move` gives do not add up to the change in `cost`, so the chains follow "
-        "the wrong law. Correct them, or leave `gives_change` out."
-    ),
 }
 
 
-class Checkpoint(NamedTuple):
+class ChainsState(NamedTuple):
     """Where all the chains stand. Give it to `sample` as `initial` to go on."""
 
     chains: State
@@ -41,7 +37,7 @@ class Checkpoint(NamedTuple):
 
 class Outcome(NamedTuple):
     records: Any
-    state: Checkpoint
+    state: ChainsState
     acceptance_rate: Any
     n_nonfinite: Array
 
@@ -62,7 +58,7 @@ class Chains:
     draws: Any
     acceptance_rate: Any
     n_nonfinite: Array
-    state: Checkpoint
+    state: ChainsState
     best: Any
     status: Array
 
@@ -113,7 +109,7 @@ def sample(
     3
     """
     words, kept, thin = key_words(key), as_count(n, "n", 1), as_count(thin, "thin", 1)
-    usual = 0 if isinstance(initial, Checkpoint) else _WARMUP
+    usual = 0 if isinstance(initial, ChainsState) else _WARMUP
     warmup = as_count(usual if warmup is None else warmup, "warmup", 0)
     check_steps(warmup + kept * thin)
     stepper, state = begin(kernel, initial, chains, per_chain, 4)
@@ -129,14 +125,14 @@ def check_steps(steps: int) -> None:
 
 def warn_of(result: Any) -> None:
     if not is_traced(result):
-        warn(int(result.status), ADVICE, stacklevel=3, n_nonfinite=int(result.n_nonfinite.sum()))
+        warn(int(result.status), _ADVICE, stacklevel=3, n_nonfinite=int(result.n_nonfinite.sum()))
 
 
 def begin(
     kernel: Any, initial: Any, chains: Any, per_chain: bool, usual: int
-) -> tuple[Stepper, Checkpoint]:
+) -> tuple[Stepper, ChainsState]:
     """The stepper and the chains' first state, which must be inside the support."""
-    earlier = initial if isinstance(initial, Checkpoint) else None
+    earlier = initial if isinstance(initial, ChainsState) else None
     positions = earlier.chains.position if earlier else as_position(initial)
     count = None if chains is None else as_count(chains, "chains", 1)
     if earlier or per_chain:
@@ -170,8 +166,8 @@ def begin(
 
 
 @jax.jit
-def _start(stepper: Stepper, positions: Any) -> Checkpoint:
-    return Checkpoint(
+def _start(stepper: Stepper, positions: Any) -> ChainsState:
+    return ChainsState(
         jax.vmap(stepper.start)(positions), stepper.first_tuning(positions), jnp.uint32(0)
     )
 
@@ -179,7 +175,7 @@ def _start(stepper: Stepper, positions: Any) -> Checkpoint:
 def run_chains(
     stepper: Stepper,
     words: Array,
-    state: Checkpoint,
+    state: ChainsState,
     steps: Any,
     adapting: Any,
     dropped: Any,
@@ -214,7 +210,7 @@ def run_chains(
                     records,
                     record(chains),
                 ),
-                Checkpoint(chains, tuning, done),
+                ChainsState(chains, tuning, done),
                 jax.tree.map(lambda a, x: a + x * (step >= dropped), rates, info.acceptance_rate),
                 n_nonfinite + info.is_nonfinite,
             )
@@ -249,7 +245,7 @@ def run_chains(
     )
 
 
-def status_of(stepper: Stepper, start: Checkpoint, outcome: Outcome) -> Array:
+def status_of(stepper: Stepper, start: ChainsState, outcome: Outcome) -> Array:
     doubts = {
         Status.INVALID_PARAMETER: ~jnp.isfinite(start.chains.log_density),
         Status.NONFINITE: outcome.n_nonfinite > 0,
@@ -258,7 +254,7 @@ def status_of(stepper: Stepper, start: Checkpoint, outcome: Outcome) -> Array:
 
 
 def _sample(
-    stepper: Stepper, words: Array, state: Checkpoint, warmup: Array, thin: Array, kept: int
+    stepper: Stepper, words: Array, state: ChainsState, warmup: Array, thin: Array, kept: int
 ) -> Chains:
     stepper, state = jax.tree.map(_no_derivative, (stepper, state))
     steps = warmup + kept * thin

@@ -1,3 +1,5 @@
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -54,6 +56,17 @@ def test_a_missing_variance_is_flagged_and_a_finite_one_is_not():
     assert np.mean(estimates.status & mc.Status.HEAVY_TAIL > 0) > 0.95
     np.testing.assert_allclose(np.median(estimates.pareto_k, 0), 1 / indices, atol=0.06)
     assert replicate(lambda key: mc.estimate(key, jnp.exp, mc.Normal(), 1e4), 500).ok.mean() > 0.98
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("index", [1.0, 1.5, 3.0])
+def test_the_pareto_shape_agrees_with_arviz(index):
+    law, n = mc.Pareto(1, index), 2**14
+    ours = replicate(lambda key: mc.estimate(key, abs, law, n).pareto_k)
+    logs = np.log(np.asarray(replicate(lambda key: law.sample(key, n)), float))
+    with warnings.catch_warnings(action="ignore"):
+        theirs = pytest.importorskip("arviz").psislw(logs)[1]
+    assert abs(np.mean(ours) - np.mean(theirs)) < 0.08
 
 
 def test_nothing_seen(key, dtype):

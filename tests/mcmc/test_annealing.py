@@ -1,5 +1,6 @@
 import itertools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -61,5 +62,8 @@ def test_a_wrong_change_in_cost_is_flagged(key):
     options = {"gives_change": True, "inverse_temperature": (1, 30)}
     with pytest.warns(mc.ReliabilityWarning, match="WRONG_CHANGE"):
         mcmc.anneal(key, length, careless, np.arange(8), 1000, **options)
+    kernel = mcmc.Boltzmann(length, careless, gives_change=True)
+    run = jax.jit(lambda key: mcmc.estimate(length, mcmc.sample(key, kernel, np.arange(8), 1000)))
+    assert run(key).status & mc.Status.WRONG_CHANGE
     with pytest.raises(TypeError, match="gives_change"):
         mcmc.anneal(key, length, two_opt, np.arange(8), 1000)
