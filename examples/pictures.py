@@ -1,10 +1,14 @@
-"""One of each picture. Give a file name, such as pictures.png, to save them. Needs matplotlib."""
+"""One of each picture. Needs matplotlib.
+
+python examples/pictures.py all.png [first-row.png]
+"""
 
 import sys
 
 import jax
 import jax.numpy as jnp
 from matplotlib.figure import Figure
+from matplotlib.transforms import Bbox
 
 import jaxmc as mc
 
@@ -41,3 +45,7 @@ mc.plot.traces(mc.mcmc.sample(key, mc.mcmc.RandomWalk(peaks), 0.0, 300), ax=axes
 print(table)
 if len(sys.argv) > 1:
     figure.savefig(sys.argv[1], dpi=80)
+if len(sys.argv) > 2:
+    first_row = Bbox.union([ax.get_tightbbox() for ax in axes[:2]]).padded(4)
+    inches = first_row.transformed(figure.dpi_scale_trans.inverted())
+    figure.savefig(sys.argv[2], dpi=80, bbox_inches=inches)

@@ -1,0 +1,42 @@
+"""The error of the samplers whose quantile is a fitted polynomial, against SciPy's.
+
+    python benchmarks/quantiles.py
+
+Points run from 2^-64 in each tail to the median. An error in probability is that of the tail beyond
+the draw, which is what a test of fit could see. The rounding of the draw itself is part of it.
+"""
+
+import jax
+import numpy as np
+from scipy import stats
+
+import jaxmc as mc
+
+TAILS = np.concatenate([np.geomspace(2.0**-64, 0.01, 500), np.linspace(0.011, 0.499, 500)])
+CASES = {
+    "Gamma, 0.3 to 1,000": (mc.Gamma, stats.gamma, [[0.3, 1, 2, 10, 1000]]),
+    "StudentT, 1 to 1,000": (mc.StudentT, stats.t, [[1, 2.5, 5, 30, 1000]]),
+    "Beta, 0.5 to 300": (mc.Beta, stats.beta, [[0.5, 1, 2, 30, 300], [2, 8, 5, 3, 300]]),
+    "F, 1 to 100": (mc.F, stats.f, [[1, 3, 10, 100], [5, 7, 4, 100]]),
+}
+
+
+def errors(family, twin, parameters, dtype) -> tuple[float, float]:
+    parameters, points = np.array(parameters, dtype), np.array([TAILS, -TAILS], dtype)
+    sample = jax.jit(lambda dist, points: dist._sampler(10**6)(points))
+    draws = sample(family(*parameters), np.stack([points] * parameters.shape[1]))
+    lower, upper = np.moveaxis(np.asarray(draws, float), 0, -1)
+    theirs, tails = twin(*parameters.astype(float)), points[0, :, None].astype(float)
+    gaps = abs(np.array([theirs.cdf(lower), theirs.sf(upper)]) - tails)
+    return gaps.max(), (gaps / tails)[:, TAILS > 1e-9].max()
+
+
+if __name__ == "__main__":
+    print("| Family | float32 | As a share of the tail | float64 | As a share of the tail |")
+    print("|---" * 5 + "|")
+    for name, case in CASES.items():
+        cells = []
+        for dtype in (np.float32, np.float64):
+            with jax.enable_x64(dtype is np.float64):
+                cells += [f"{error:.0e}" for error in errors(*case, dtype)]
+        print(f"| {name} | {' | '.join(cells)} |")

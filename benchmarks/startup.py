@@ -1,0 +1,19 @@
+"""Seconds that `import jaxmc` adds to `import jax, optax`, and seconds for the quickstart.
+
+python benchmarks/startup.py
+"""
+
+import statistics
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+PROGRAM = "import time, jax, optax; t = time.time(); import jaxmc; print(time.time() - t)"
+
+if __name__ == "__main__":
+    seconds = [float(subprocess.check_output([sys.executable, "-c", PROGRAM])) for _ in range(7)]
+    print(f"import: {statistics.median(seconds):.2f} s", flush=True)
+    started = time.perf_counter()
+    subprocess.check_call([sys.executable, Path(__file__).parents[1] / "examples/quickstart.py"])
+    print(f"quickstart: {time.perf_counter() - started:.0f} s")
