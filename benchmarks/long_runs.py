@@ -57,8 +57,9 @@ def coverage() -> None:
         print(f"| {name} | {covered / RUNS:.1%} |", flush=True)
 
 
-def job(path: Path | None) -> mc.Estimate:
-    return mc.converge(jax.random.key(0), abs, NORMAL, rtol=1.5e-5, checkpoint=path, save_seconds=0)
+def job(path: Path | None, max_n: float = 1e12) -> mc.Estimate:
+    options = {"rtol": 0, "max_n": max_n, "checkpoint": path, "save_seconds": 0}
+    return mc.converge(jax.random.key(0), abs, NORMAL, **options)
 
 
 def kills(folder: Path) -> None:
@@ -71,7 +72,7 @@ def kills(folder: Path) -> None:
             time.sleep(clock.uniform(0, 0.1))
             process.kill()
         assert (saved := mc.load(path).n) >= seen
-    resumed, unbroken = job(path), job(None)
+    resumed, unbroken = job(path, 2 * saved), job(None, 2 * saved)
     assert (resumed.n, resumed.value, resumed.stderr) == (
         unbroken.n,
         unbroken.value,

@@ -6,7 +6,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from .._numerics.arrays import as_real, clip_value, is_traced, limits
@@ -21,7 +20,9 @@ from .constraints import OPEN_BOUND
 from .piecewise import search_grid
 from .univariate import ByPlainTails
 
-_LEVELS = (np.arange(512) + 0.5) / 512
+
+def _even_levels() -> Array:
+    return (jnp.arange(512, dtype=float) + 0.5) / 512
 
 
 def as_interval(low: Parameter, high: Parameter, owner: str) -> tuple[Array, Array]:
@@ -57,7 +58,7 @@ class _UsersLaw(ByPlainTails):
     def _unless_atoms(self, log_pdf: Array) -> Array:
         """NaN for a law with jumps, which has no density."""
         law = lax.stop_gradient(self)
-        levels = jnp.asarray(_LEVELS, float)
+        levels = _even_levels()
         x = law._quantile(levels - (levels > 0.5))
         return jnp.where(jnp.all(jnp.diff(x) > 0), log_pdf, jnp.nan)
 
@@ -122,7 +123,7 @@ class FromQuantile(_UsersLaw):
 
 @jax.jit
 def _is_quantile(law: FromQuantile) -> Array:
-    law, levels = lax.stop_gradient(law), jnp.asarray(_LEVELS, float)
+    law, levels = lax.stop_gradient(law), _even_levels()
     x = law._icdf.entrywise(levels)
     slack = 1e-4 * (abs(x) + x[384] - x[128])
     other = x if law._isf is None else law._isf.entrywise(1 - levels)

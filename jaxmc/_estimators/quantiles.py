@@ -7,8 +7,8 @@ from jax import Array
 from .._numerics.pytrees import pytree
 from .result import Estimate, t_quantile
 
-# The quantile is kept at these numbers of standard errors of its probability from the level.
-ERRORS = np.linspace(-8, 8, 65)
+# The quantile is kept at even steps, up to this many errors of its probability from the level.
+_MOST_ERRORS, _STEPS = 8, 64
 
 
 @pytree
@@ -22,13 +22,13 @@ class QuantileEstimate(Estimate):
 
 
 def along_curve(curve: Array, errors: Array | float) -> Array:
-    place = (errors - ERRORS[0]) / (ERRORS[1] - ERRORS[0])
-    below = jnp.clip(jnp.floor(place), 0, len(ERRORS) - 2).astype(int)
+    place = (errors / _MOST_ERRORS + 1) * (_STEPS / 2)
+    below = jnp.clip(jnp.floor(place), 0, _STEPS - 1).astype(int)
     left, right = curve[..., below], curve[..., below + 1]
     between = left + (place - below) * (right - left)
     outward = jnp.where(errors < 0, left, right)
     inside = jnp.where(jnp.isfinite(between), between, outward)
-    return jnp.where(abs(errors) > ERRORS[-1], jnp.sign(errors) * jnp.inf, inside)
+    return jnp.where(abs(errors) > _MOST_ERRORS, jnp.sign(errors) * jnp.inf, inside)
 
 
 def beyond(ordered: Array, masses: Array, tails: Array, upper: Array) -> Array:
@@ -45,5 +45,6 @@ def beyond(ordered: Array, masses: Array, tails: Array, upper: Array) -> Array:
 
 
 def plausible_tails(tails: Array, stderr: Array, upper: Array) -> Array:
-    """For each of `ERRORS`, the estimated tail that the true quantile would have there."""
-    return tails[..., None] + jnp.where(upper, -stderr, stderr)[..., None] * ERRORS
+    """At each step, the estimated tail that the true quantile would have there."""
+    errors = np.linspace(-_MOST_ERRORS, _MOST_ERRORS, _STEPS + 1)
+    return tails[..., None] + jnp.where(upper, -stderr, stderr)[..., None] * errors

@@ -58,6 +58,7 @@ def test_every_law_can_be_defended(key):
     assert wide._form == joint._form
 
 
+@pytest.mark.thorough
 def test_parameters_may_differ_for_each_of_many_entries(key):
     shapes = np.geomspace(0.3, 300, 100_000)
     gammas = mc.Gamma(shapes).sample(key)

@@ -56,6 +56,7 @@ def test_truncation_of_other_families(name, key):
     np.testing.assert_allclose(log_prob, twin.logpdf(x) - np.log(mass), atol=1e-4)
 
 
+@pytest.mark.thorough
 def test_truncated_counts_include_their_bounds(key):
     dist = mc.Truncated(mc.Poisson(2), [1, 60], [3, np.inf])
     draws = np.asarray(dist.sample(key, 20_000))

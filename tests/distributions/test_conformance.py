@@ -69,7 +69,12 @@ def run(name, table, dtype, key):
     return theirs, levels, x, points.astype(float)[..., None], results
 
 
-@pytest.mark.parametrize("name", FAMILIES)
+def tiered(names):
+    slowest = ("F", "Chi2", "Binomial", "NegativeBinomial")
+    return [pytest.param(name, marks=[pytest.mark.thorough] * (name in slowest)) for name in names]
+
+
+@pytest.mark.parametrize("name", tiered(FAMILIES))
 def test_continuous(name, dtype, key):
     theirs, levels, x, points, results = run(name, FAMILIES, dtype, key)
     icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results
@@ -91,7 +96,7 @@ def test_continuous(name, dtype, key):
     assert stats.spearmanr(draws[:20_000, 0], draws[:20_000, 1]).pvalue > SMALLEST_P
 
 
-@pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.parametrize("name", tiered(COUNTS))
 def test_counts(name, dtype, key):
     theirs, levels, k, points, results = run(name, COUNTS, dtype, key)
     icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results

@@ -176,7 +176,7 @@ def branching(x):
         ({"n": "100"}, TypeError, "`n` must be a whole number"),
         ({"chunk_size": 0}, ValueError, "`chunk_size`"),
         ({"gradient": "exact"}, ValueError, "`gradient` must be one of"),
-        ({"dist": stats.norm()}, TypeError, "`dist` must be a jaxmc distribution"),
+        ({"dist": "normal"}, TypeError, "`dist` must be a jaxmc distribution"),
         ({"proposal": mc.Normal([0, 0])}, ValueError, r"`proposal`.*\(2,\).*target's shape"),
         ({"f": 3}, TypeError, "`f` must be a function"),
         ({"f": np.exp}, TypeError, "`f`.*NumPy.*jax.numpy"),

@@ -18,6 +18,7 @@ def flagged(flag, run):
     return estimate, str(caught[0].message)
 
 
+@pytest.mark.thorough
 def test_long_sums(key):
     estimate = mc.estimate(key, lambda u: 0.1, mc.Uniform(), 3_000_000_001)
     assert (estimate.value, estimate.stderr, estimate.n) == (np.float32(0.1), 0, 3_000_000_001)
@@ -66,7 +67,8 @@ def test_the_pareto_shape_agrees_with_arviz(index):
     logs = np.log(np.asarray(replicate(lambda key: law.sample(key, n)), float))
     with warnings.catch_warnings(action="ignore"):
         theirs = pytest.importorskip("arviz").psislw(logs)[1]
-    assert abs(np.mean(ours) - np.mean(theirs)) < 0.08
+    # Distances from the mean make a very heavy tail look a little heavier.
+    assert -0.05 < np.mean(ours) - np.mean(theirs) < 0.15
 
 
 def test_nothing_seen(key, dtype):
@@ -107,6 +109,7 @@ def test_bad_values_are_counted(bad, key, dtype):
     assert not np.isfinite(estimate.value["bad"]) and np.isfinite(estimate.value["good"])
 
 
+@pytest.mark.thorough
 def test_tiny_shapes_give_a_right_answer_or_a_flag(key):
     tiny = mc.Gamma(0.01, 1)
     assert_estimates(mc.estimate(key, jnp.sqrt, tiny, 1e6), stats.gamma(0.01).expect(np.sqrt))

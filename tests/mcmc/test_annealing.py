@@ -26,6 +26,7 @@ def shortest_tour(cities):
     return np.min(best[-1] + distances[0])
 
 
+@pytest.mark.thorough
 def test_tours_of_six_cities_have_their_exact_probabilities(key):
     length, two_opt = tour_problem(jnp.asarray(random_cities(6)))
     tours = np.array([(0, *rest) for rest in itertools.permutations(range(1, 6))])

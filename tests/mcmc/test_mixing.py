@@ -64,6 +64,7 @@ def test_flags(flag, spoil):
         mcmc.estimate(identity, spoil(autoregression(0.5)))
 
 
+@pytest.mark.thorough
 def test_controls():
     draws = autoregression(0.8)
     stein = mc.Stein(2, target=mc.Unnormalized(lambda x: -(x**2) / 2))

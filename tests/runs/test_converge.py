@@ -31,21 +31,16 @@ def test_it_stops_soon_after_the_tolerance_and_compiles_once(key, capfd, caplog)
     for estimate, allowed in ((coarse, 5e-3 * EXACT), (fine, 5e-4 * EXACT), (absolute, 1e-3)):
         assert estimate.stopped == "tolerance" and 0.85 * allowed < estimate.stderr < 1.02 * allowed
     history = fine.history
-    assert (
-        history.n[-1] == fine.n
-        and history.value[-1] == fine.value
-        and np.all(np.diff(history.n) > 0)
-    )
-    assert fine.value == pytest.approx(mc.estimate(key, abs, NORMAL, fine.n).value, rel=1e-6)
+    assert (history.n[-1], history.value[-1]) == (fine.n, fine.value)
+    assert np.all(np.diff(history.n) > 0)
+    np.testing.assert_allclose(fine.value, mc.estimate(key, abs, NORMAL, fine.n).value, rtol=1e-6)
 
 
 def test_limits_zeros_and_bad_values(key):
     with pytest.warns(mc.ReliabilityWarning, match="NOT_CONVERGED"):
         counted, timed = run(key, rtol=1e-9, max_n=1e6), run(key, rtol=1e-9, max_seconds=0)
-    assert (counted.stopped, timed.stopped) == (
-        "max_n",
-        "max_seconds",
-    ) and 0.99e6 < counted.n <= 1e6
+    assert (counted.stopped, timed.stopped) == ("max_n", "max_seconds")
+    assert 0.99e6 < counted.n <= 1e6
     assert run(key, rtol=0, max_n=1e6).ok
     with pytest.warns(mc.ReliabilityWarning, match="NOTHING_SEEN"):
         assert run(key, 0.0, atol=1, max_n=1e6).stopped == "max_n"
@@ -57,6 +52,15 @@ def test_limits_zeros_and_bad_values(key):
         jax.jit(lambda: run(key))()
 
 
+@pytest.fixture
+def usual_ctrl_c():
+    """A process that was started in the background ignores it."""
+    earlier = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, earlier)
+
+
+@pytest.mark.usefixtures("usual_ctrl_c")
 def test_ctrl_c_gives_the_estimate_so_far_and_a_checkpoint_goes_on(key, tmp_path, monkeypatch):
     path, advance = tmp_path / "run.jaxmc", converge._Run.advance
 

@@ -16,6 +16,7 @@ import pytest
 import jaxmc as mc
 
 ROOT = Path(__file__).parents[2]
+ENDLESS = 1e12
 pytestmark = pytest.mark.thorough
 # The CPU collectives listen on the address of the machine's own name.
 on_loopback = pytest.mark.skipif(
@@ -66,14 +67,14 @@ def test_kills_lose_nothing_that_was_saved(start, tmp_path):
     """benchmarks/long_runs.py does the same twenty times."""
     path, saved, clock = tmp_path / "run", 0, random.Random(0)
     for _ in range(3):
-        process = start("converge", path, 1)
+        process = start(ENDLESS, path, 1)
         seen = wait_for_progress(process, path, saved)
         time.sleep(clock.uniform(0, 0.02))
         process.kill()
         process.wait()
         assert (saved := mc.load(path).n) >= seen
-    resumed = result_of(start("converge", path, 1))
-    assert resumed == result_of(start("converge", tmp_path / "unbroken", 1)) and saved < resumed[0]
+    resumed = result_of(start(2 * saved, path, 1))
+    assert resumed == result_of(start(2 * saved, tmp_path / "unbroken", 1)) and saved < resumed[0]
 
 
 @on_loopback
@@ -86,12 +87,13 @@ def test_devices_and_processes_agree_to_rounding(start):
 @on_loopback
 def test_the_death_of_a_process_ends_the_other_and_other_devices_resume(start, tmp_path):
     path = tmp_path / "run"
-    first, second = pair(start, "converge", path)
+    first, second = pair(start, ENDLESS, path)
     wait_for_progress(first, path, 10_000)
     second.kill()
     assert first.wait(timeout=120) != 0
     (copy := tmp_path / "copy").write_bytes(path.read_bytes())
-    unbroken = result_of(start("converge", tmp_path / "unbroken", 1))
+    n = 4 * mc.load(path).n
+    unbroken = result_of(start(n, tmp_path / "unbroken", 1))
     assert mc.load(path).n < unbroken[0]
-    for process in (*pair(start, "converge", path), start("converge", copy, 8)):
+    for process in (*pair(start, n, path), start(n, copy, 8)):
         np.testing.assert_allclose(result_of(process), unbroken, rtol=1e-6)

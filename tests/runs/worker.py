@@ -1,4 +1,7 @@
-"""Jobs for tests that need a process of their own. The last line printed is JSON."""
+"""Jobs for tests that need a process of their own. The last line printed is JSON.
+
+A job is "everything", or the number of draws in a run with a checkpoint.
+"""
 
 import json
 import sys
@@ -18,10 +21,10 @@ def mesh_of(count):
     return jax.make_mesh((count,), ("draws",), devices=jax.devices()[:count])
 
 
-def long_run(path, mesh=None, rtol=2e-4):
+def long_run(path, max_n, mesh):
     options = {"checkpoint": path, "save_seconds": 0, "mesh": mesh, "chunk_size": 2**16}
     estimate = mc.converge(
-        jax.random.key(0), rare, mc.Normal(), rtol=rtol, proposal=mc.Normal(3, 1), **options
+        jax.random.key(0), rare, mc.Normal(), rtol=0, max_n=max_n, proposal=mc.Normal(3), **options
     )
     return [estimate.n, float(estimate.value), float(estimate.stderr)]
 
@@ -53,4 +56,4 @@ if __name__ == "__main__":
         )
 
     mesh = mesh_of(jax.device_count()) if jax.device_count() > 1 else None
-    print(json.dumps(everything(mesh) if job == "everything" else long_run(path, mesh)))
+    print(json.dumps(everything(mesh) if job == "everything" else long_run(path, float(job), mesh)))

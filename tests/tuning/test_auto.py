@@ -14,6 +14,7 @@ def relative_error(estimate):
     return abs(estimate.stderr / estimate.value)
 
 
+@pytest.mark.thorough
 def test_two_peaks_in_a_box_and_the_use_of_what_was_tuned(key):
     def peaks(x, heights):
         centres = jnp.array([[0.25], [0.7]])

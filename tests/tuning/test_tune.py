@@ -28,6 +28,7 @@ def tune_and_estimate(f, dist, exact, **options):
     return tuned, estimate
 
 
+@pytest.mark.thorough
 def test_the_gamma_moment_with_default_settings():
     gamma = mc.Gamma(2, 3)
     tuned, estimate = tune_and_estimate(fourth, gamma, 120 / 81, proposal=gamma)
@@ -140,6 +141,7 @@ def test_a_bad_optimiser_is_reported_and_the_warm_up_kept(key):
     assert 5 < tuned.fitted.loc < 5.4
 
 
+@pytest.mark.thorough
 def test_it_says_when_it_finds_nothing_or_nan(key):
     with pytest.warns(mc.ReliabilityWarning, match="NOTHING_SEEN.*wider search") as caught:
         tuned = mc.tune(key, lambda z: z * z < 0, mc.Normal(1, 2))
