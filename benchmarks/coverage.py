@@ -8,6 +8,7 @@ marked with a star. The last table needs arviz.
 
 import argparse
 import math
+import sys
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -163,6 +164,7 @@ METHODS = {
     "Stratified, proposal, control": mean(mc.Stratified(), "proposal", "control"),
     "LatinHypercube, control": mean(mc.LatinHypercube(), "control"),
     "Sobol, proposal, control": mean(mc.Sobol(), "proposal", "control"),
+    "Sobol, control": mean(mc.Sobol(), "control"),
     "Unnormalized": mean(mc.IID(), "unnormalised"),
     "Unnormalized, Sobol": mean(mc.Sobol(), "unnormalised"),
     "sum_out": summed_out,
@@ -202,6 +204,8 @@ def coverage_table(chosen: list[str]) -> None:
 
 
 def tail_table() -> None:
+    # ArviZ imports Numba, which would take this file for the package of the same name.
+    sys.modules["coverage"] = None
     import arviz
 
     points = mc.IID(), mc.Antithetic(), mc.Stratified(), mc.LatinHypercube(), mc.Sobol()

@@ -11,7 +11,7 @@ from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import exp_remainder, log, log1p, log_ratio, stirling_remainder
 from .._numerics.log_concave import LogConcave, integrate_decay, negligible_drop, rise
 from .._numerics.pytrees import assemble, pytree, replace
-from .._numerics.xla import own_kernel, reduce_entries, sum_entries
+from .._numerics.xla import own_kernel, reduce_entries, sum_entries, sum_first
 from .base import BatchFunction, Distribution, Parameter, Underflow
 from .constraints import POSITIVE
 from .fitted import FittedFamily
@@ -272,9 +272,7 @@ class Dirichlet(Distribution):
             logs = own_kernel(lambda: coordinates(points) + log_means)
             top = reduce_entries(lax.max, jnp.max, lax.stop_gradient(logs), (0,))
             sizes = own_kernel(lambda: jnp.exp(logs - top))
-            return clip_value(
-                sizes / reduce_entries(lax.add, jnp.sum, sizes, (0,)), limits().tiny, 1
-            )
+            return clip_value(sizes / sum_first(sizes), limits().tiny, 1)
 
         return sample
 

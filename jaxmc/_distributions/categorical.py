@@ -12,7 +12,7 @@ from .._numerics.arrays import as_real, is_traced, limits
 from .._numerics.elementary import log
 from .._numerics.pytrees import pytree, replace, static
 from .._numerics.roots import search_rows
-from .._numerics.xla import own_kernel
+from .._numerics.xla import own_kernel, sum_first
 from .._points.stream import unfold
 from .._tracing.form import Entry, Form
 from .base import BatchFunction, Distribution, Parameter
@@ -170,8 +170,8 @@ class Categorical(ByPlainTails):
 
     def _moments(self) -> tuple[Any, Any]:
         shares = self._shares.reshape(-1, *(1,) * len(self.event_shape))
-        mean = jnp.sum(shares * self._values, axis=0)
-        return mean, jnp.sum(shares * jnp.square(self._values - mean), axis=0)
+        mean = sum_first(shares * self._values)
+        return mean, sum_first(shares * jnp.square(self._values - mean))
 
     def _centre(self) -> Array:
         return self._moments()[0]

@@ -16,7 +16,7 @@ from jax import Array, lax
 from .._numerics.arrays import as_count, by_precision, in_working_precision, limits
 from .._numerics.elementary import log, log_complement, log_of_point
 from .._numerics.roots import solve_increasing
-from .._numerics.xla import jit_wide, sum_entries
+from .._numerics.xla import jit_wide, sum_entries, sum_first
 from .._points.stream import derive, fold, in_order, independent_points, key_words, start
 from .base import BatchFunction, Distribution, Parameter
 
@@ -81,8 +81,8 @@ class Univariate(Distribution):
         roots = jnp.asarray(np.sqrt(weights / weights.sum()), float)
         x = self._from_logs(*(jnp.asarray(side, float) for side in logs))
         x = jnp.where(jnp.isinf(x), x[len(t) // 2], x)
-        mean = x[len(t) // 2] + jnp.sum((x - x[len(t) // 2]) * roots * roots, axis=0)
-        return mean, jnp.sum(jnp.square((x - mean) * roots), axis=0)
+        mean = x[len(t) // 2] + sum_first((x - x[len(t) // 2]) * roots * roots)
+        return mean, sum_first(jnp.square((x - mean) * roots))
 
     def _by_entry(self, points: Array) -> Array:
         return points.reshape(*self.event_shape, *points.shape[1:])

@@ -16,7 +16,15 @@ from .problem import Problem
 from .ratio import linearised
 from .regression import Fit, regress, with_slopes
 from .result import Estimate
-from .spread import Spread, degrees_of_freedom, fits_on_draws, least_error, skewness, spread_of
+from .spread import (
+    Spread,
+    degrees_of_freedom,
+    fits_on_draws,
+    least_error,
+    misfit,
+    skewness,
+    spread_of,
+)
 
 
 def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
@@ -48,6 +56,8 @@ def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
 
     factor = (1 / spread.units + fit.leverage) / (spread.freedom - fit.rank)
     stderr = moments.scale[:outputs] * _root(fit.residual_squares * factor)
+    if spread.gaps is not None and problem.regressors and not fits_on_draws(problem):
+        stderr = stderr * misfit(problem, totals, spread.gaps, fit.slopes, offsets[first_fitted:])
     stderr = jnp.where(stderr < least[:outputs], least[:outputs], stderr)
     if problem.uses_score and not problem.points._is_independent:
         # How such points depend on each other changes with the law, and no score shows that.

@@ -13,7 +13,7 @@ from .._distributions.box import Box
 from .._distributions.scores import Scores
 from .._numerics.arrays import refuse_derivative
 from .._numerics.pytrees import pytree, static
-from .._numerics.xla import own_kernel, sum_entries
+from .._numerics.xla import own_kernel, sum_entries, sum_first
 from .._points.base import Points
 from .._points.normals import normal_point, standard_normal
 from .._tracing.traced import Traced
@@ -288,7 +288,7 @@ def _turned(points: Array, direction: Array) -> Array:
     mirror = unit + jnp.where(unit[0] < 0, -1, 1) * np.eye(1, len(unit))[0]
     mirror = (mirror * (np.sqrt(2) / jnp.linalg.norm(mirror)))[:, None, None]
     scores = own_kernel(standard_normal, points)
-    along = own_kernel(lambda: jnp.sum(mirror * scores, axis=0))
+    along = own_kernel(lambda: sum_first(mirror * scores))
     return own_kernel(lambda: normal_point(scores - mirror * along))
 
 

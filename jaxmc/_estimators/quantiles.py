@@ -28,7 +28,7 @@ def along_curve(curve: Array, errors: Array | float) -> Array:
     between = left + (place - below) * (right - left)
     outward = jnp.where(errors < 0, left, right)
     inside = jnp.where(jnp.isfinite(between), between, outward)
-    return jnp.where(abs(errors) > _MOST_ERRORS, jnp.sign(errors) * jnp.inf, inside)
+    return jnp.where(jnp.abs(errors) > _MOST_ERRORS, jnp.sign(errors) * jnp.inf, inside)
 
 
 def beyond(ordered: Array, masses: Array, tails: Array, upper: Array) -> Array:

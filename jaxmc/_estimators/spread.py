@@ -54,17 +54,55 @@ def spread_of(problem: Problem, totals: Totals, n: Any) -> Spread:
     )
 
 
-def skewness(problem: Problem, totals: Totals, gaps: Array, slopes: Array) -> Array:
-    """That of each output's estimate, from the replicates."""
-    columns, gaps, slopes = lax.stop_gradient((totals.columns, gaps, slopes))
+def _residuals_and_regressors(
+    problem: Problem, totals: Totals, gaps: Array, slopes: Array
+) -> tuple[Array, Array]:
+    """For each replicate, in the units of f and of the controls."""
+    columns = totals.columns
     gaps = gaps * columns.scale[:, None]
     if problem.is_ratio:
-        gaps = gaps[:-1] - (columns.mean[:-1] / columns.mean[-1])[:, None] * gaps[-1]
-    gaps = gaps[: problem.outputs] - matmul(slopes, gaps[len(gaps) - problem.regressors :])
+        ratios = columns.mean[:-1] / columns.mean[-1]
+        gaps = (gaps[:-1] - ratios[:, None] * gaps[-1]) / columns.mean[-1]
+    regressors = gaps[len(gaps) - problem.regressors :]
+    return gaps[: problem.outputs] - matmul(slopes, regressors), regressors
+
+
+def _skewness_of_mean(gaps: Array) -> Array:
     gaps = gaps / abs(gaps).max(axis=1, keepdims=True)
+    return jnp.nan_to_num(jnp.sum(gaps**3, axis=1) / jnp.sum(gaps**2, axis=1) ** 1.5)
+
+
+def skewness(problem: Problem, totals: Totals, gaps: Array, slopes: Array) -> Array:
+    """That of each output's estimate, from the replicates."""
+    residuals, _ = _residuals_and_regressors(problem, *lax.stop_gradient((totals, gaps, slopes)))
     count = gaps.shape[1]
-    unbiased = (count * (count - 1)) ** 0.5 / max(count - 2, 1)
-    return jnp.nan_to_num(unbiased * jnp.sum(gaps**3, axis=1) / jnp.sum(gaps**2, axis=1) ** 1.5)
+    return (count * (count - 1)) ** 0.5 / max(count - 2, 1) * _skewness_of_mean(residuals)
+
+
+def misfit(problem: Problem, totals: Totals, gaps: Array, slopes: Array, offsets: Array) -> Array:
+    """A factor of 1 or more on the error of a regression over replicates, for each output.
+
+    The usual error holds if the replicates lie along a line with even noise. Where one cell in a
+    tail sets them, they lie along a curve. So this takes the jackknife's error (HC3) if that is
+    larger, and adds to it the further a skewed control is carried to its known mean.
+    """
+    totals, gaps, slopes, offsets = lax.stop_gradient((totals, gaps, slopes, offsets))
+    residuals, regressors = _residuals_and_regressors(problem, totals, gaps, slopes)
+    count, used = gaps.shape[1], jnp.any(slopes != 0, axis=0)
+    sizes = jnp.where(used, abs(regressors).max(axis=1), jnp.inf)
+    x = regressors / sizes[:, None]
+    solved = jnp.linalg.solve(matmul(x, x.T) + jnp.diag(~used), x)
+    shares, kept = 1 / count - matmul(offsets / sizes, solved), 1 - 1 / count - (x * solved).sum(0)
+    squares = jnp.square(residuals / abs(residuals).max(axis=1, keepdims=True))
+    usual = squares.sum(axis=1) * jnp.sum(shares**2) / (count - 1 - used.sum())
+    jackknife = matmul(squares, jnp.square(shares / jnp.maximum(kept, 1 / count)))
+
+    fitted = matmul(slopes, regressors)
+    distances = count * matmul(slopes, offsets) / abs(fitted).max(axis=1)
+    distances /= jnp.linalg.norm(fitted / abs(fitted).max(axis=1, keepdims=True), axis=1)
+    # The 4 brings the intervals for Y^1.5, with an exponential Y as the control, to their level.
+    bend = count * jnp.square(_skewness_of_mean(fitted) * jnp.clip(distances, -3, 3)) / 4
+    return jnp.sqrt(jnp.fmax(jackknife / usual, 1) * jnp.fmax(1 + bend, 1))
 
 
 def least_error(problem: Problem, totals: Totals, n: Any) -> Array:

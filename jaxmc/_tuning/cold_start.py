@@ -11,6 +11,7 @@ from .._distributions.warped import Gaussian
 from .._estimators.problem import Problem
 from .._numerics.arrays import limits, matmul
 from .._numerics.pytrees import replace
+from .._numerics.xla import sum_first
 from .explore import explore
 from .gaussians import marginal_scales
 from .parameters import Frozen
@@ -55,7 +56,7 @@ def _single(start: Any, family: str, gaussians: Gaussian, shares: Array) -> Dist
     scale = jnp.sqrt(matmul(shares, jax.vmap(marginal_scales)(gaussians) ** 2 + gaps**2))
 
     def covariance() -> Array:
-        within = jnp.sum(shares[:, None, None] * jax.vmap(_covariance)(gaussians), axis=0)
+        within = sum_first(shares[:, None, None] * jax.vmap(_covariance)(gaussians))
         return within + matmul(gaps.T * shares, gaps)
 
     def normal(law: Any) -> Any:

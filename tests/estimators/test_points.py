@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.checks import assert_estimates, assert_mean, replicate
+from tests.checks import assert_estimates, assert_mean, coverage, replicate
 
 POINTS = [mc.Antithetic(), mc.Stratified(), mc.LatinHypercube(), mc.Sobol()]
 every_set = pytest.mark.parametrize("points", POINTS, ids=repr)
@@ -80,6 +80,35 @@ def test_stratifying_along_a_direction():
     estimates = replicate(run, 400)
     assert_calibrated(estimates, math.exp(-direction @ cov @ direction / 2))
     assert estimates.variance.mean() < 0.02
+
+
+@pytest.mark.parametrize("size, n", [(10, 100_000), (40, 200_000)])
+def test_a_direction_in_long_chunks(key, size, n):
+    """Their weighted sums have the shape that jaxlib 0.10.2 gets wrong."""
+    options = {"points": mc.Stratified(direction=np.ones(size)), "chunk_size": 50_000}
+    law = mc.Normal(np.zeros(size))
+    assert_estimates(mc.estimate(key, lambda x: x.sum() ** 2, law, n, **options), size)
+
+
+def test_a_weighted_sum_in_f_in_long_chunks(key):
+    weights, law = np.arange(1.0, 41), mc.Normal(np.tile([0, 1], (40, 1)))
+
+    def f(x):
+        return jnp.sum(weights[:, None] * x, axis=0)
+
+    estimate = mc.estimate(key, f, law, 100_000, chunk_size=25_000)
+    assert_estimates(estimate, np.array([0, weights.sum()]))
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("points", [mc.LatinHypercube(), mc.Sobol()], ids=repr)
+def test_a_control_that_is_fitted_on_skewed_replicates(points):
+    options = {"points": points, "controls": mc.Control(lambda y: y, 1)}
+
+    def run(key):
+        return mc.estimate(key, lambda y: y**1.5, mc.Exponential(), 2**13, **options)
+
+    assert 0.92 < coverage(replicate(run, 4000), math.gamma(2.5)) < 0.97
 
 
 def test_the_users_own_symmetry(key):

@@ -50,7 +50,9 @@ def test_weighted_draws_of_an_unnormalized_target(key):
     draws = mc.simulate(key, identity, target, 1e5, proposal=proposal)
     np.testing.assert_allclose(draws.values, proposal.sample(key, 100_000), atol=1e-5)
     assert draws.weights.sum() == pytest.approx(1, 1e-5) and "ess" in repr(draws)
-    assert stats.kstest(draws.resample(jax.random.key(1), 2000), "norm", (1,)).pvalue > SMALLEST_P
+    assert (
+        stats.kstest(draws.resample(jax.random.key(1), 2000), stats.norm(1).cdf).pvalue > SMALLEST_P
+    )
     assert_estimates(draws.estimate(jnp.square), 2)
 
 
