@@ -1,6 +1,6 @@
 """Relative root-mean-square error for a budget of evaluations, beside vegas, SciPy and OpenTURNS.
 
-    python benchmarks/accuracy.py [--power 18] [--further] [--keys 40] [--peer-keys 12] [name ...]
+    python benchmarks/accuracy.py [--power 18] [--further] [--keys 40] [--slow-keys 12] [name ...]
 
 Everything is in float64, with default settings. A method sees only the function and the input law,
 and tuning counts against the budget. Needs vegas and openturns.
@@ -40,14 +40,12 @@ def error_of(values: list, exact: float) -> float:
     return float(np.sqrt(np.mean(np.square(np.array(values, float) / exact - 1))))
 
 
-def peer_errors(problem: Problem, n: int, keys: int) -> dict[str, float]:
+def peer_errors(problem: Problem, n: int, keys: int, slow_keys: int) -> dict[str, float]:
     """A run that raises is left out, which favours the peer."""
-    errors = {}
-    for name, method in (
-        peers.FOR_ALL | (peers.FOR_PROBABILITIES if problem.is_probability else {})
-    ).items():
+    errors, slow = {}, peers.FOR_PROBABILITIES if problem.is_probability and slow_keys else {}
+    for name, method in (peers.FOR_ALL | slow).items():
         values = []
-        for seed in range(keys):
+        for seed in range(slow_keys if name in slow else keys):
             try:
                 values.append(method(problem, n, seed))
             except (RuntimeError, TypeError, ValueError, ZeroDivisionError):
@@ -57,7 +55,7 @@ def peer_errors(problem: Problem, n: int, keys: int) -> dict[str, float]:
     return errors
 
 
-def main(problems: dict[str, Problem], n: int, keys: int, peer_keys: int) -> None:
+def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int) -> None:
     names = [*peers.FOR_ALL, *peers.FOR_PROBABILITIES]
     headings = [
         "Problem",
@@ -73,10 +71,8 @@ def main(problems: dict[str, Problem], n: int, keys: int, peer_keys: int) -> Non
     ratios, covered, far_out = [], [], []
     for name, problem in problems.items():
         estimates, seconds = ours(problem, n, keys)
-        error, others = (
-            error_of([e.value for e in estimates], problem.exact),
-            peer_errors(problem, n, peer_keys),
-        )
+        error = error_of([estimate.value for estimate in estimates], problem.exact)
+        others = peer_errors(problem, n, keys, slow_keys)
         ratios.append(min(others.values()) / error)
         doubt = UNCERTAINTY.get(name, 0)
         for estimate in estimates:
@@ -112,7 +108,7 @@ if __name__ == "__main__":
     parser.add_argument("--power", type=int, default=18, help="the budget is 2 to this power")
     parser.add_argument("--further", action="store_true", help="the second dozen problems")
     parser.add_argument("--keys", type=int, default=40)
-    parser.add_argument("--peer-keys", type=int, default=12)
+    parser.add_argument("--slow-keys", type=int, default=12, help="the runs of OpenTURNS")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -122,5 +118,5 @@ if __name__ == "__main__":
         chosen or (FURTHER if options.further else STANDARD),
         2**options.power,
         options.keys,
-        options.peer_keys,
+        options.slow_keys,
     )
