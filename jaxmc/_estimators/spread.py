@@ -67,9 +67,18 @@ def _residuals_and_regressors(
     return gaps[: problem.outputs] - matmul(slopes, regressors), regressors
 
 
+def _over(numerator: Array, denominator: Array) -> Array:
+    """0 where the denominator is, with a finite derivative."""
+    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+
+
+def _sizes(rows: Array) -> Array:
+    return lax.stop_gradient(abs(rows).max(axis=1, keepdims=True))
+
+
 def _skewness_of_mean(gaps: Array) -> Array:
-    gaps = gaps / abs(gaps).max(axis=1, keepdims=True)
-    return jnp.nan_to_num(jnp.sum(gaps**3, axis=1) / jnp.sum(gaps**2, axis=1) ** 1.5)
+    gaps = _over(gaps, _sizes(gaps))
+    return _over(jnp.sum(gaps**3, axis=1), jnp.sum(gaps**2, axis=1) ** 1.5)
 
 
 def skewness(problem: Problem, totals: Totals, gaps: Array, slopes: Array) -> Array:
@@ -86,23 +95,22 @@ def misfit(problem: Problem, totals: Totals, gaps: Array, slopes: Array, offsets
     tail sets them, they lie along a curve. So this takes the jackknife's error (HC3) if that is
     larger, and adds to it the further a skewed control is carried to its known mean.
     """
-    totals, gaps, slopes, offsets = lax.stop_gradient((totals, gaps, slopes, offsets))
     residuals, regressors = _residuals_and_regressors(problem, totals, gaps, slopes)
     count, used = gaps.shape[1], jnp.any(slopes != 0, axis=0)
-    sizes = jnp.where(used, abs(regressors).max(axis=1), jnp.inf)
-    x = regressors / sizes[:, None]
+    sizes = _sizes(regressors) * used[:, None]
+    x, beyond = _over(regressors, sizes), _over(offsets, sizes[:, 0])
     solved = jnp.linalg.solve(matmul(x, x.T) + jnp.diag(~used), x)
-    shares, kept = 1 / count - matmul(offsets / sizes, solved), 1 - 1 / count - (x * solved).sum(0)
-    squares = jnp.square(residuals / abs(residuals).max(axis=1, keepdims=True))
+    shares, kept = 1 / count - matmul(beyond, solved), 1 - 1 / count - jnp.sum(x * solved, axis=0)
+    squares = jnp.square(_over(residuals, _sizes(residuals)))
     usual = squares.sum(axis=1) * jnp.sum(shares**2) / (count - 1 - used.sum())
     jackknife = matmul(squares, jnp.square(shares / jnp.maximum(kept, 1 / count)))
 
     fitted = matmul(slopes, regressors)
-    distances = count * matmul(slopes, offsets) / abs(fitted).max(axis=1)
-    distances /= jnp.linalg.norm(fitted / abs(fitted).max(axis=1, keepdims=True), axis=1)
+    carried = count * _over(matmul(slopes, offsets), _sizes(fitted)[:, 0])
+    t_squared = _over(carried**2, jnp.sum(_over(fitted, _sizes(fitted)) ** 2, axis=1))
     # The 4 brings the intervals for Y^1.5, with an exponential Y as the control, to their level.
-    bend = count * jnp.square(_skewness_of_mean(fitted) * jnp.clip(distances, -3, 3)) / 4
-    return jnp.sqrt(jnp.fmax(jackknife / usual, 1) * jnp.fmax(1 + bend, 1))
+    bend = count * _skewness_of_mean(fitted) ** 2 * jnp.minimum(t_squared, 9) / 4
+    return jnp.sqrt(jnp.fmax(_over(jackknife, usual), 1) * jnp.fmax(1 + bend, 1))
 
 
 def least_error(problem: Problem, totals: Totals, n: Any) -> Array:
