@@ -6,7 +6,6 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
 
 from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import (
@@ -217,6 +216,8 @@ class Weibull(ScalarFamily):
         return _from_log_hazard(self.concentration * log_ratio(x, self.scale, x - self.scale))
 
     def _moments(self) -> tuple[Any, Any]:
+        from scipy import special  # SciPy is slow to import.
+
         h = 1 / self.concentration
         mean = self.scale * jnp.exp(lax.lgamma(1 + h))
         # log Gamma(1 + 2h) - 2 log Gamma(1 + h) cancels for a small h, where its series does not.

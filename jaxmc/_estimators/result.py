@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import special
 
 from .._distributions.student_t import StudentT
 from .._numerics.arrays import as_real, is_traced
@@ -115,6 +114,8 @@ class Estimate:
 
 
 def t_quantile(level: Any, degrees_of_freedom: int) -> Any:
+    from scipy import special  # SciPy is slow to import.
+
     if is_traced(level):
         return -StudentT(float(degrees_of_freedom)).icdf((1 - level) / 2)
     if as_real(level, "level").shape or not 0 < level < 1:

@@ -7,13 +7,14 @@ import math
 
 import jax.numpy as jnp
 from jax import Array, lax
-from scipy.fft import next_fast_len
 
 from .._points.normals import standard_normal
 
 
 def effective_sample_size(series: Array) -> Array:
     """That of the mean, from split chains, with Geyer's initial monotone sequence."""
+    from scipy.fft import next_fast_len  # SciPy is slow to import.
+
     halves = _split(series)
     (count, length), means = halves.shape, halves.mean(axis=1)
     size = next_fast_len(2 * length, real=True)
