@@ -58,7 +58,8 @@ import os, sys, jax, optax
 before = dict(os.environ), dict(jax.config.values)
 import jaxmc
 assert before == (dict(os.environ), dict(jax.config.values))
-assert not {"matplotlib", "tqdm", "numpyro", "distrax", "equinox", "scipy.special"} & set(sys.modules)
+slow = {"matplotlib", "tqdm", "numpyro", "distrax", "equinox", "scipy.special"}
+assert not slow & set(sys.modules)
 jax.config.update("jax_num_cpu_devices", 2)  # This raises if a backend has started.
 """
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0

@@ -70,7 +70,7 @@ def run(name, table, dtype, key):
 
 
 def tiered(names):
-    slowest = ("F", "Chi2", "Binomial", "NegativeBinomial")
+    slowest = ("F", "Beta", "Chi2", "Binomial", "NegativeBinomial")
     return [pytest.param(name, marks=[pytest.mark.thorough] * (name in slowest)) for name in names]
 
 

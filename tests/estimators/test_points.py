@@ -26,6 +26,7 @@ def growth(z):
 
 
 @every_set
+@pytest.mark.thorough
 def test_with_a_mixture_proposal_and_controls(points, dtype):
     normal = mc.Normal(np.zeros(3))
     proposal = mc.Mixture([mc.Normal(np.full(3, 0.2)), mc.Normal(np.zeros(3), 1.5)], [3, 1])

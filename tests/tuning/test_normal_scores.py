@@ -23,6 +23,7 @@ def test_a_spline_and_its_inverse(x64):
     np.testing.assert_allclose(spline(0 * raw, x)[0], x, atol=1e-12)
 
 
+@pytest.mark.thorough
 def test_a_proposal_on_scores_follows_its_target_and_has_derivatives(key):
     proposal = mc.NormalScores(mc.Gamma(2, 1), mc.Normal([3], 1))
 

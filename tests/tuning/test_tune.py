@@ -36,6 +36,7 @@ def test_the_gamma_moment_with_default_settings():
     assert tuned.history[-50:].mean() == pytest.approx(float(estimate.variance), rel=0.1)
 
 
+@pytest.mark.thorough
 def test_without_defence_it_finds_the_perfect_proposal(dtype):
     tuned, estimate = tune_and_estimate(fourth, mc.Gamma(2, 3), 120 / 81, defensive=0)
     assert tuned.proposal is tuned.fitted
@@ -66,6 +67,7 @@ def test_the_best_coefficients(f, dist, fn, mean, best, dtype):
     np.testing.assert_allclose(tuned.controls[0].coefficient, best, rtol=0.02)
 
 
+@pytest.mark.thorough
 def test_a_proposal_and_controls_together():
     kept = mc.Control(lambda z: z * (z > 5), stats.norm.pdf(5), 100.0)
     free = mc.Control(lambda z: z > 5, stats.norm.sf(5))
