@@ -9,6 +9,7 @@ the draw, which is what a test of fit could see. The rounding of the draw itself
 import jax
 import numpy as np
 from scipy import stats
+from timing import describe_machine
 
 import jaxmc as mc
 
@@ -32,6 +33,7 @@ def errors(family, twin, parameters, dtype) -> tuple[float, float]:
 
 
 if __name__ == "__main__":
+    print(f"{describe_machine()}\n")
     print("| Family | float32 | As a share of the tail | float64 | As a share of the tail |")
     print("|---" * 5 + "|")
     for name, case in CASES.items():

@@ -11,6 +11,8 @@ import tempfile
 import time
 from pathlib import Path
 
+from timing import describe_machine
+
 PROGRAM = "import time, jax, optax; t = time.time(); import jaxmc; print(time.time() - t)"
 
 if __name__ == "__main__":
@@ -22,4 +24,4 @@ if __name__ == "__main__":
     print(f"import: {statistics.median(seconds):.2f} s", flush=True)
     started = time.perf_counter()
     subprocess.check_call([sys.executable, Path(__file__).parents[1] / "examples/quickstart.py"])
-    print(f"quickstart: {time.perf_counter() - started:.0f} s")
+    print(f"quickstart: {time.perf_counter() - started:.0f} s\n{describe_machine()}")

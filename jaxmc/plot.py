@@ -15,6 +15,7 @@ from ._distributions.foreign import converted
 from ._distributions.rejection_loop import RejectionSampler
 from ._estimators.result import Estimate, t_quantile
 from ._estimators.simulation import Simulation
+from ._numerics.pytrees import as_rows
 from ._runs.compare import Comparison
 from ._tuning.tuned import Tuned
 from .mcmc import Chains
@@ -202,8 +203,7 @@ def _axes(ax: Any, **settings: Any) -> Any:
 
 def _column(tree: Any, index: int) -> np.ndarray:
     """One of the flattened values, along the leaves' first axis."""
-    columns = np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
-    return columns[:, index].real
+    return as_rows(tree)[:, index].real
 
 
 def _draws(law: Any) -> np.ndarray:

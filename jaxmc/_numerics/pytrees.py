@@ -5,6 +5,7 @@ from typing import Any, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -32,6 +33,11 @@ def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
 def same_structure(first: Any, second: Any) -> bool:
     structure: Any = jax.tree.structure(first)
     return structure == jax.tree.structure(second)
+
+
+def as_rows(tree: Any) -> np.ndarray:
+    """The leaves side by side on the host, with a row for each entry of their first axis."""
+    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
 
 
 @dataclass_transform(frozen_default=True, eq_default=False, field_specifiers=(static,))

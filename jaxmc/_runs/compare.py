@@ -3,7 +3,6 @@
 import dataclasses
 import time
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import jax
 import numpy as np
@@ -12,6 +11,7 @@ from jax import Array
 from .._estimators.printing import format_number
 from .._estimators.result import Estimate
 from .._numerics.arrays import as_count, is_traced
+from .._numerics.pytrees import as_rows
 from .._points.stream import key_words
 
 _HEADINGS = (
@@ -41,7 +41,7 @@ class Comparison:
     def __repr__(self) -> str:
         rows, first = [_HEADINGS], None
         for name, estimate in self.estimates.items():
-            values, errors = (_by_replicate(x) for x in (estimate.value, estimate.stderr))
+            values, errors = (as_rows(x) for x in (estimate.value, estimate.stderr))
             spreads = np.std(values.astype(np.result_type(values, float)), axis=0, ddof=1)
             typical = np.sqrt(np.mean(np.square(errors.astype(float)), axis=0))
             costs = np.square(spreads) * np.array([[float(estimate.n)], [self.seconds[name]]])
@@ -102,7 +102,7 @@ def compare(
         estimates[str(name)] = estimate = jax.block_until_ready(run(keys))
         if not isinstance(estimate, Estimate):
             raise TypeError(f"`methods[{name!r}]` must return a jaxmc Estimate.")
-        shapes.add(_by_replicate(estimate.value).shape)
+        shapes.add(as_rows(estimate.value).shape)
         times: list[float] = []
         while sum(times) < _SECONDS_OF_TIMING and len(times) < _MOST_TIMINGS:
             started = time.perf_counter()
@@ -112,10 +112,6 @@ def compare(
     if len(shapes) > 1:
         raise ValueError("The `methods` give different numbers of values. Compare like with like.")
     return Comparison(estimates, seconds)
-
-
-def _by_replicate(tree: Any) -> np.ndarray:
-    return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
 
 
 def _ratio(ratio: float) -> str:

@@ -12,6 +12,7 @@ from .._estimators.estimate import report
 from .._estimators.result import Estimate, t_quantile
 from .._estimators.status import ADVICE, Status, combine
 from .._numerics.arrays import is_traced, limits
+from .._numerics.pytrees import as_rows
 
 _CHANCE_OF_ALARM = 1e-6
 _ADVICE = ADVICE | {
@@ -124,7 +125,7 @@ def _as_list(estimates: Any) -> list[Estimate]:
 
 def _refuse_copies(values: Any, errors: Any) -> None:
     """Counts may agree by chance, so only a list of nothing but copies, or of real values, is."""
-    rows = np.hstack([np.reshape(x, (len(x), -1)) for x in jax.tree.leaves((values, errors))])
+    rows = as_rows((values, errors))
     varies = any(np.any(np.asarray(x) > 0) for x in jax.tree.leaves(errors))
     if varies and len(rows) > 1 and (rows == rows[0]).all():
         raise ValueError(
