@@ -1,6 +1,7 @@
 """The one family in which `auto` states all its candidates, so that one program serves them."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -13,8 +14,8 @@ from .._numerics.arrays import limits, matmul
 from .._numerics.elementary import log
 from .._numerics.pytrees import pytree
 from .._numerics.splines import inverse_spline, spline
-from .._numerics.xla import any_in_batch, own_kernel, sum_entries
-from .._points.normals import log_standard_normal, standard_normal
+from .._numerics.xla import any_in_batch, own_kernel
+from .._points.normals import standard_normal
 from .._points.stream import unfold
 from .base import BatchFunction, Distribution
 
@@ -62,36 +63,44 @@ class Component(NamedTuple):
     """Of the core's splines, on the first few coordinates."""
 
     def straightened(self, z: Array) -> Array:
-        y = own_kernel(self.gaussian.whiten, z)
+        y = self.gaussian.whiten(z)
         return y if self.bend is None else y.at[0].add(-self._offset(y))
 
     def _offset(self, y: Array) -> Array:
         assert self.bend is not None
-        linear, square = self.bend[..., None]
-        return own_kernel(lambda: sum_entries(linear * y + square * (y * y - 1)))
+        return matmul(self.bend[0], y) + matmul(self.bend[1], y * y - 1)
 
-    def log_core(self, y: Array) -> Array:
-        if self.knots is None:
-            return log_standard_normal(y)
-        leading, others = jnp.split(y, [self.knots.shape[1]])
-        value, log_slope = spline(self.knots[..., None], leading)
-        total = sum_entries(log_slope) + log_standard_normal(value)
-        return total + log_standard_normal(others) if len(others) else total
+    def log_normals(self, y: Array) -> Array:
+        """The log density of each part in straightened coordinates, but for the splines."""
+        widths = jnp.concatenate([jnp.ones_like(self.widths[:1]), self.widths])
+        volumes = jnp.log(widths * math.sqrt(2 * math.pi)).sum(axis=1, keepdims=True)
+        # As a product of matrices, this compiles and runs several times faster than as sums.
+        return matmul(-0.5 / (widths * widths), y * y) - volumes
 
-    def log_copies(self, y: Array) -> list[Array]:
-        return [log_standard_normal(y * (1 / w[:, None])) - log(w).sum() for w in self.widths]
+    def log_warp(self, y: Array) -> Array:
+        """What the splines add to the core's log density."""
+        assert self.knots is not None
+        y = y[: self.knots.shape[1]]
+        value, log_slope = spline(self.knots[..., None], y)
+        return matmul(jnp.ones(len(y)), log_slope + (y - value) * (y + value) / 2)
 
     def log_parts(self, z: Array, shares: Array) -> Array:
         y, shares = self.straightened(z), shares[:, None]
-        logs = jnp.stack([self.log_core(y), *self.log_copies(y)])
-        constants = own_kernel(lambda: jnp.log(shares) - self.gaussian.log_volume())
-        return jnp.where(shares > 0, logs + constants, -jnp.inf)
+        logs = self.log_normals(y) + (jnp.log(shares) - self.gaussian.log_volume())
+        if self.knots is not None:
+            logs = self._if_warped(lambda logs: logs.at[0].add(self.log_warp(y)), logs)
+        return jnp.where(shares > 0, logs, -jnp.inf)
+
+    def _if_warped(self, update: Callable[[Array], Array], x: Array) -> Array:
+        """Splines take most of the time, and many components have blank ones."""
+        return lax.cond(any_in_batch(self.knots != 0), update, lambda x: x, x)
 
     def draws(self, normals: Array, part: Array) -> Array:
-        y = normals
-        if self.knots is not None:
-            count = self.knots.shape[1]
-            y = y.at[:count].set(own_kernel(inverse_spline, self.knots[..., None], y[:count]))
+        y, knots = normals, self.knots
+        if knots is not None:
+            count = knots.shape[1]
+            warped = self._if_warped(lambda y: inverse_spline(knots[..., None], y), y[:count])
+            y = y.at[:count].set(warped)
         for index, widths in enumerate(self.widths, 1):
             y = jnp.where(part == index, normals * widths[:, None], y)
         return self.gaussian.colour(y if self.bend is None else y.at[0].add(self._offset(y)))

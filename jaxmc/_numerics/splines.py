@@ -4,13 +4,14 @@ A spline maps [-4, 4] to itself, and is the identity outside. Its raw parameters
 axis, and their other axes broadcast against its argument. Zeros make the identity.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from .elementary import log_positive
+from .xla import own_kernel
 
 _BOUND = 4.0
 # Limits on the raw parameters keep every bin and slope far from 0.
@@ -69,7 +70,16 @@ def _all_bins(raw: Array) -> _Bins:
 
 
 def _bin_at(bins: _Bins, starts: Array, x: Array) -> _Bins:
-    index = sum((x >= start).astype(jnp.int32) for start in starts[1:])
     size = starts[0].size
-    flat = index * size + jnp.arange(size, dtype=jnp.int32).reshape(starts.shape[1:])
-    return _Bins(*(field.ravel().at[flat].get(mode="promise_in_bounds") for field in bins))
+
+    def places() -> Array:
+        index = sum((x >= start).astype(jnp.int32) for start in starts[1:])
+        return index * size + jnp.arange(size, dtype=jnp.int32).reshape(starts.shape[1:])
+
+    def look_up() -> _Bins:
+        options: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
+        return _Bins(*(field.ravel().at[flat].get(**options) for field in bins))
+
+    # Look-ups do not vectorise, so the search and the arithmetic are kept out of their kernels.
+    flat = own_kernel(places)
+    return own_kernel(look_up)

@@ -116,30 +116,29 @@ def sum_entries(x: Array) -> Array:
     return reduce_entries(lax.add, jnp.sum, x, range(x.ndim - 1))
 
 
-def jit_wide(
-    function: Callable[..., T], static_argnames: tuple[str, ...] = (), is_long: bool = False
-) -> Callable[..., T]:
-    """jax.jit, with 512-bit vectors where JAX allows the option: outermost, and on the CPU.
-
-    A program that `is_long` takes more time to compile than to run, and is optimised less.
-    """
+def jit_wide(function: Callable[..., T], static_argnames: tuple[str, ...] = ()) -> Callable[..., T]:
+    """jax.jit, with 512-bit vectors where JAX allows the option: outermost, and on the CPU."""
     nested = jax.jit(function, static_argnames=static_argnames)
 
     @functools.cache
     def outermost() -> Callable[..., T]:
-        wanted = _WIDE | _QUICK if is_long else _WIDE
-        options = {name: value for name, value in wanted.items() if _accepts(name, value)}
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=options)
+        return jax.jit(function, static_argnames=static_argnames, compiler_options=cpu_options())
 
     @functools.wraps(function)
     def call(*args: Any, **kwargs: Any) -> T:
-        # Under an outer jit every argument may be a constant, so ask a fresh operation too.
-        traced = is_traced((args, kwargs)) or is_traced(_probe())
-        return (nested if traced or jax.default_backend() != "cpu" else outermost())(
-            *args, **kwargs
-        )
+        return (outermost() if is_outermost_on_cpu((args, kwargs)) else nested)(*args, **kwargs)
 
     return call
+
+
+def is_outermost_on_cpu(arguments: Any) -> bool:
+    # Under an outer jit every argument may be a constant, so ask a fresh operation too.
+    return not (is_traced(arguments) or is_traced(_probe())) and jax.default_backend() == "cpu"
+
+
+def cpu_options(compiles_quickly: bool = False) -> dict[str, Any]:
+    wanted = _WIDE | _QUICK if compiles_quickly else _WIDE
+    return {name: value for name, value in wanted.items() if _accepts(name, value)}
 
 
 @functools.cache

@@ -12,17 +12,19 @@ from jax import Array, lax
 from .._distributions.base import Distribution
 from .._distributions.foreign import converted
 from .._distributions.scores import NormalScores
+from .._distributions.warped import Component
 from .._estimators.baseline import Baseline
 from .._estimators.diagnosis import FEWEST_CONTRIBUTORS
-from .._estimators.estimate import report, solve
-from .._estimators.pose import pose
+from .._estimators.estimate import report, solve, solve_arranged
+from .._estimators.plan import Run
+from .._estimators.pose import arrange, pose
 from .._estimators.problem import Problem
 from .._estimators.result import Estimate
 from .._estimators.status import ADVICE, Status, combine
 from .._numerics.arrays import as_count, as_real, is_traced, limits
 from .._numerics.elementary import normal_log_sf
 from .._numerics.pytrees import assemble, replace
-from .._numerics.xla import jit_wide
+from .._numerics.stages import Stage, run_stages
 from .._points.normals import log_standard_normal
 from .._points.sobol import Sobol
 from .._points.stream import derive, key_words
@@ -37,6 +39,8 @@ from .weights import normalised
 # Trials are noisy, and plain Sobol points gain most from a longer run.
 _PLAIN_FAVOUR = 4.0
 _HARMLESS_SHARE = 1e-5
+# In a shorter final run, full optimisation costs more time than it saves.
+_MOST_BRIEF_NUMBERS = 2**23
 _ADVICE = ADVICE | {
     Status.NOTHING_SEEN: (
         "f was 0 on every draw, even in a wide search, or true on every draw. The event may be "
@@ -144,35 +148,36 @@ def _run(key: Array, problem: Problem, dist: Distribution, n: int) -> Estimate:
         return replace(solve(key, problem, n), tuned=tuned)
 
     budget = make_budget(n, problem.dist._width, threshold_of(problem) is not None)
-    tuned, point = _compiled(problem, words, budget=budget)
-    controls = tuple(control.as_traced() for control in tuned.controls)  # type: ignore[attr-defined]
-    final = replace(
-        problem, proposal=tuned.proposal, controls=controls, points=Sobol(budget.replicates)
-    )
-    result = solve(key, final, budget.replicates * budget.replicate_size)
-    total = result.n + tuned.n
-    return replace(
-        result,
-        n=total,
-        status=result.status | tuned.status & ~int(Status.NOTHING_SEEN),
-        variance=jax.tree.map(lambda variance: variance * (total / result.n), result.variance),
-        tuned=replace(tuned, proposal=on_scores(tuned.proposal), fitted=on_scores(tuned.proposal)),
-        failure_point=point,
-    )
+    final = Stage(_estimate, runs_briefly=n * problem.dist._width <= _MOST_BRIEF_NUMBERS)
+    stages = Stage(_explore), Stage(_shape), Stage(_choose), final
+    result = run_stages(stages, budget, problem, words)
+    proposal = on_scores(result.tuned.proposal)
+    return replace(result, tuned=replace(result.tuned, proposal=proposal, fitted=proposal))
 
 
-def _choose(problem: Problem, words: Array, budget: Budget) -> tuple[Tuned, Any]:
+def _explore(budget: Budget, problem: Problem, words: Array) -> tuple[Pool, Modes]:
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
-    problem = jax.tree.map(lax.stop_gradient, problem)
-    pool, modes = explore(
-        problem, derive(words, 2), budget.rounds, budget.batch, budget.places, budget.births
-    )
-    slopes, point = (jnp.zeros((problem.dist._width, 1)), jnp.zeros(1, jnp.int32)), None
+    problem, stream = lax.stop_gradient(problem), derive(words, 2)
+    return explore(problem, stream, budget.rounds, budget.batch, budget.places, budget.births)
+
+
+def _shape(budget: Budget, problem: Problem, _: Array, explored: tuple[Pool, Modes]) -> Component:
+    problem, (pool, modes) = lax.stop_gradient(problem), explored
+    slopes = jnp.zeros((problem.dist._width, 1)), jnp.zeros(1, jnp.int32)
     if budget.slopes:
         slopes = directions(problem, pool, modes.gaussians, budget.slopes)
-    components = fit_candidates(problem, pool, modes, slopes)
-    trials = try_candidates(problem, pool, modes, components, derive(words, 3), budget.trial)
+    return fit_candidates(problem, pool, modes, slopes)
 
+
+def _choose(
+    budget: Budget,
+    problem: Problem,
+    words: Array,
+    explored: tuple[Pool, Modes],
+    components: Component,
+) -> tuple[Tuned, Any]:
+    problem, (pool, modes), point = lax.stop_gradient(problem), explored, None
+    trials = try_candidates(problem, pool, modes, components, derive(words, 3), budget.trial)
     gains = _predicted_gains(trials, budget, has_prior=not problem.is_ratio)
     best = jax.tree.map(lambda x: x[jnp.argmax(gains)], trials)
     controls: tuple = ()
@@ -202,6 +207,24 @@ def _choose(problem: Problem, words: Array, budget: Budget) -> tuple[Tuned, Any]
     return replace(tuned, points=Sobol(), gains=by_name, modes=found), point
 
 
+def _estimate(budget: Budget, problem: Problem, words: Array, *earlier: Any) -> Estimate:
+    tuned, point = earlier[-1]
+    controls = tuple(control.as_traced() for control in tuned.controls)
+    final = replace(
+        problem, proposal=tuned.proposal, controls=controls, points=Sobol(budget.replicates)
+    )
+    final, count = arrange(final, budget.replicates * budget.replicate_size)
+    result, total = solve_arranged(final, words, settings=Run(count)), count + tuned.n
+    return replace(
+        result,
+        n=total,
+        status=result.status | tuned.status & ~int(Status.NOTHING_SEEN),
+        variance=jax.tree.map(lambda variance: variance * (total / count), result.variance),
+        tuned=tuned,
+        failure_point=point,
+    )
+
+
 def _misses_a_region(
     problem: Problem, pool: Pool, modes: Modes, proposal: Distribution, budget: Budget
 ) -> Array:
@@ -224,6 +247,3 @@ def _predicted_gains(trials: Trial, budget: Budget, has_prior: bool) -> Array:
     variances = jnp.nan_to_num(variances, nan=jnp.inf) + jnp.square(limits().eps)
     crude = trials.variance[0] + trials.unseen[0] + jnp.square(limits().eps)
     return jnp.minimum(crude, 1e20) / variances.at[0].divide(_PLAIN_FAVOUR if has_prior else 1)
-
-
-_compiled = jit_wide(_choose, static_argnames=("budget",), is_long=True)

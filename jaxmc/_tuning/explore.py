@@ -16,6 +16,7 @@ from jax import Array, lax
 from .._distributions.warped import Component, Gaussian, WarpedMixture, in_units
 from .._estimators.problem import Problem
 from .._numerics.pytrees import choose
+from .._numerics.roots import bisect_floats
 from .._points.stream import split_stream
 from .gaussians import (
     LARGEST_DENSE,
@@ -142,16 +143,16 @@ def _refitted(problem: Problem, pool: Pool, before: Modes, may_split: Array) -> 
     (rounds, width, size), threshold = pool.z.shape, threshold_of(problem)
     log_sizes, log_weights = pool.log_sizes(problem), pool.log_weights
     labels, scores, shares = pool.labels.ravel(), pool.flat_values[0], before.shares(_EQUAL_SHARE)
-    order = None if threshold is None else jnp.argsort(-scores, stable=False)
     count = min(max(1024, 4 * width), rounds * size)
 
     def level_for(members: Array, elite: Array) -> Array:
         if threshold is None:
             return jnp.zeros(())
         # The search's draws score high with no weight, and would drag the level out of reach.
-        ranks = jnp.cumsum((members & ~pool.is_search.ravel())[order])
-        last = jnp.searchsorted(ranks, jnp.minimum(elite + 1, ranks[-1]).astype(ranks.dtype))
-        return jnp.minimum(scores[order][last], threshold)
+        own = jnp.where(members & ~pool.is_search.ravel(), scores, jnp.nan)
+        most = jnp.minimum(elite, jnp.sum(~jnp.isnan(own)) - 1)
+        level = bisect_floats(lambda level: jnp.sum(own > level, dtype=jnp.int32) <= most, ())
+        return jnp.minimum(jnp.minimum(level, scores.max()), threshold)
 
     def refit(place: Array, modes: Modes) -> Modes:
         old, members = jax.tree.map(lambda x: x[place], before), labels == place

@@ -11,7 +11,6 @@ from .._distributions.warped import Component, Gaussian, log_sum
 from .._numerics.arrays import limits, matmul
 from .._numerics.pytrees import choose
 from .._numerics.splines import spline_size
-from .._points.normals import log_standard_normal
 from .gaussians import defended, denoised, fit_gaussian, fit_marginals
 
 SHAPES = ("rotated shift", "splines on the axes", "rotated splines", "full normal with splines")
@@ -132,19 +131,19 @@ def _with_splines(component: Component, draws: Draws, steps: Array) -> Component
     assert component.knots is not None
     y, count = component.straightened(draws.z), component.knots.shape[1]
     log_cells = draws.log_cells - component.gaussian.log_volume()
-    copies = log_sum(component.log_copies(y)) + log_cells
-    others = log_cells + (log_standard_normal(y[count:]) if len(y) > count else 0)
+    logs = component.log_normals(y) + log_cells
+    unwarped, copies = logs[0], log_sum(logs[1:])
     batches = max(len(copies) // _BATCH, 1)
 
     def dealt(x: Array) -> Array:
         usable = x[..., : x.shape[-1] // batches * batches]
         return jnp.moveaxis(usable.reshape(*x.shape[:-1], -1, batches), -1, 0)
 
-    data = tuple(map(dealt, (y[:count], draws.weights, others, copies)))
+    data = tuple(map(dealt, (y[:count], draws.weights, unwarped, copies)))
 
     def loss(knots: Array, batch: Any) -> Array:
-        y, mass, others, copies = batch
-        core = jnp.exp(component._replace(knots=knots).log_core(y) + others)
+        y, mass, unwarped, copies = batch
+        core = jnp.exp(component._replace(knots=knots).log_warp(y) + unwarped)
         whole = (1 - 2 * _COPY_SHARE) * core + _COPY_SHARE * jnp.exp(copies) + 1e-6 * mass + 1e-15
         share = core / whole
         slope = lax.stop_gradient(jnp.sum(mass * share) / jnp.sum(core * share))
