@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import exp_remainder, log, log1p, log_ratio, stirling_remainder
-from .._numerics.log_concave import LogConcave, integrate_decay, negligible_drop, rise
+from .._numerics.log_concave import LogConcave, Rule, exact_rule, rise
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.xla import own_kernel, reduce_entries, sum_entries, sum_first
 from .base import BatchFunction, Distribution, Parameter, Underflow
@@ -72,19 +72,19 @@ class LogitBeta(LogConcave):
         lower, upper = self.mass(sides)
         return jnp.where(lower < upper, lower, -upper)
 
-    def mills_ratio(self, t: Array, upper: Array) -> Array:
+    def mills_ratio(self, t: Array, upper: Array, rule: Rule) -> Array:
         # The upper tail is the lower one of 1 - X. One integration by parts raises a by 1.
         x, y = self.shares(t)
         x, y, a = jnp.where(upper, y, x), jnp.where(upper, x, y), jnp.where(upper, self.b, self.a)
         rate = jnp.where(upper, -1, 1) * self.log_density_slope(t) + y
-        power, drop = self.total + 1, negligible_drop()
+        power, drop = self.total + 1, rule.drop
 
         def fall(s: Array) -> Array:
             return rate * s + power * _bend(s, y, x)
 
         reach = jnp.fmin(drop / abs(rate), _bend_reach(drop / power, y, x))
         reach = _newton_from_above(lambda s: fall(s) - drop, lax.stop_gradient(reach))
-        return (1 + self.total * x * integrate_decay(lambda s: -fall(s), reach)) / a
+        return (1 + self.total * x * rule.integrate(lambda s: -fall(s), reach)) / a
 
     def reach(self, drop: Array, upper: Array) -> Array:
         p, q = jnp.where(upper, self.p, self.q), jnp.where(upper, self.q, self.p)
@@ -94,7 +94,7 @@ class LogitBeta(LogConcave):
 
     def asymptote(self, upper: Array) -> tuple[Array, Array]:
         a = jnp.where(upper, self.b, self.a)
-        return 1 / a, a * (negligible_drop() + 2 + log1p(a))
+        return 1 / a, a * (exact_rule().drop + 2 + log1p(a))
 
 
 def _edge(power: Array, at_one: Array) -> Array:

@@ -10,8 +10,8 @@ from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import exp_remainder, log, log1p, log_ratio, stirling_remainder
 from .._numerics.log_concave import (
     LogConcave,
-    integrate_decay,
-    negligible_drop,
+    Rule,
+    exact_rule,
     rise,
 )
 from .._numerics.pytrees import assemble, pytree, replace
@@ -45,13 +45,13 @@ class LogGamma(LogConcave):
     def log_density_slope(self, t: Array) -> Array:
         return -self.a * jnp.expm1(t)
 
-    def mills_ratio(self, t: Array, upper: Array) -> Array:
+    def mills_ratio(self, t: Array, upper: Array, rule: Rule) -> Array:
         x, excess = self.a * jnp.exp(t), self.a * jnp.expm1(t)
         # Below, one integration by parts raises a by 1, so that the integrand decays quickly.
         rate = jnp.where(upper, excess, 1 - excess)
-        drop = negligible_drop()
+        drop = rule.drop
         reach = jnp.minimum(drop / abs(rate), rise(drop / x, upper))
-        integral = integrate_decay(
+        integral = rule.integrate(
             lambda s: -rate * s - x * exp_remainder(jnp.where(upper, s, -s)), reach
         )
         return jnp.where(upper, integral, (1 + x * integral) / self.a)
@@ -61,7 +61,7 @@ class LogGamma(LogConcave):
         return jnp.where(upper, far - self.split, far + self.split)
 
     def asymptote(self, upper: Array) -> tuple[Array, Array]:
-        straight_from = self.a * (negligible_drop() + 2 + log1p(self.a))
+        straight_from = self.a * (exact_rule().drop + 2 + log1p(self.a))
         return jnp.where(upper, 0, 1 / self.a), jnp.where(upper, jnp.inf, straight_from)
 
 

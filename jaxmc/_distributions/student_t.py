@@ -10,8 +10,8 @@ from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import log, log1p, log1p_square, stirling_remainder
 from .._numerics.log_concave import (
     LogConcave,
-    integrate_decay,
-    negligible_drop,
+    Rule,
+    exact_rule,
 )
 from .._numerics.pytrees import pytree
 from .base import Parameter
@@ -43,24 +43,24 @@ class HyperbolicT(LogConcave):
     def log_density_slope(self, t: Array) -> Array:
         return -self.df * jnp.tanh(t)
 
-    def mills_ratio(self, t: Array, upper: Array) -> Array:
+    def mills_ratio(self, t: Array, upper: Array, rule: Rule) -> Array:
         # One integration by parts raises df by 2, so that the integrand decays quickly.
         power, slope = self.df + 2, jnp.tanh(jnp.where(upper, t, -t))
-        drop = negligible_drop() / power
+        drop = rule.drop / power
         reach = jnp.minimum(drop / abs(slope), _inverse_log_cosh(drop))
 
         def log_integrand(s: Array) -> Array:
             grown = jnp.expm1(s)
             return -power * log1p(grown * (grown + slope * (grown + 2)) / (2 * jnp.exp(s)))
 
-        integral = integrate_decay(log_integrand, reach)
+        integral = rule.integrate(log_integrand, reach)
         return (slope + (self.df + 1) * jnp.exp(-2 * _log_cosh(t)) * integral) / self.df
 
     def reach(self, drop: Array, upper: Array) -> Array:
         return _inverse_log_cosh(drop / self.df)
 
     def asymptote(self, upper: Array) -> tuple[Array, Array]:
-        return 1 / self.df, self.df * negligible_drop() / 2
+        return 1 / self.df, self.df * exact_rule().drop / 2
 
 
 def _log_cosh(t: Array) -> Array:

@@ -24,31 +24,34 @@ from .xla import own_kernel
 _LOG_SMALLEST_TAIL = -44.4
 
 
-def quadrature_nodes() -> int:
-    return by_precision(16, 40)
-
-
 def rise(height: Array, upper: Any) -> Array:
     """A bound on the distance from 0 at which exp(s) - 1 - s reaches a height."""
     bound = height + jnp.sqrt(2 * height)
     return jnp.where(upper, log1p(bound), bound)
 
 
-def negligible_drop() -> float:
-    """A fall of the log density past which the rest of an integral is lost in rounding."""
-    return by_precision(17.0, 37.0)
+class Rule(NamedTuple):
+    """A Gauss-Legendre rule for an integrand that decays."""
+
+    nodes: int
+    drop: float
+    """A fall of the log density past which the rest of an integral is lost in the rule's error."""
+
+    def integrate(self, log_integrand: Callable[[Array], Array], reach: Array) -> Array:
+        """The integral of exp(log_integrand) from 0 to `reach`, where it has fallen by `drop`."""
+        roots, masses = np.polynomial.legendre.leggauss(self.nodes)
+        shape = (-1,) + (1,) * reach.ndim
+        nodes, weights = (
+            jnp.asarray(x.reshape(shape), reach.dtype) for x in (roots / 2 + 0.5, masses / 2)
+        )
+        reach = lax.stop_gradient(reach)
+        terms = own_kernel(lambda: weights * jnp.exp(log_integrand(nodes * reach)))
+        return reach * jnp.sum(terms, axis=0)
 
 
-def integrate_decay(log_integrand: Callable[[Array], Array], reach: Array) -> Array:
-    """The integral of exp(log_integrand) from 0 to `reach`, where it has become negligible."""
-    roots, masses = np.polynomial.legendre.leggauss(quadrature_nodes())
-    shape = (-1,) + (1,) * reach.ndim
-    nodes, weights = (
-        jnp.asarray(x.reshape(shape), reach.dtype) for x in (roots / 2 + 0.5, masses / 2)
-    )
-    reach = lax.stop_gradient(reach)
-    terms = own_kernel(lambda: weights * jnp.exp(log_integrand(nodes * reach)))
-    return reach * jnp.sum(terms, axis=0)
+def exact_rule() -> Rule:
+    """The rule whose error is that of rounding."""
+    return by_precision(Rule(16, 17.0), Rule(40, 37.0))
 
 
 class _Masses(NamedTuple):
@@ -103,7 +106,7 @@ class LogConcave(abc.ABC):
     def log_density_slope(self, t: Array) -> Array: ...
 
     @abc.abstractmethod
-    def mills_ratio(self, t: Array, upper: Array) -> Array:
+    def mills_ratio(self, t: Array, upper: Array, rule: Rule) -> Array:
         """The tail beyond t over the density at t."""
 
     @abc.abstractmethod
@@ -119,12 +122,14 @@ class LogConcave(abc.ABC):
         return -self.mass(jnp.ones(self.split.shape, bool))
 
     def mass(self, upper: Array) -> Array:
-        return jnp.exp(self.log_density(self.split)) * self.mills_ratio(self.split, upper)
+        return jnp.exp(self.log_density(self.split)) * self.mills_ratio(
+            self.split, upper, exact_rule()
+        )
 
     def log_tails(self, t: Array) -> tuple[Array, Array]:
         """log P(T <= t) and log P(T > t)."""
         upper = t > self.split
-        near = jnp.minimum(self.log_density(t) + log(self.mills_ratio(t, upper)), 0)
+        near = jnp.minimum(self.log_density(t) + log(self.mills_ratio(t, upper, exact_rule())), 0)
         far = log_complement(near)
         return jnp.where(upper, far, near), jnp.where(upper, near, far)
 
@@ -171,17 +176,19 @@ class LogConcave(abc.ABC):
         return _Masses(lower, upper, log_of_point(point), log_of_point(-point))
 
     def _distance(self, depth: Array, upper: Array, log_mass: Array) -> Array:
-        def halley(distance: Array, _: None) -> tuple[Array, None]:
+        def halley(distance: Array, rule: Rule) -> Array:
             t = _place(self.split, distance, upper)
-            ratio = self.mills_ratio(t, upper)
+            ratio = self.mills_ratio(t, upper, rule)
             miss = self.log_density(t) + log(ratio) - log_mass + depth
             bend = 1 - ratio * jnp.where(upper, -1, 1) * self.log_density_slope(t)
-            return distance + ratio * miss / jnp.maximum(1 + miss * bend / 2, 0.5), None
+            return distance + ratio * miss / jnp.maximum(1 + miss * bend / 2, 0.5)
 
         # Both bounds lie beyond the answer, since the hazard rate only grows.
         tangent = depth * jnp.exp(log_mass - self.log_density(self.split))
         start = jnp.minimum(tangent, self.reach(jnp.maximum(depth, 0), upper))
-        return lax.scan(halley, lax.stop_gradient(start), length=by_precision(3, 4))[0]
+        rule = by_precision(exact_rule(), Rule(10, 13.0))
+        near = lax.scan(lambda x, _: (halley(x, rule), None), lax.stop_gradient(start), length=3)[0]
+        return near if rule == exact_rule() else halley(lax.stop_gradient(near), exact_rule())
 
 
 def _fourth_root(x: Array) -> Array:

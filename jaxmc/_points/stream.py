@@ -93,6 +93,9 @@ def mix(word: Array) -> Array:
 
 def in_order(block: Array) -> Array:
     """A (..., 2, pairs) block as (2 * pairs, ...)."""
+    if block.ndim == 2:
+        # A choice between the two rows vectorises, and a transpose does not.
+        return jnp.where(np.array([True, False]), block[0, :, None], block[1, :, None]).ravel()
     return jnp.moveaxis(block, (-1, -2), (0, 1)).reshape(2 * block.shape[-1], *block.shape[:-2])
 
 
