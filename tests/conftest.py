@@ -28,3 +28,17 @@ def x64():
 @pytest.fixture
 def key():
     return jax.random.key(0)
+
+
+@pytest.fixture
+def compilations():
+    """A function that counts the programs with a name that any thread has compiled in this test."""
+    names = []
+
+    def listen(event, _, fun_name="", **__):
+        if event.endswith("backend_compile_duration"):
+            names.append(fun_name)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield lambda part="": sum(part in name for name in names)
+    jax.monitoring.unregister_event_duration_listener(listen)

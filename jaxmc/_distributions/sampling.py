@@ -27,11 +27,14 @@ def _sample_stream(distribution: Any, words: Array, shape: tuple[int, ...]) -> t
     chunks = next((c for c in range(chunks, 2 * chunks) if count % (2 * c) == 0), chunks)
     pairs = -(-count // (2 * chunks))
     sampler, valid = distribution._sampler(count), distribution._is_valid()
+    # Counts become integers a chunk at a time, which spares a second array of all the draws.
+    present, is_presented = distribution._form.present, not (event or distribution._failure)
 
     def chunk(position: Array, _: None) -> tuple[Array, Array]:
         def block() -> Array:
             points = independent_points(derive(words), position, distribution._width, pairs)
-            return jnp.where(valid, sampler(points), jnp.nan)
+            draws = jnp.where(valid, sampler(points), jnp.nan)
+            return present(draws) if is_presented else draws
 
         return advance(position, pairs), in_order(own_kernel(block))
 
@@ -39,7 +42,8 @@ def _sample_stream(distribution: Any, words: Array, shape: tuple[int, ...]) -> t
     failed = jnp.isnan(draws).any() if distribution._failure else jnp.array(False)
     if distribution._failure:
         draws = jnp.where(failed, jnp.nan, draws)
-    return distribution._form.present(draws.reshape(shape + event)), failed
+    draws = draws.reshape(shape + event)
+    return draws if is_presented else present(draws), failed
 
 
 sample_stream = jit_wide(_sample_stream, static_argnames=("shape",))

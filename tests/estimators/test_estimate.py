@@ -55,12 +55,6 @@ def test_values_of_every_kind(key):
     assert lower["matrix"][1, 1] == upper["matrix"][1, 1] == 7
 
 
-@pytest.fixture
-def compilations(caplog):
-    with jax.log_compiles():
-        yield lambda: caplog.text.count("Compiling jit(_estimate)")
-
-
 def test_new_values_keys_and_lambdas_compile_nothing(compilations):
     for seed, (loc, shift, table) in enumerate([(0, 1, [1, 2]), (2.5, 3, [5, 6])]):
         weights = np.array(table, np.float32)
@@ -72,7 +66,7 @@ def test_new_values_keys_and_lambdas_compile_nothing(compilations):
             args=(shift,),
         )
         assert_estimates(estimate, weights * (loc + shift))
-    assert compilations() == 1
+    assert compilations("_estimate") == 1
 
 
 def test_a_changed_global_is_never_stale(key):

@@ -38,7 +38,7 @@ def test_two_peaks_in_a_box_and_the_use_of_what_was_tuned(key):
         assert mc.auto(key, peaks, box, N, args=(jnp.zeros(2),)).value == 0
 
 
-def test_tail_probabilities_from_common_to_impossible(key, dtype):
+def test_tail_probabilities_from_common_to_impossible(key, dtype, compilations):
     inputs = mc.Joint({"a": mc.LogNormal(0, 1), "b": mc.LogNormal(0, 1)}, [[1, 0.5], [0.5, 1]])
 
     def score(x, cap):
@@ -47,8 +47,11 @@ def test_tail_probabilities_from_common_to_impossible(key, dtype):
     def run(threshold, cap=np.inf):
         return mc.tail_probability(key, score, inputs, N, threshold=threshold, args=(cap,))
 
+    run(1.0)
     for threshold in (0.5, 3.0, 7.2):
+        before = compilations()
         estimate = run(threshold)
+        assert compilations() == before
         assert_estimates(estimate, 2 * stats.norm.sf(threshold))
         assert relative_error(estimate) < 2e-3
         point = abs(np.log(jax.tree.leaves(estimate.failure_point)))
