@@ -26,9 +26,10 @@ def run_stages(stages: Sequence[Stage], settings: Hashable, *inputs: Any) -> Any
     values, shapes, programs = list(inputs), list(inputs), []
     # Shapes alone do not say on which devices an earlier stage leaves its result.
     placed = (getattr(leaf, "committed", False) for leaf in jax.tree.leaves(inputs))
-    if not is_outermost_on_cpu(inputs) or any(placed):
+    takes_options = is_outermost_on_cpu(inputs)
+    if not takes_options or any(placed) or jax.config.values["jax_disable_jit"]:
         for stage in stages:
-            values.append(_jitted(stage, is_outermost_on_cpu(inputs))(settings, *values))
+            values.append(_jitted(stage, takes_options)(settings, *values))
         return values[-1]
 
     with ThreadPoolExecutor(len(stages)) as threads:

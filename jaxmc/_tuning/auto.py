@@ -39,8 +39,6 @@ from .weights import normalised
 # Trials are noisy, and plain Sobol points gain most from a longer run.
 _PLAIN_FAVOUR = 4.0
 _HARMLESS_SHARE = 1e-5
-# In a shorter final run, full optimisation costs more time than it saves.
-_MOST_BRIEF_NUMBERS = 2**23
 _ADVICE = ADVICE | {
     Status.NOTHING_SEEN: (
         "f was 0 on every draw, even in a wide search, or true on every draw. The event may be "
@@ -148,8 +146,7 @@ def _run(key: Array, problem: Problem, dist: Distribution, n: int) -> Estimate:
         return replace(solve(key, problem, n), tuned=tuned)
 
     budget = make_budget(n, problem.dist._width, threshold_of(problem) is not None)
-    final = Stage(_estimate, runs_briefly=n * problem.dist._width <= _MOST_BRIEF_NUMBERS)
-    stages = Stage(_explore), Stage(_shape), Stage(_choose), final
+    stages = Stage(_explore), Stage(_shape), Stage(_choose), Stage(_estimate, runs_briefly=False)
     result = run_stages(stages, budget, problem, words)
     proposal = on_scores(result.tuned.proposal)
     return replace(result, tuned=replace(result.tuned, proposal=proposal, fitted=proposal))

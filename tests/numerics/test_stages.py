@@ -22,6 +22,8 @@ def test_stages_give_the_same_in_every_setting(dtype):
     x = jnp.asarray(2, dtype)
     placed = jax.device_put(x, jax.devices()[-1])
     assert series(x) == series(placed) == jax.jit(series)(x) == 15
+    with jax.disable_jit():
+        assert series(x) == 15
     assert series(x).dtype == dtype and series(placed).committed
     np.testing.assert_allclose(jax.vmap(jax.grad(series))(jnp.array([1.0, 2.0])), [6, 17])
 
