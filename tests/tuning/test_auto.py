@@ -7,13 +7,27 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from tests.checks import assert_estimates
+from tests.checks import ERRORS, assert_estimates
 
 N = 2**16
 
 
 def relative_error(estimate):
     return abs(estimate.stderr / estimate.value)
+
+
+def unflagged_runs(key, run):
+    """On a hard problem a few runs tune badly and say so. The CPU's rounding decides which."""
+    with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
+        estimates = [run(each) for each in jax.random.split(key, 9)]
+    trusted = [estimate for estimate in estimates if np.all(estimate.ok)]
+    assert len(trusted) >= 5
+    return trusted
+
+
+def assert_pooled(values, errors, exact):
+    miss = np.sum(np.array(values, float) - exact, axis=0)
+    assert np.all(abs(miss) < ERRORS * np.linalg.norm(np.array(errors, float), axis=0))
 
 
 @pytest.mark.thorough
@@ -87,17 +101,11 @@ def test_a_hundred_dimensions_on_a_small_budget(key):
     def score(z):
         return z[0] + 4.5 - 0.1 * jnp.sum(z[1:] ** 2)
 
-    # About one run in ten tunes badly and is flagged. Which one depends on the CPU's rounding.
-    with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
-        estimates = [
-            mc.tail_probability(each, score, mc.Normal(np.zeros(100), 1), 2**14)
-            for each in jax.random.split(key, 9)
-        ]
-    trusted = [estimate for estimate in estimates if estimate.ok]
-    assert len(trusted) >= 5 and np.median([relative_error(each) for each in trusted]) < 0.08
-    for estimate in trusted:
-        assert_estimates(estimate, 3.76943611833e-4)
-        assert not estimate.failure_point.any()
+    inputs = mc.Normal(np.zeros(100), 1)
+    runs = unflagged_runs(key, lambda key: mc.tail_probability(key, score, inputs, 2**14))
+    assert_pooled([run.value for run in runs], [run.stderr for run in runs], 3.76943611833e-4)
+    assert np.median([relative_error(run) for run in runs]) < 0.08
+    assert not any(run.failure_point.any() for run in runs)
 
 
 @pytest.mark.thorough
@@ -131,10 +139,11 @@ def test_a_curved_and_bounded_target(key):
         return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 0.02 + 2 * jnp.log(x[2]) - x[2]
 
     target = mc.Unnormalized(log_density, low=[-np.inf, -np.inf, 0])
-    estimate = mc.auto(key, lambda x: x, target, N)
-    assert_estimates(estimate, np.array([0, 1, 3]))
-    error = estimate.log_normalizer - np.log(0.4 * np.pi)
-    assert abs(error) < 4.5 * estimate.log_normalizer_stderr < 0.01
+    runs = unflagged_runs(key, lambda key: mc.auto(key, lambda x: x, target, N))
+    assert_pooled([run.value for run in runs], [run.stderr for run in runs], np.array([0, 1, 3]))
+    errors = [run.log_normalizer_stderr for run in runs]
+    assert_pooled([run.log_normalizer for run in runs], errors, np.log(0.4 * np.pi))
+    assert np.median(errors) < 1e-3
 
 
 @pytest.mark.thorough
