@@ -103,6 +103,7 @@ def test_a_hundred_dimensions_on_a_small_budget(key):
 
     inputs = mc.Normal(np.zeros(100), 1)
     runs = unflagged_runs(key, lambda key: mc.tail_probability(key, score, inputs, 2**14))
+    assert_estimates(runs[0], 3.76943611833e-4)
     assert_pooled([run.value for run in runs], [run.stderr for run in runs], 3.76943611833e-4)
     assert np.median([relative_error(run) for run in runs]) < 0.08
     assert not any(run.failure_point.any() for run in runs)
@@ -140,6 +141,9 @@ def test_a_curved_and_bounded_target(key):
 
     target = mc.Unnormalized(log_density, low=[-np.inf, -np.inf, 0])
     runs = unflagged_runs(key, lambda key: mc.auto(key, lambda x: x, target, N))
+    assert_estimates(runs[0], np.array([0, 1, 3]))
+    error = runs[0].log_normalizer - np.log(0.4 * np.pi)
+    assert abs(error) < 4.5 * runs[0].log_normalizer_stderr < 0.01
     assert_pooled([run.value for run in runs], [run.stderr for run in runs], np.array([0, 1, 3]))
     errors = [run.log_normalizer_stderr for run in runs]
     assert_pooled([run.log_normalizer for run in runs], errors, np.log(0.4 * np.pi))
