@@ -20,7 +20,7 @@ from .._numerics.arrays import as_real, float_dtype, in_working_precision, is_tr
 from .._numerics.pytrees import replace
 from .._numerics.xla import own_kernel
 from .._points.normals import normal_point
-from .._points.stream import independent_points, key_words, start
+from .._points.stream import independent_points, key_words, pilot_stream, start
 from .._tracing.form import Entry, Form
 from .constraints import REAL, Constraint
 from .sampling import as_shape, sample_stream
@@ -252,7 +252,7 @@ class Distribution(abc.ABC):
 
     def _pilot(self, count: int = 256) -> Array:
         """A batch of draws that is the same at every call."""
-        points = independent_points(jnp.zeros(2, jnp.uint32), start(), self._width, count // 2)
+        points = independent_points(pilot_stream(), start(), self._width, count // 2)
         return self._sampler(count)(points).reshape(*self.event_shape, count)
 
     def _widened(self, factor: Any, floor: "Distribution | None" = None) -> "Distribution":

@@ -16,7 +16,14 @@ from jax import Array, lax
 from .._numerics.arrays import in_working_precision, limits, refuse_derivative
 from .._numerics.elementary import log_of_point
 from .._numerics.xla import jit_wide, own_kernel
-from .._points.stream import derive, in_order, independent_points, key_words, point_from_bits, start
+from .._points.stream import (
+    in_order,
+    independent_points,
+    key_words,
+    point_from_bits,
+    start,
+    stream_of,
+)
 from .._points.threefry import threefry
 from .base import BatchFunction, Distribution
 from .sampling import as_shape
@@ -187,7 +194,7 @@ def _with_info(
     law: RejectionSampler, words: Array, shape: tuple[int, ...]
 ) -> tuple[Any, RejectionInfo]:
     law, count = in_working_precision(law), math.prod(shape)
-    points = in_order(independent_points(derive(words), start(), law._width, count // 2 + 1))
+    points = in_order(independent_points(stream_of(words), start(), law._width, count // 2 + 1))
     draws, info = law._run(points[: max(count, 1)].T)
     draws = jnp.moveaxis(draws, -1, 0)[:count].reshape(shape + law.event_shape)
     return law._form.present(draws), info

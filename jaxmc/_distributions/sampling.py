@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._numerics.arrays import as_count, in_working_precision
 from .._numerics.xla import jit_wide, numbers_at_once, own_kernel
-from .._points.stream import advance, derive, in_order, independent_points, start
+from .._points.stream import advance, in_order, independent_points, start, stream_of
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
@@ -32,7 +32,7 @@ def _sample_stream(distribution: Any, words: Array, shape: tuple[int, ...]) -> t
 
     def chunk(position: Array, _: None) -> tuple[Array, Array]:
         def block() -> Array:
-            points = independent_points(derive(words), position, distribution._width, pairs)
+            points = independent_points(stream_of(words), position, distribution._width, pairs)
             draws = jnp.where(valid, sampler(points), jnp.nan)
             return present(draws) if is_presented else draws
 

@@ -17,7 +17,7 @@ from .._numerics.arrays import as_count, by_precision, in_working_precision, lim
 from .._numerics.elementary import log, log_complement, log_of_point
 from .._numerics.roots import solve_increasing
 from .._numerics.xla import jit_wide, sum_entries, sum_first
-from .._points.stream import derive, fold, in_order, independent_points, key_words, start
+from .._points.stream import fold, in_order, independent_points, key_words, start, stream_of
 from .base import BatchFunction, Distribution, Parameter
 
 
@@ -208,7 +208,7 @@ def _icdf(distribution: Univariate, q: Array) -> Array:
 def _order_statistics(distribution: Univariate, words: Array, n: int) -> Array:
     distribution = in_working_precision(distribution)
     size = math.prod(distribution.event_shape)
-    points = in_order(independent_points(derive(words), start(), size, n // 2 + 1))[: n + 1]
+    points = in_order(independent_points(stream_of(words), start(), size, n // 2 + 1))[: n + 1]
     gaps = -log_of_point(points).T
     # Sums from both ends keep both tails exact.
     below, above = lax.cumsum(gaps, 1)[:, :-1], lax.cumsum(gaps, 1, reverse=True)[:, 1:]

@@ -73,7 +73,8 @@ class Component(NamedTuple):
     def log_normals(self, y: Array) -> Array:
         """The log density of each part in straightened coordinates, but for the splines."""
         widths = jnp.concatenate([jnp.ones_like(self.widths[:1]), self.widths])
-        volumes = jnp.log(widths * math.sqrt(2 * math.pi)).sum(axis=1, keepdims=True)
+        # The constant is rounded once, as in the target's density, so that it cancels in a weight.
+        volumes = jnp.log(widths).sum(axis=1, keepdims=True) + len(y) / 2 * math.log(2 * math.pi)
         # As a product of matrices, this compiles and runs several times faster than as sums.
         return matmul(-0.5 / (widths * widths), y * y) - volumes
 

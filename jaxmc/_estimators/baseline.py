@@ -12,9 +12,8 @@ from jax import Array
 
 from .._distributions.base import Distribution
 from .._distributions.scores import NormalScores
-from .._numerics.arrays import by_precision, in_working_precision
+from .._numerics.arrays import in_working_precision
 from .._numerics.pytrees import pytree
-from .._points.normals import log_standard_normal
 from .._tracing.layout import Layout
 from .controls import BaseControl, TracedControl
 
@@ -23,7 +22,7 @@ from .controls import BaseControl, TracedControl
 class Baseline(BaseControl):
     cores: Distribution
     size: Array
-    """A factor near the answer, which keeps the ratio in range for a rare event."""
+    """A factor near the answer, which gives the control the scale of f's terms."""
     coefficient: Array
     """One for each column of f."""
 
@@ -36,10 +35,12 @@ class Baseline(BaseControl):
     def footprint(self) -> int:
         return self.cores._footprint
 
-    def __call__(self, scores: Array) -> Array:
-        log_ratio = self.cores._density()(scores) - log_standard_normal(scores)
-        # Where the ratio would overflow, the cores have no mass to speak of.
-        return jnp.exp(jnp.minimum(log_ratio + jnp.log(self.size), by_precision(80, 700)))[None]
+    def weighted(self, scores: Array, log_source: Array) -> Array:
+        """The control times the weight, in which the target's density cancels.
+
+        Apart, the two leave the range of a float wherever a core lies far out in many dimensions.
+        """
+        return jnp.exp(self.cores._density()(scores) - log_source + jnp.log(self.size))[None]
 
     def _traced(
         self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any

@@ -15,6 +15,7 @@ from jax import Array, lax
 from .._distributions.univariate import Univariate
 from .._numerics.pytrees import replace
 from .._numerics.xla import any_in_batch
+from .._points.labels import Label
 from .._points.stream import derive, fold, independent_points, start, unfold
 from .problem import Problem
 
@@ -57,7 +58,9 @@ def _uncovered(problem: Problem, stream: Array) -> Array:
     count = max(min(_MOST_PROBES, _PROBE_NUMBERS // problem.footprint), _FEWEST_PROBES) // 2 * 2
 
     def probe() -> Array:
-        block = independent_points(derive(stream, 1), start(), 2 * target._width, count // 2)
+        block = independent_points(
+            derive(stream, Label.SUPPORT_PROBE), start(), 2 * target._width, count // 2
+        )
         points, dice = block.reshape(2, target._width, count)
         designs = [_into_the_tails(points, dice)]
         if isinstance(target, Univariate) and target._width == math.prod(target.event_shape):

@@ -102,7 +102,7 @@ class TracedControl:
     """A matrix (columns of f, columns of fn), a vector that pairs them, or None to fit it."""
     shape: tuple[int, ...] = static()
     reads_scores: bool = static(default=False)
-    """Whether `fn` takes the normal scores behind the draws."""
+    """Whether `fn` is a `Baseline`, which takes normal scores and weighs its own values."""
 
     def times(self, values: Array) -> Array:
         """What is subtracted from f's columns for (columns of fn, batch) values."""

@@ -14,7 +14,7 @@ from .._numerics.arrays import as_count, is_traced
 from .._numerics.devices import as_mesh
 from .._numerics.xla import jit_wide
 from .._points.base import IID, Points
-from .._points.stream import derive, key_words
+from .._points.stream import key_words, stream_of
 from .conclude import conclude, with_count
 from .controls import BaseControl
 from .derivatives import differentiable_run
@@ -143,7 +143,7 @@ def raise_for_parameters(problem: Problem, status: int) -> None:
 
 
 def _estimate(problem: Problem, words: Array, settings: Run) -> Estimate:
-    stream = derive(words)
+    stream = stream_of(words)
     problem = with_frame(problem, stream, settings.n)
     totals = differentiable_run(problem, stream, settings)
     return with_count(conclude(problem, totals, float(settings.n)), problem, settings.n)

@@ -169,12 +169,12 @@ class Problem:
                     share = jnp.exp(jnp.where(jnp.isfinite(log_density), change, 0))
                 else:
                     x = refuse_derivative(x, law, _NO_SCORE)
-            return self.columns_at(x, scores, share)
+            return self.columns_at(x, share)
 
         return evaluate
 
-    def columns_at(self, x: Array, scores: Array | None = None, factor: Any = None) -> Array:
-        """The columns for a batch of f's arguments."""
+    def columns_at(self, x: Array, factor: Any = None) -> Array:
+        """The columns for a batch of f's arguments. `with_baselines` adds what is 0 here."""
         if isinstance(self.law, Box):
             factor = self.law._volume(x) * (1 if factor is None else factor)
 
@@ -182,9 +182,7 @@ class Problem:
             return values if factor is None else values * factor
 
         def values_of(control: TracedControl) -> Array:
-            if not control.reads_scores:
-                return scaled(control.fn(x))
-            return jnp.zeros((1, x.shape[-1])) if scores is None else control.fn(scores)
+            return jnp.zeros((1, x.shape[-1])) if control.reads_scores else scaled(control.fn(x))
 
         outputs, given = scaled(self.f(x)), [values_of(control) for control in self.given]
         for control, values in zip(self.given, given, strict=True):
@@ -194,6 +192,20 @@ class Problem:
         if self.maker._failure:
             # f might turn a failed draw into an ordinary number.
             columns = jnp.where(jnp.isnan(sum_entries(0 * x)), jnp.nan, columns)
+        return columns
+
+    def with_baselines(self, columns: Array, scores: Array, log_source: Array) -> Array:
+        """Weighted columns, with the controls that weigh their own values."""
+        row = self.outputs
+        for control in self.given + self.fitted:
+            if control.reads_scores:
+                values = control.fn.weighted(scores, log_source)
+                outputs = columns[: self.outputs]
+                if control.coefficient is not None:
+                    outputs = outputs - control.times(values)
+                between, later = columns[self.outputs : row], columns[row + 1 :]
+                columns = jnp.concatenate([outputs, between, values, later])
+            row += control.mean.size
         return columns
 
     def weight_function(self) -> Callable[[Array], tuple[Array, Array]]:
@@ -220,19 +232,26 @@ class Problem:
             return lambda draws: Terms(self.evaluate(draws), None, score(draws) if score else None)
 
         log_weights, evaluate = self.weight_function(), self.evaluator()
+        has_baseline = any(control.reads_scores for control in self.controls)
 
         def terms(draws: Array) -> Terms:
-            root = own_kernel(lambda: root_weights(log_weights(draws)[0]))
+            def roots_and_density() -> tuple[Array, Any]:
+                logs, log_source = log_weights(draws)
+                return root_weights(logs), log_source if has_baseline else None
+
+            root, log_source = own_kernel(roots_and_density)
             if not differentiable:
-                return Terms(weigh(self._framed(evaluate(draws)), root), root[None], None)
+                columns = weigh(self._framed(evaluate(draws)), root)
+                return Terms(self.with_baselines(columns, draws, log_source), root[None], None)
             # f may be NaN where the weight is 0, and NaN times 0 would spoil a derivative.
             # So it sees the heaviest draw there, and is held constant if that weighs nothing too.
             heaviest = jnp.argmax(root)
             safe = jnp.where(root == 0, jnp.take(draws, heaviest[None], axis=-1), draws)
             guarded, safe = jax.tree.map(lambda x: _held_if(root[heaviest] == 0, x), (self, safe))
-            log_source = log_weights(draws)[1] if scored else None
-            columns = guarded._framed(guarded.evaluator(scored)(safe))
-            return Terms(weigh(columns, root), root[None], log_source)
+            columns = weigh(guarded._framed(guarded.evaluator(scored)(safe)), root)
+            held = lax.stop_gradient(log_source) if scored else log_source
+            columns = self.with_baselines(columns, draws, held)
+            return Terms(columns, root[None], log_weights(draws)[1] if scored else None)
 
         return terms
 

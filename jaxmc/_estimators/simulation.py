@@ -16,7 +16,7 @@ from .._numerics.arrays import as_real, is_traced, refuse_derivative
 from .._numerics.pytrees import assemble, pytree, replace, static
 from .._numerics.xla import jit_wide, own_kernel
 from .._points.base import IID, Points
-from .._points.stream import derive, in_order, key_words
+from .._points.stream import in_order, key_words, stream_of
 from .._tracing.form import Entry, Form
 from .._tracing.traced import trace
 from .bias import probe_biases
@@ -189,7 +189,7 @@ def simulate(
 
 
 def _simulate(problem: Problem, words: Array, n: int) -> Simulation:
-    stream, plan = derive(words), make_plan(problem, Run(n))
+    stream, plan = stream_of(words), make_plan(problem, Run(n))
     moving = problem.is_weighted or not problem.dist._jumps
     problem = replace(problem, gradient="auto" if problem.is_weighted else "pathwise")
     draw = problem.draw_function(plan.n, plan.lanes)

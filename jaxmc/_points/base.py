@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._numerics.arrays import as_count, limits
 from .._numerics.pytrees import pytree
 from .._numerics.xla import jit_wide, numbers_at_once, own_kernel
-from .stream import advance, derive, in_order, independent_points, key_words, start, unfold
+from .stream import advance, in_order, independent_points, key_words, start, stream_of, unfold
 
 Generator = Callable[[Array, Array, int], Array]
 """From a stream, a position in it and a number of pairs to a block of points."""
@@ -112,7 +112,7 @@ def check_points(points: Any) -> None:
 
 @functools.partial(jit_wide, static_argnames=("n", "width"))
 def _sample(points: Points, words: Array, n: int, width: int) -> Array:
-    return points._in_cube(derive(words), n, width)
+    return points._in_cube(stream_of(words), n, width)
 
 
 @pytree

@@ -17,6 +17,7 @@ from jax import Array, lax
 
 from .._numerics.arrays import float_dtype, limits
 from .._numerics.xla import own_kernel
+from .labels import Label, Role
 from .threefry import threefry
 
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -41,15 +42,31 @@ def key_words(key: Any) -> Array:
     )
 
 
-def derive(words: Array, label: Any = 0) -> Array:
-    """The two words that key a stream, apart from any other label's and from jax.random's.
+def stream_of(words: Array) -> Array:
+    """The two words of a key's own stream, which is apart from jax.random's.
 
-    Threefry's streams are unrelated for any two keys, however alike, so a mask is enough.
+    Threefry's outputs are unrelated for any two keys, however alike, so a mask is enough.
     """
     first, *others = jnp.pad(words.ravel(), (0, words.size % 2)).reshape(-1, 2)
     for pair in others:
         first = jnp.stack(threefry(pair, *first))
-    return first + (jnp.asarray(label, jnp.uint32) + np.uint32(1)) * _MASK
+    return first + _MASK
+
+
+def pilot_stream() -> Array:
+    """For draws that look at a law or a function, and are the same at every call."""
+    return jnp.zeros(2, jnp.uint32)
+
+
+def encrypt(stream: Array, role: Role, first: Array, second: Array) -> tuple[Array, Array]:
+    """Two random words for each counter. No other role of any stream gives the same ones."""
+    return threefry(stream + np.uint32(role) * _MASK if role else stream, first, second)
+
+
+def derive(stream: Array, label: Label, index: Any = 0) -> Array:
+    """A new stream for a named use, or for one of several such uses."""
+    counter = jnp.uint32(label), jnp.asarray(index, jnp.uint32)
+    return own_kernel(lambda: jnp.stack(encrypt(stream, Role.LABELLED_STREAMS, *counter)))
 
 
 def advance(position: Array, pairs: int) -> Array:
@@ -73,15 +90,15 @@ def position_of(chunk: Array, pairs: int) -> Array:
 
 
 def split_stream(stream: Array, first: Any, second: Any = 0) -> Array:
-    """A stream of its own for each two numbers."""
+    """A new stream for each two numbers, such as those of a replicate and a chunk."""
     counter = (jnp.asarray(number).astype(jnp.uint32) for number in (first, second))
-    return own_kernel(lambda: jnp.stack(threefry(derive(stream, 5), *counter)))
+    return own_kernel(lambda: jnp.stack(encrypt(stream, Role.NUMBERED_STREAMS, *counter)))
 
 
 def coordinate_keys(stream: Array, width: int, count: int) -> Array:
     """Random words of shape (count, width), apart from the stream's points."""
     counter = (lax.broadcasted_iota(jnp.uint32, (count, width), axis) for axis in range(2))
-    return own_kernel(lambda: threefry(derive(stream, 4), *counter)[0])
+    return own_kernel(lambda: encrypt(stream, Role.COORDINATE_KEYS, *counter)[0])
 
 
 def mix(word: Array) -> Array:
@@ -112,7 +129,9 @@ def point_from_bits(high: Array, low: Array) -> Array:
     return jnp.where(high & np.uint32(1), -tail, tail)
 
 
-def independent_points(stream: Array, position: Array, width: int, pairs: int) -> Array:
+def independent_points(
+    stream: Array, position: Array, width: int, pairs: int, role: Role = Role.POINTS
+) -> Array:
     """The block of points for `pairs` pairs of draws from `position` on."""
     shape = (width, 2, pairs)
 
@@ -126,7 +145,7 @@ def independent_points(stream: Array, position: Array, width: int, pairs: int) -
         def block_each() -> Array:
             low, high = counter(shape)
             place = lax.broadcasted_iota(jnp.uint32, shape, 1)
-            words = threefry(stream, low, high * np.uint32(2) + place)
+            words = encrypt(stream, role, low, high * np.uint32(2) + place)
             # With no 64-bit number in it, the kernel handles twice as many at a time.
             return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
 
@@ -138,7 +157,7 @@ def independent_points(stream: Array, position: Array, width: int, pairs: int) -
         # Each draw of a pair takes one word. Its bits past the 32nd, which float32 shows only in
         # the tails, are its partner's word, scrambled. Each point is exactly uniform, and the
         # two are independent on every scale above 2^-32.
-        first, second = threefry(stream, *counter((width, 1, pairs)))
+        first, second = encrypt(stream, role, *counter((width, 1, pairs)))
         # A kernel has one output; a complex one carries both points.
         return lax.complex(
             point_from_bits(first, second * _GOLDEN), point_from_bits(second, first * _GOLDEN)

@@ -13,7 +13,7 @@ from .._estimators.problem import Frame, Place, Problem
 from .._estimators.result import Estimate
 from .._estimators.sums import Sums
 from .._numerics.arrays import float_dtype
-from .._points.stream import derive, start
+from .._points.stream import start, stream_of
 from .._tracing.traced import Traced
 from . import archive
 from .archive import PathLike
@@ -103,9 +103,14 @@ def _difference(ours: dict[str, Any], theirs: dict[str, Any]) -> str:
 def _probe(problem: Problem, words: Array) -> Array:
     """The first few draws, with their values and log weights."""
     draw = problem.draw_function(2**20, _PROBE_PAIRS)
-    x = draw(Place(derive(words), start()), _PROBE_PAIRS).reshape(*problem.source.event_shape, -1)
+    x = draw(Place(stream_of(words), start()), _PROBE_PAIRS).reshape(
+        *problem.source.event_shape, -1
+    )
     weights = [problem.weight_function()(x)[0][None]] if problem.is_weighted else []
-    return jnp.concatenate([x.reshape(-1, x.shape[-1]), problem.evaluate(x), *weights])
+    columns = problem.evaluate(x)
+    if problem.is_weighted:
+        columns = problem.with_baselines(columns, x, problem.dist._density()(x))
+    return jnp.concatenate([x.reshape(-1, x.shape[-1]), columns, *weights])
 
 
 def _digest(tree: Any) -> str:

@@ -32,7 +32,7 @@ from .._numerics.devices import as_mesh, device_count, from_each_process
 from .._numerics.pytrees import replace
 from .._numerics.xla import jit_wide
 from .._points.base import IID, Points
-from .._points.stream import derive, key_words
+from .._points.stream import key_words, stream_of
 from .archive import PathLike, remove_drafts
 from .checkpoint import Checkpoint, State
 from .schedule import arranged, make_schedule
@@ -88,7 +88,7 @@ def converge(
     """
     started, words, mesh = time.monotonic(), key_words(key), as_mesh(mesh)
     problem = pose(f, dist, args, proposal, controls, points, gradient, covariance, diagnostics)
-    if is_traced((problem, words, derive(words))):
+    if is_traced((problem, words, stream_of(words))):
         raise TypeError("`converge` cannot run under jit, vmap or grad. Use jaxmc.estimate there.")
     rtol = _USUAL_RTOL if rtol is None and atol is None else rtol
     tolerance = Tolerance(
@@ -231,7 +231,7 @@ def _noting_interrupts() -> Iterator[list]:
 
 @jax.jit
 def _frame(problem: Problem, words: Array) -> Any:
-    return with_frame(problem, derive(words), _FRAME_DRAWS).frame
+    return with_frame(problem, stream_of(words), _FRAME_DRAWS).frame
 
 
 def _step(
@@ -244,7 +244,7 @@ def _step(
     n: Array,
     plans: tuple[Plan, Plan],
 ) -> tuple[Sums, Estimate]:
-    stream = derive(words)
+    stream = stream_of(words)
 
     def add(plan: Plan) -> Callable[[Sums], Sums]:
         return lambda sums: sum_chunks(problem, stream, plan, first, last, sums)

@@ -25,9 +25,10 @@ from .._numerics.arrays import as_count, as_real, is_traced, limits
 from .._numerics.elementary import normal_log_sf
 from .._numerics.pytrees import assemble, replace
 from .._numerics.stages import Stage, run_stages
+from .._points.labels import Label
 from .._points.normals import log_standard_normal
 from .._points.sobol import Sobol
-from .._points.stream import derive, key_words
+from .._points.stream import derive, key_words, stream_of
 from .budget import FEWEST_TO_TUNE, Budget, make_budget
 from .candidates import CANDIDATES, Trial, cores_of, fit_candidates, try_candidates
 from .explore import Modes, explore
@@ -154,7 +155,7 @@ def _run(key: Array, problem: Problem, dist: Distribution, n: int) -> Estimate:
 
 def _explore(budget: Budget, problem: Problem, words: Array) -> tuple[Pool, Modes]:
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
-    problem, stream = lax.stop_gradient(problem), derive(words, 2)
+    problem, stream = lax.stop_gradient(problem), derive(stream_of(words), Label.EXPLORATION)
     return explore(problem, stream, budget.rounds, budget.batch, budget.places, budget.births)
 
 
@@ -174,7 +175,8 @@ def _choose(
     components: Component,
 ) -> tuple[Tuned, Any]:
     problem, (pool, modes), point = lax.stop_gradient(problem), explored, None
-    trials = try_candidates(problem, pool, modes, components, derive(words, 3), budget.trial)
+    stream = derive(stream_of(words), Label.TRIALS)
+    trials = try_candidates(problem, pool, modes, components, stream, budget.trial)
     gains = _predicted_gains(trials, budget, has_prior=not problem.is_ratio)
     best = jax.tree.map(lambda x: x[jnp.argmax(gains)], trials)
     controls: tuple = ()

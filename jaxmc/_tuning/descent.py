@@ -158,7 +158,7 @@ def _draw(problem: Problem, stream: Array, position: Array, pairs: int, team: Te
                 jnp.where(log_weights < jnp.inf, jnp.ones_like(columns), jnp.nan),
                 jnp.log(normalised(log_weights, team) * (2 * pairs * team.size)),
             )
-        columns = weigh(columns, root_weights(log_weights))
+        columns = problem.with_baselines(weigh(columns, root_weights(log_weights)), x, log_source)
     # Such draws are left out of the gradient, and the result is flagged.
     finite = jnp.isfinite(columns).all(axis=0)
     columns = jnp.where(finite, columns, 0)

@@ -26,7 +26,8 @@ from .._numerics.arrays import as_count, is_traced
 from .._numerics.devices import Team, as_mesh, as_team, device_count
 from .._numerics.pytrees import replace
 from .._numerics.xla import jit_wide
-from .._points.stream import derive, key_words
+from .._points.labels import Label
+from .._points.stream import derive, key_words, stream_of
 from . import cold_start
 from .defensive import defend, prior_of
 from .descent import descend
@@ -137,7 +138,7 @@ def tune(
             'Give a `proposal` such as jaxmc.Normal(0.5, 0.3) or "spline", or `controls`.'
         )
 
-    with Bar(progress and not is_traced((problem, derive(words))), "steps") as bar:
+    with Bar(progress and not is_traced((problem, stream_of(words))), "steps") as bar:
         family = getattr(proposal, "_family", None)
         settings = _Settings(
             pairs, steps, float(defensive), frozen_leaves, optimizer, family, mesh, bar.is_shown
@@ -175,15 +176,18 @@ def _tune(
     pairs, steps, defensive, frozen, optimizer, family, *_ = settings
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem = jax.tree.map(lax.stop_gradient, problem)
+    stream = stream_of(words)
     valid, reach, lost, spent = problem.is_valid(), jnp.ones(()), jnp.array(False), 0
     if family is not None:
-        fitted, reach = cold_start.cold_start(problem, family, derive(words, 2), pairs, frozen)
+        fitted, reach = cold_start.cold_start(
+            problem, family, derive(stream, Label.COLD_START), pairs, frozen
+        )
         problem, spent = (
             replace(problem, proposal=fitted),
             cold_start.ROUNDS * cold_start.batch_of(pairs),
         )
     elif not all(frozen) and problem.source._takes_long_steps:
-        (fitted, reach), lost = warm_up(problem, derive(words, 2), pairs, frozen, team)
+        (fitted, reach), lost = warm_up(problem, derive(stream, Label.WARM_UP), pairs, frozen, team)
         problem, spent = replace(problem, proposal=fitted), 2 * pairs * ROUNDS
     if problem.is_ratio:
         reach = jnp.asarray(1 + 3 / math.prod(problem.dist.event_shape) ** 0.5)
@@ -193,7 +197,15 @@ def _tune(
 
     on_step = functools.partial(_show_step, steps) if settings.is_shown else None
     descent = descend(
-        problem, defended, derive(words, 3), pairs, steps, frozen, optimizer, team, on_step
+        problem,
+        defended,
+        derive(stream, Label.DESCENT),
+        pairs,
+        steps,
+        frozen,
+        optimizer,
+        team,
+        on_step,
     )
     doubts = {
         Status.NONFINITE: descent.n_nonfinite > 0,

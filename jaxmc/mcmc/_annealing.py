@@ -14,7 +14,8 @@ from .._estimators.status import Status
 from .._numerics.arrays import as_count, as_real, is_traced, limits
 from .._numerics.pytrees import choose, pytree, replace
 from .._numerics.xla import jit_wide
-from .._points.stream import derive, key_words
+from .._points.labels import Label
+from .._points.stream import derive, key_words, stream_of
 from .._tracing.closure import Closure, close
 from ._kernel import (
     Info,
@@ -25,6 +26,7 @@ from ._kernel import (
     check_function,
     close_scalar,
     decide,
+    example_key,
     like,
     make_noise,
     promoted,
@@ -147,7 +149,7 @@ class Boltzmann(Kernel):
 
         position = promoted(position, lambda key, x: moved(key, x)[0], "move")
         cost = close_scalar(self.cost, "cost", position)
-        move = close(propose, "move", jax.random.key(0), position, owner=self.move)
+        move = close(propose, "move", example_key(), position, owner=self.move)
         return Mover(cost, move, jnp.full(2, self.inverse_temperature, float), None), position
 
 
@@ -239,7 +241,8 @@ def _anneal(
 ) -> Annealed:
     mover, state = lax.stop_gradient((mover, state))
     if automatic:
-        mover = replace(mover, ends=_usual_ends(mover, derive(words, 8), state.chains))
+        pilot = derive(stream_of(words), Label.ANNEALING_PILOT)
+        mover = replace(mover, ends=_usual_ends(mover, pilot, state.chains))
     thin, state = -(-steps // _HISTORY), state._replace(tuning=jnp.zeros(()))
     outcome = run_chains(
         mover, words, state, steps, steps, 0, thin, -(-steps // thin), lambda s: -s.log_density

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from .._numerics.pytrees import pytree
 from .._tracing.closure import Closure, close
-from ._kernel import Info, Kernel, Noise, State, Stepper
+from ._kernel import Info, Kernel, Noise, State, Stepper, example_key
 
 
 @pytree
@@ -45,7 +45,7 @@ def bind(kernel: Any, position: Any) -> tuple[Stepper, Any]:
 
     init = close(lambda x: kernel.init(x), "kernel.init", position, owner=kernel)
     state = jax.eval_shape(init, position)
-    traced_step = close(step, "kernel.step", jax.random.key(0), state, owner=kernel)
+    traced_step = close(step, "kernel.step", example_key(), state, owner=kernel)
     return ForeignStepper(init, traced_step), position
 
 

@@ -10,7 +10,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._numerics.pytrees import choose, pytree, replace, static
-from .._points.stream import derive, key_words
+from .._points.labels import Label
+from .._points.stream import derive, key_words, stream_of
 from .._tracing.closure import Closure, close
 from ._hastings import MetropolisHastings, draw_from
 from ._kernel import (
@@ -21,6 +22,7 @@ from ._kernel import (
     Stepper,
     check_function,
     close_scalar,
+    example_key,
     like,
     one_noise,
     promoted,
@@ -48,8 +50,9 @@ class Sweeper(Stepper):
 
     def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
         position, rates, is_bad = dict(state.position), {}, jnp.array(False)
+        stream = stream_of(key_words(noise.key))
         for index, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
-            own = one_noise(derive(key_words(noise.key), index), getattr(update, "normals", 0))
+            own = one_noise(derive(stream, Label.GIBBS_BLOCK, index), getattr(update, "normals", 0))
             if isinstance(update, Closure):
                 new = update(own.key, position)
                 bad = jnp.array([_failed(leaf).any() for leaf in jax.tree.leaves(new)]).any()
@@ -154,7 +157,7 @@ class Gibbs(Kernel):
                     draw_from(rule, key, position, labels[name]), position[name], labels[name]
                 )
 
-            return close(draw, labels[name], jax.random.key(0), position, owner=rule)
+            return close(draw, labels[name], example_key(), position, owner=rule)
 
         joint = self.log_density and close_scalar(self.log_density, "log_density", position)
         return Sweeper(tuple(bound(*item) for item in rules.items()), joint, tuple(rules)), position

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,6 +19,7 @@ from ._kernel import (
     check_function,
     close_scalar,
     decide,
+    example_key,
     like,
     promoted,
 )
@@ -94,7 +94,7 @@ class MetropolisHastings(Kernel):
             return new, jnp.asarray(log_move(old, new) - log_move(new, old), float)
 
         return Proposer(
-            log_density, close(propose, "proposal", jax.random.key(0), position, owner=self)
+            log_density, close(propose, "proposal", example_key(), position, owner=self)
         )
 
 

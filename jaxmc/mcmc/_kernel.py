@@ -14,12 +14,14 @@ from .._numerics.arrays import in_working_precision
 from .._numerics.elementary import log_of_point
 from .._numerics.pytrees import choose, same_structure
 from .._numerics.xla import own_kernel
+from .._points.labels import Label, Role
 from .._points.normals import standard_normal
-from .._points.stream import derive, independent_points, key_words, position_of
-from .._points.threefry import threefry
+from .._points.stream import derive, encrypt, independent_points, key_words, position_of, stream_of
 from .._tracing.closure import Closure, close
 from .._tracing.form import form_of
 from .._tracing.traced import explaining
+
+_KEY_KIND = "threefry2x32"
 
 
 class State(NamedTuple):
@@ -104,7 +106,8 @@ class Kernel(abc.ABC):
 
 @jax.jit
 def _step(stepper: Stepper, words: Array, state: State) -> tuple[State, Info]:
-    moved, info = stepper.move(one_noise(words, stepper.normals), state, state.tuning)
+    noise = one_noise(derive(stream_of(words), Label.SINGLE_STEP), stepper.normals)
+    moved, info = stepper.move(noise, state, state.tuning)
     return moved._replace(tuning=state.tuning), info
 
 
@@ -112,24 +115,31 @@ def make_noise(stream: Array, first: Array, steps: int, chains: int, normals: in
     """Noise with axes (steps, chains), from the step `first` on."""
     half = -(-chains // 2)
 
-    def draws(label: int, quantile: Callable, size: int) -> Array:
+    def draws(role: Role, quantile: Callable, size: int) -> Array:
         # One flat run of points is already in the order of steps, chains and entries.
         position = position_of(first, half * size)
-        points = independent_points(derive(stream, label), position, 1, steps * half * size)
+        points = independent_points(stream, position, 1, steps * half * size, role)
         block = own_kernel(quantile, points).reshape(2, steps, half, size)
         return block.swapaxes(0, 1).reshape(steps, 2 * half, size)[:, :chains]
 
     step, chain = (lax.broadcasted_iota(jnp.uint32, (steps, chains), axis) for axis in range(2))
-    words = own_kernel(lambda: jnp.stack(threefry(derive(stream, 6), first + step, chain), axis=-1))
+    words = own_kernel(
+        lambda: jnp.stack(encrypt(stream, Role.CHAIN_KEYS, first + step, chain), axis=-1)
+    )
     return Noise(
-        draws(9, standard_normal, normals),
-        draws(10, log_of_point, 1)[..., 0],
-        jax.random.wrap_key_data(words, impl="threefry2x32"),
+        draws(Role.CHAIN_NORMALS, standard_normal, normals),
+        draws(Role.CHAIN_UNIFORMS, log_of_point, 1)[..., 0],
+        jax.random.wrap_key_data(words, impl=_KEY_KIND),
     )
 
 
-def one_noise(words: Array, normals: int) -> Noise:
-    return jax.tree.map(lambda x: x[0, 0], make_noise(derive(words), jnp.uint32(0), 1, 1, normals))
+def example_key() -> Array:
+    """A key to trace with, of the kind that steps get whatever JAX's default is."""
+    return jax.random.key(0, impl=_KEY_KIND)
+
+
+def one_noise(stream: Array, normals: int) -> Noise:
+    return jax.tree.map(lambda x: x[0, 0], make_noise(stream, jnp.uint32(0), 1, 1, normals))
 
 
 def decide(noise: Noise, old: State, new: State, log_correction: Any = 0.0) -> tuple[State, Info]:
@@ -173,7 +183,7 @@ def like(new: Any, old: Any, name: str) -> Any:
 def promoted(position: Any, draw: Callable[[Array, Any], Any], name: str) -> Any:
     """The position, as floats wherever a move gives floats: users write 0 for 0.0."""
     with explaining(name):
-        new = jax.eval_shape(lambda x: as_position(draw(jax.random.key(0), x)), position)
+        new = jax.eval_shape(lambda x: as_position(draw(example_key(), x)), position)
     if not same_structure(new, position):
         return position
     return jax.tree.map(

@@ -13,7 +13,7 @@ from .._estimators.status import ADVICE, Status, combine, warn
 from .._numerics.arrays import as_count, is_traced, refuse_derivative
 from .._numerics.pytrees import pytree, same_structure
 from .._numerics.xla import jit_wide
-from .._points.stream import derive, key_words
+from .._points.stream import key_words, stream_of
 from ._foreign import bind
 from ._kernel import State, Stepper, as_position, make_noise
 
@@ -184,7 +184,7 @@ def run_chains(
     record: Callable[[State], Any],
 ) -> Outcome:
     """Take `steps` steps. The first `adapting` adapt, and the first `dropped` are not recorded."""
-    stream, count = derive(words, 7), len(state.chains.log_density)
+    stream, count = stream_of(words), len(state.chains.log_density)
     block = max(min(_NUMBERS_IN_A_BLOCK // (count * (stepper.normals + 3)), _LONGEST_BLOCK), 1)
     move = jax.vmap(stepper.move, (0, 0, None))
 
