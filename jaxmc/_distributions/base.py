@@ -6,7 +6,9 @@ to draws of shape (*event_shape, rows, columns). A density takes (*event_shape, 
 
 import abc
 import dataclasses
+import functools
 import math
+import operator
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -16,13 +18,22 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from .._numerics.arrays import as_real, float_dtype, in_working_precision, is_traced
+from .._numerics.arrays import (
+    as_real,
+    check_not_merged,
+    float_dtype,
+    in_working_precision,
+    is_traced,
+    limits,
+)
+from .._numerics.modes import with_usual_promotion_in_methods
 from .._numerics.pytrees import replace
 from .._numerics.xla import own_kernel
 from .._points.normals import normal_point
 from .._points.stream import independent_points, key_words, pilot_stream, start
 from .._tracing.form import Entry, Form
-from .constraints import REAL, Constraint
+from .._tracing.traced import Traced
+from .constraints import REAL, SCALE, Constraint
 from .sampling import as_shape, sample_stream
 
 Parameter = ArrayLike | Sequence[Any]
@@ -45,6 +56,7 @@ class Underflow(NamedTuple):
     """The same draw, some orders of magnitude further from that end."""
 
 
+@with_usual_promotion_in_methods
 class Distribution(abc.ABC):
     """The base class of jaxmc's distributions.
 
@@ -60,8 +72,13 @@ class Distribution(abc.ABC):
     """Whether near points give near draws, so that spreading the points out can help."""
     _reach: ClassVar[float] = 9.08
     """The largest normal score that `_from_scores` follows."""
+    _has_kinked_density: ClassVar[bool] = False
+    """Whether its own density may bend or jump at a place that a parameter moves."""
     _takes_long_steps: ClassVar[bool] = True
     """Whether the units of `_moved` are exact enough for natural gradient steps of size 1."""
+
+    def __init_subclass__(cls) -> None:
+        with_usual_promotion_in_methods(cls)
 
     @property
     @abc.abstractmethod
@@ -80,6 +97,7 @@ class Distribution(abc.ABC):
 
     def log_prob(self, x: Any) -> Array:
         """The log density: one number for each draw in `x`, and -inf outside the support."""
+        refuse_if_degenerate(self)
         return _log_prob(self, self._form.absorb(x, "x"))
 
     def __repr__(self) -> str:
@@ -99,6 +117,9 @@ class Distribution(abc.ABC):
         """Convert, check and store the parameters. Values that are traced are checked later."""
         vars(self).update({name: as_real(value, name) for name, value in parameters.items()})
         self._check_shapes()
+        for name, value in parameters.items():
+            if self._constraints.get(name) is SCALE:
+                check_not_merged(value, 0, f"{self._name}: `{name}` must be positive")
         self._raise_if_invalid()
         with jax.ensure_compile_time_eval():  # What is known now stays known under a trace.
             vars(self).update({name: jnp.asarray(getattr(self, name)) for name in parameters})
@@ -142,7 +163,8 @@ class Distribution(abc.ABC):
         """The map from finite draws to log densities."""
         raise TypeError(
             f"This {self._name} has no normalised density, so it has no log_prob, cannot be used "
-            "with or as a proposal, and has no derivative in the score form. Draw from it directly."
+            "as a proposal, and has no derivative in the score form. As a target it takes only a "
+            'named proposal, such as "shift".'
         )
 
     @property
@@ -185,6 +207,42 @@ class Distribution(abc.ABC):
         """Whether draws jump as parameters move, so that a pathwise derivative is wrong."""
         return self._form.has("discrete") or any(part._jumps for part in self._parts())
 
+    def _jumps_with(self, moves: Self) -> bool:
+        """`_jumps`, if only some parameters move. `moves` has a bool in place of each leaf."""
+        own = any(jax.tree.leaves([getattr(moves, name) for name in self._constraints]))
+        parts = zip(self._parts(), moves._parts(), strict=True)
+        return (own and self._jumps) or any(part._jumps_with(moved) for part, moved in parts)
+
+    def _moving_entries(self, moves: Self) -> Any:
+        """Which numbers in a draw those parameters may move."""
+        return True
+
+    def _users_maps(self) -> list[tuple[Traced, "Distribution"]]:
+        """The user's functions that a draw passes through, each with the law of its argument."""
+        return [found for part in self._parts() for found in part._users_maps()]
+
+    @property
+    def _has_smooth_density(self) -> bool:
+        """Whether the density at a fixed draw is known to be smooth in the parameters."""
+        parts = (part._has_smooth_density for part in self._parts())
+        return not self._has_kinked_density and all(parts)
+
+    def _is_degenerate(self) -> Any:
+        """Whether some number in a draw is fixed by the others, so that there is no density."""
+        return functools.reduce(
+            operator.or_, (p._is_degenerate() for p in self._parts()), np.False_
+        )
+
+    def _moves_singular_matrix(self, moves: Self) -> Any:
+        """Whether a covariance moves that is singular, where its root has no derivative."""
+        parts = zip(self._parts(), moves._parts(), strict=True)
+        found = (part._moves_singular_matrix(moved) for part, moved in parts)
+        return functools.reduce(operator.or_, found, np.False_)
+
+    def _widely(self, points: Array) -> Array:
+        """Draws for a small block of points that reach into the tails."""
+        return self._sampler(points[0].size)(points)
+
     @property
     def _failure(self) -> str:
         """Why a draw may be NaN although the parameters are valid; empty if it cannot."""
@@ -224,6 +282,15 @@ class Distribution(abc.ABC):
 
     def _underflows(self) -> list[Underflow]:
         return []
+
+    @property
+    def _has_hard_end(self) -> bool:
+        """Whether draws may stop at a last float while the points still go on into a tail."""
+        return any(part._has_hard_end for part in self._parts())
+
+    def _skips_counts(self) -> Any:
+        """Whether whole draws are often too large for a float to hold their last digit."""
+        return functools.reduce(operator.or_, (p._skips_counts() for p in self._parts()), np.False_)
 
     def _coarseness(self) -> Any:
         """The spacing of floats among the draws, over their spread."""
@@ -294,6 +361,11 @@ class Distribution(abc.ABC):
         return (smallest / jnp.sqrt(total)).reshape(parameter.shape)
 
 
+def coarseness(places: Any) -> Array:
+    """The usual spacing of floats over the spread, for centres so many spreads from 0."""
+    return 0.75 * limits().eps * jnp.max(jnp.nan_to_num(places))
+
+
 def _is_distribution(value: Any) -> bool:
     return isinstance(value, Distribution)
 
@@ -303,6 +375,15 @@ def check_distribution(value: Any, name: str) -> None:
         raise TypeError(
             f"`{name}` must be a jaxmc distribution, such as jaxmc.Normal(0, 1); got {value!r}. "
             "jaxmc.as_distribution converts other libraries'."
+        )
+
+
+def refuse_if_degenerate(distribution: Distribution) -> None:
+    if not is_traced(is_degenerate := distribution._is_degenerate()) and is_degenerate:
+        raise ValueError(
+            f"{distribution!r} has a constant entry or a singular covariance, and so no density. "
+            "It can be drawn from, and works with jaxmc.auto and with a named proposal such as "
+            '"shift". For a density, keep only the entries that vary freely.'
         )
 
 
@@ -330,5 +411,6 @@ def _log_prob(distribution: Distribution, x: Array) -> Array:
     within_draw = tuple(range(len(event)))
     log_prob = distribution._density()(jnp.where(jnp.isfinite(draws), draws, 1))
     log_prob = jnp.where(jnp.isinf(draws).any(within_draw), -jnp.inf, log_prob)
-    defined = distribution._is_valid() & ~jnp.isnan(draws).any(within_draw)
+    exists = distribution._is_valid() & ~distribution._is_degenerate()
+    defined = exists & ~jnp.isnan(draws).any(within_draw)
     return jnp.where(defined, log_prob, jnp.nan).reshape(batch)

@@ -155,6 +155,10 @@ class Beta(FittedFamily):
         a, b = self._shape_parameters()
         return a / (a + b), a / (a + b) * (b / (a + b) / (a + b + 1))
 
+    @property
+    def _has_hard_end(self) -> bool:
+        return False  # `_underflows` covers both ends, with no quantile to fit.
+
     def _underflows(self) -> list[Underflow]:
         a, b = self._shape_parameters()
         mean, gap = a / (a + b), limits().epsneg

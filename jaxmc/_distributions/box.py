@@ -7,14 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import as_real, is_traced
+from .._numerics.arrays import as_real, check_not_merged, is_traced
 from .._numerics.elementary import log
 from .._numerics.pytrees import assemble, pytree, static
 from .._numerics.xla import reduce_entries
 from .._points.stream import unfold
 from .base import Parameter, Requirement
 from .closed_form import Cauchy, Uniform
-from .constraints import BOUND
+from .constraints import BOUND, OPEN_BOUND
 from .scalar import ScalarFamily
 from .univariate import ByPlainTails
 
@@ -23,8 +23,9 @@ from .univariate import ByPlainTails
 class Box(ByPlainTails, ScalarFamily):
     """A box to integrate over. In place of `dist`, it turns an expectation into an integral.
 
-    The bounds are those of `integrate`, and may be infinite. Draws are uniform on a finite side,
-    have the density 1 / (1 + distance)^2 on a half-line, and are Cauchy on a line.
+    The bounds are those of `integrate`, and may be infinite, equal or reversed. Draws are uniform
+    on a finite side, have the density 1 / (1 + distance)^2 on a half-line, and are Cauchy on a
+    line.
 
     >>> import jax, jaxmc as mc
     >>> print(f"{mc.estimate(jax.random.key(0), lambda x: x, mc.Box(0, 4), 1e6).value:.0f}")
@@ -43,27 +44,44 @@ class Box(ByPlainTails, ScalarFamily):
             finite=not is_traced(bounds) and all(np.isfinite(b).all() for b in bounds)
         )
         self._set(lower=bounds[0], upper=bounds[1])
+        check_not_merged(lower, upper, "`lower` and `upper` must stay apart")
 
     def __repr__(self) -> str:
         return f"Box(lower={self.lower}, upper={self.upper})"
 
     def _requirements(self) -> Iterator[Requirement]:
-        yield Requirement("lower", "less than `upper`", self.lower < self.upper)
+        for name in self._constraints:
+            yield Requirement(name, OPEN_BOUND.wording, OPEN_BOUND.holds(getattr(self, name)))
 
     def _support(self) -> tuple[Any, Any]:
-        return self.lower, self.upper
+        is_reversed = self.lower > self.upper
+        return jnp.where(is_reversed, self.upper, self.lower), jnp.where(
+            is_reversed, self.lower, self.upper
+        )
+
+    def _is_empty(self) -> Array:
+        return jnp.any(self.lower == self.upper)
+
+    def _signed_volume(self) -> Array:
+        return jnp.prod(self.upper - self.lower)
+
+    def _coarseness(self) -> Any:
+        return jnp.where(self._is_empty(), 0, super()._coarseness())
 
     def _by_side(self, finite: Any, rising: Any, falling: Any, whole: Any) -> Any:
         """Choose for each entry among functions of a Uniform, of a finite end, and of a Cauchy."""
+        lower, upper = self._support()
         if self.finite:
-            return finite(assemble(Uniform, low=self.lower, high=self.upper))
-        has_lower, has_upper = jnp.isfinite(self.lower), jnp.isfinite(self.upper)
+            return finite(assemble(Uniform, low=lower, high=upper))
+        # An empty side at infinity stands at 0.
+        lower, upper = (jnp.where(jnp.isinf(x) & (lower == upper), 0, x) for x in (lower, upper))
+        has_lower, has_upper = jnp.isfinite(lower), jnp.isfinite(upper)
         both = has_lower & has_upper
-        low, high = jnp.where(both, self.lower, 0), jnp.where(both, self.upper, 1)
+        low, high = jnp.where(both, lower, 0), jnp.where(both, upper, 1)
         cases = (
             finite(assemble(Uniform, low=low, high=high)),
-            rising(jnp.where(has_lower, self.lower, 0)),
-            falling(jnp.where(has_upper, self.upper, 0)),
+            rising(jnp.where(has_lower, lower, 0)),
+            falling(jnp.where(has_upper, upper, 0)),
         )
         unbounded = jnp.where(has_upper, cases[2], whole(Cauchy()))
         return jnp.where(both, cases[0], jnp.where(has_lower, cases[1], unbounded))
@@ -90,13 +108,15 @@ class Box(ByPlainTails, ScalarFamily):
         )
 
     def _volume(self, draws: Array) -> Array:
-        """One over the density of each draw in a batch."""
-        stretch = jnp.atleast_1d(self._with_batch_axes(1)._stretch(draws))
+        """One over the density of each draw in a batch, negative for each reversed side."""
+        box = self._with_batch_axes(1)
+        stretch = jnp.atleast_1d(jnp.where(box.lower > box.upper, -1, 1) * box._stretch(draws))
         stretch = jnp.broadcast_to(stretch, (*self.event_shape, stretch.shape[-1]))
         return reduce_entries(jnp.multiply, jnp.prod, stretch, range(stretch.ndim - 1))
 
     def _log_pdf(self, x: Array) -> Array:
-        return -log(self._stretch(x))
+        stretch = self._stretch(x)
+        return jnp.where(stretch == 0, -jnp.inf, -log(jnp.where(stretch == 0, 1, stretch)))
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
         def tail(side: int) -> Array:

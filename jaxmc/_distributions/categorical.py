@@ -29,7 +29,7 @@ class Categorical(ByPlainTails):
     """Index k, or `values[k]`, with a probability proportional to `probs[k]`.
 
     A draw takes logarithmic time, and an entry of probability 0 is never drawn. `values` has one
-    number or one array for each entry.
+    number or one array for each entry. `logits` gives the logs of `probs` instead.
     """
 
     probs: Array
@@ -37,7 +37,15 @@ class Categorical(ByPlainTails):
     _whole: bool = static()
     _constraints = {"probs": WEIGHTS}
 
-    def __init__(self, probs: Parameter, values: Parameter | None = None) -> None:
+    def __init__(
+        self,
+        probs: Parameter | None = None,
+        values: Parameter | None = None,
+        *,
+        logits: Parameter | None = None,
+    ) -> None:
+        if (probs is None) == (logits is None):
+            raise TypeError("Categorical: give either `probs` or `logits`.")
         table, whole = None, True
         if values is not None:
             table = as_real(values, "values")
@@ -51,7 +59,7 @@ class Categorical(ByPlainTails):
                     "Leave them out, and use the drawn index to look them up."
                 )
         vars(self).update(values=None if table is None else jnp.asarray(table), _whole=whole)
-        self._set(probs=probs)
+        self._set(probs=_softmax(logits) if probs is None else probs)
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -185,6 +193,18 @@ class Categorical(ByPlainTails):
     def _moved(self, step: Self, frozen: Self) -> Self:
         unit = lax.rsqrt(self._shares + 1 / len(self.probs))
         return replace(self, probs=shift_weights(self.probs, step.probs * jnp.minimum(unit, 3)))
+
+
+def _softmax(logits: Any) -> Any:
+    if is_traced(given := as_real(logits, "logits")):
+        return jax.nn.softmax(given, axis=None)
+    given = np.asarray(logits, np.float64)
+    if not given.size or not np.isfinite(given.max()):
+        raise ValueError(
+            f"Categorical: `logits` must be finite or -inf, and not all -inf; got {logits}."
+        )
+    odds = np.exp(given - given.max())
+    return odds / odds.sum()
 
 
 def _log_mass(mass: Array) -> Array:

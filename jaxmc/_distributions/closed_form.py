@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import clip_value, limits
+from .._numerics.arrays import check_not_merged, clip_value, limits, on_host_if_known
 from .._numerics.elementary import (
     cotangent_pi,
     log,
@@ -19,14 +19,14 @@ from .._numerics.elementary import (
 from .._numerics.pytrees import pytree, replace
 from .._points.normals import standard_normal
 from .base import BatchFunction, Distribution, Parameter, Requirement
-from .constraints import BOUND, POSITIVE, REAL
+from .constraints import BOUND, POSITIVE, REAL, SCALE
 from .scalar import LocationScale, ScalarFamily
 from .univariate import ByPlainTails, both_log_tails
 
 
 @pytree
 class Uniform(ByPlainTails, ScalarFamily):
-    """The uniform law between `low` and `high`. Draws never equal either end."""
+    """The uniform law between `low` and `high`. Draws equal an end only if the two are equal."""
 
     low: Array
     high: Array
@@ -34,12 +34,18 @@ class Uniform(ByPlainTails, ScalarFamily):
 
     def __init__(self, low: Parameter = 0.0, high: Parameter = 1.0) -> None:
         self._set(low=low, high=high)
+        check_not_merged(low, high, "Uniform: `low` must be less than `high`")
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from super()._requirements()
         with np.errstate(over="ignore"):
             width = self.high - self.low
-        yield Requirement("low", "less than `high`, by a finite amount", POSITIVE.holds(width))
+        yield Requirement(
+            "low", "less than `high`, by a finite amount, or equal to it", SCALE.holds(width)
+        )
+
+    def _is_constant(self) -> Any:
+        return on_host_if_known(self.low) == on_host_if_known(self.high)
 
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high
@@ -81,7 +87,7 @@ class Normal(LocationScale):
 
     loc: Array
     scale: Array
-    _constraints = {"loc": REAL, "scale": POSITIVE}
+    _constraints = {"loc": REAL, "scale": SCALE}
     _reach = math.inf
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
@@ -149,7 +155,7 @@ class Cauchy(ByPlainTails, LocationScale):
 
     loc: Array
     scale: Array
-    _constraints = {"loc": REAL, "scale": POSITIVE}
+    _constraints = {"loc": REAL, "scale": SCALE}
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)

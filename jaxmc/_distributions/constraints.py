@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from .._numerics.arrays import is_traced, limits
+from .._numerics.arrays import limits
+from .._numerics.covariance import is_covariance
 
 
 class Constraint(NamedTuple):
@@ -45,27 +46,14 @@ def shift_weights(weights: Any, change: Any) -> Any:
     return moved / jnp.sum(moved)
 
 
-def _is_covariance(matrix: Any) -> Any:
-    size = abs(matrix.diagonal()) ** 0.5
-    with np.errstate(invalid="ignore"):
-        symmetric = (abs(matrix - matrix.T) <= 1e-4 * size[:, None] * size).all()
-    if is_traced(matrix):
-        return symmetric & jnp.all(jnp.linalg.cholesky(matrix).diagonal() > 0)
-    try:
-        return symmetric & np.isfinite(np.linalg.cholesky(matrix)).all()
-    except np.linalg.LinAlgError:
-        return np.False_
-
-
 REAL = Constraint("finite", _is_finite, jnp.add)
 POSITIVE = Constraint("positive and finite", _is_positive, _scaled)
+SCALE = Constraint("positive and finite, or 0", lambda x: _is_positive(x) | (x == 0), _scaled)
 NOT_NEGATIVE = Constraint("finite and not negative", lambda x: (x >= 0) & (x < np.inf), _scaled)
 PROBABILITY = Constraint("between 0 and 1", lambda p: (p >= 0) & (p <= 1), _with_odds_scaled)
 WEIGHTS = Constraint("finite, not negative, and not all zero", _is_weights)
 COVARIANCE = Constraint(
-    "symmetric and positive definite (if it is singular or nearly so, add a small multiple of "
-    "the identity)",
-    _is_covariance,
+    "symmetric and positive definite, or semidefinite: with no negative eigenvalue", is_covariance
 )
 BOUND = Constraint("finite as a bound of the support", _is_finite, is_bound=True)
 POSITIVE_BOUND = POSITIVE._replace(shift=None, is_bound=True)

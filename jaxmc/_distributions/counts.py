@@ -10,12 +10,13 @@ import numpy as np
 from jax import Array, lax
 
 from .._numerics.arrays import is_traced, limits
-from .._numerics.elementary import log, log1p, log_ratio
+from .._numerics.elementary import log, log_ratio
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.roots import search_rows
 from .._numerics.xla import any_in_batch, own_kernel
 from .base import BatchFunction, Distribution, Parameter, Requirement
 from .beta import LogitBeta
+from .chances import WithChance
 from .constraints import NOT_NEGATIVE, POSITIVE, PROBABILITY, Constraint
 from .gamma import LogGamma
 from .scalar import ScalarFamily
@@ -159,40 +160,39 @@ def _at_least_tiny(x: Array) -> Array:
 
 
 @pytree
-class Bernoulli(ByPlainTails, ScalarFamily):
-    """1 with probability `probs`, and otherwise 0."""
+class Bernoulli(ByPlainTails, WithChance):
+    """1 with probability `probs`, and otherwise 0. `logits` gives the log of the odds instead."""
 
     probs: Array
+    _excess: Array | None
     _constraints = {"probs": PROBABILITY}
     _entry = ("discrete", "index")
 
-    def __init__(self, probs: Parameter) -> None:
-        self._set(probs=probs)
+    def __init__(self, probs: Parameter | None = None, *, logits: Parameter | None = None) -> None:
+        self._set_chance(probs, logits)
 
     def _support(self) -> tuple[Any, Any]:
-        return jnp.where(self.probs < 1, 0.0, 1.0), jnp.where(self.probs > 0, 1.0, 0.0)
+        return jnp.where(self._rest > 0, 0.0, 1.0), jnp.where(self.probs > 0, 1.0, 0.0)
 
     def _outcomes(self) -> tuple[Array, Array]:
         if self.probs.size > 16:
             return super()._outcomes()
         bits = jnp.arange(2**self.probs.size)[:, None] >> jnp.arange(self.probs.size) & 1
-        chances = jnp.where(bits, self.probs.ravel(), 1 - self.probs.ravel()).prod(axis=1)
+        chances = jnp.where(bits, self.probs.ravel(), self._rest.ravel()).prod(axis=1)
         return bits.reshape(-1, *self.event_shape).astype(float), chances
 
     def _quantile(self, point: Array) -> Array:
-        return jnp.where(point < 0, -point < self.probs, point > 1 - self.probs).astype(float)
+        return jnp.where(point < 0, -point < self.probs, point > self._rest).astype(float)
 
     def _log_pdf(self, x: Array) -> Array:
-        log_pmf = jnp.where(
-            x == 1, log(jnp.where(x == 1, self.probs, 1)), log1p(-jnp.where(x == 1, 0, self.probs))
-        )
+        log_pmf = jnp.where(x == 1, self._log_probs(x == 1), self._log_rest(x != 1))
         return jnp.where((x == 0) | (x == 1), log_pmf, -jnp.inf)
 
     def _tails(self, x: Array) -> tuple[Array, Array]:
-        return 1 - self.probs + 0 * x, self.probs + 0 * x
+        return self._rest + 0 * x, self.probs + 0 * x
 
     def _moments(self) -> tuple[Any, Any]:
-        return self.probs, self.probs * (1 - self.probs)
+        return self.probs, self.probs * self._rest
 
     def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
         return replace(self, probs=_flattened(self.probs, factor))
@@ -233,31 +233,45 @@ class Poisson(CountFamily):
     def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
         excess = jnp.maximum(self._widening(factor, floor) ** 2 - 1, 1e-3)
         count = _at_least_tiny(self.rate / excess)
-        return assemble(NegativeBinomial, total_count=count, probs=excess / (1 + excess))
+        return assemble(
+            NegativeBinomial, total_count=count, probs=excess / (1 + excess), _excess=None
+        )
 
     def _units(self) -> dict[str, Any]:
         return {"rate": lax.rsqrt(1 + self.rate)}
 
 
-def _beta_at(a: Array, b: Array, probs: Array, gap: Array) -> tuple[LogitBeta, Array]:
+def _beta_at(a: Array, b: Array, law: WithChance, gap: Array) -> tuple[LogitBeta, Array]:
     """The beta law, and the place of `probs` in it. `gap` is probs b - (1 - probs) a."""
-    return LogitBeta(a, b), log_ratio(_at_least_tiny(probs) * b, _at_least_tiny(1 - probs) * a, gap)
+    return LogitBeta(a, b), log_ratio(
+        _at_least_tiny(law.probs) * b, _at_least_tiny(law._rest) * a, gap
+    )
 
 
 @pytree
-class Binomial(CountFamily):
-    """The number of successes in `total_count` trials, each with probability `probs`."""
+class Binomial(CountFamily, WithChance):
+    """The number of successes in `total_count` trials, each with probability `probs`.
+
+    `logits` gives the log of the odds instead.
+    """
 
     total_count: Array
     probs: Array
+    _excess: Array | None
     _constraints = {"total_count": _WHOLE, "probs": PROBABILITY}
 
-    def __init__(self, total_count: Parameter, probs: Parameter) -> None:
-        self._set(total_count=total_count, probs=probs)
+    def __init__(
+        self,
+        total_count: Parameter,
+        probs: Parameter | None = None,
+        *,
+        logits: Parameter | None = None,
+    ) -> None:
+        self._set_chance(probs, logits, total_count=total_count)
 
     def _support(self) -> tuple[Any, Any]:
         n = self.total_count
-        return jnp.where(self.probs < 1, 0.0, n), jnp.where(self.probs > 0, n, 0.0)
+        return jnp.where(self._rest > 0, 0.0, n), jnp.where(self.probs > 0, n, 0.0)
 
     def _outcomes(self) -> tuple[Array, Array]:
         if self.event_shape or is_traced(self.total_count):
@@ -265,65 +279,79 @@ class Binomial(CountFamily):
         counts = jnp.arange(int(self.total_count) + 1, dtype=float)
         return counts, jnp.exp(self._density()(counts))
 
+    def _mean_above(self, k: Array) -> Array:
+        if self._excess is None:
+            return self.probs * self.total_count - k
+        n = self.total_count
+        return jnp.where(self.probs > 0.5, (n - k) - self._rest * n, self.probs * n - k)
+
     def _log_pmf(self, k: Array) -> Array:
         n, p = self.total_count, self.probs
-        law, t = _beta_at(k + 1, n - k + 1, p, (p * n - k) + (2 * p - 1))
-        inner = law.log_density(t) - log(_at_least_tiny(p * (1 - p))) - log(n + 1)
-        none, every = n * log1p(-jnp.where(p < 1, p, 0)), n * log(_at_least_tiny(p))
+        law, t = _beta_at(k + 1, n - k + 1, self, self._mean_above(k) + (2 * p - 1))
+        inner = law.log_density(t) - log(_at_least_tiny(p * self._rest)) - log(n + 1)
+        none, every = n * self._log_rest(self._rest > 0), n * self._log_probs(p > 0)
         return jnp.where(k == 0, none, jnp.where(k == n, every, inner))
 
     def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
-        n, p = self.total_count, self.probs
-        law, t = _beta_at(k + 1, jnp.maximum(n - k, 1), p, (p * n - k) + (p - 1))
+        failures = jnp.maximum(self.total_count - k, 1)
+        law, t = _beta_at(k + 1, failures, self, self._mean_above(k) - self._rest)
         return law.log_tails(t)[::-1]
 
     def _moments(self) -> tuple[Any, Any]:
-        return self.total_count * self.probs, self.total_count * self.probs * (1 - self.probs)
+        return self.total_count * self.probs, self.total_count * self.probs * self._rest
 
     def _units(self) -> dict[str, Any]:
         return _odds_unit(self.total_count, self.probs)
 
 
 @pytree
-class NegativeBinomial(CountFamily):
+class NegativeBinomial(CountFamily, WithChance):
     """The number of successes, each with probability `probs`, before `total_count` failures.
 
     The mean is `total_count * probs / (1 - probs)`, as in NumPyro. SciPy, NumPy and R count the
-    other outcome: their p is `1 - probs`. `total_count` need not be whole.
+    other outcome: their p is `1 - probs`. `total_count` need not be whole. `logits` gives the log
+    of the odds instead.
     """
 
     total_count: Array
     probs: Array
+    _excess: Array | None
     _constraints = {"total_count": POSITIVE, "probs": PROBABILITY}
 
-    def __init__(self, total_count: Parameter, probs: Parameter) -> None:
-        self._set(total_count=total_count, probs=probs)
+    def __init__(
+        self,
+        total_count: Parameter,
+        probs: Parameter | None = None,
+        *,
+        logits: Parameter | None = None,
+    ) -> None:
+        self._set_chance(probs, logits, total_count=total_count)
 
     def _support(self) -> tuple[Any, Any]:
         return 0.0, jnp.where(self.probs > 0, jnp.inf, 0.0)
 
     def _tail_scale(self) -> Any:
-        return 1 / (1 - self.probs)
+        return 1 / self._rest
 
     def _beta(self, k: Array) -> tuple[LogitBeta, Array]:
         r, p = self.total_count, self.probs
-        return _beta_at(k + 1, r, p, p * r - (1 - p) * (k + 1))
+        return _beta_at(k + 1, r, self, p * r - self._rest * (k + 1))
 
     def _log_pmf(self, k: Array) -> Array:
         law, t = self._beta(k)
         inner = law.log_density(t) - log(_at_least_tiny(self.probs)) - log(k + self.total_count)
-        return jnp.where(k == 0, self.total_count * log1p(-self.probs), inner)
+        return jnp.where(k == 0, self.total_count * self._log_rest(), inner)
 
     def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
         law, t = self._beta(k)
         return law.log_tails(t)[::-1]
 
     def _moments(self) -> tuple[Any, Any]:
-        mean = self.total_count * self.probs / (1 - self.probs)
-        return mean, mean / (1 - self.probs)
+        mean = self.total_count * self.probs / self._rest
+        return mean, mean / self._rest
 
     def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
-        rest = (1 - self.probs) / jnp.minimum(self._widening(factor, floor) ** 2, 100)
+        rest = self._rest / jnp.minimum(self._widening(factor, floor) ** 2, 100)
         count = _at_least_tiny(self._moments()[0] * rest / _at_least_tiny(1 - rest))
         return replace(self, total_count=count, probs=1 - rest)
 
@@ -333,39 +361,41 @@ class NegativeBinomial(CountFamily):
 
 
 @pytree
-class Geometric(CountFamily):
+class Geometric(CountFamily, WithChance):
     """The number of failures before the first success, which has probability `probs`.
 
-    It starts at 0, as in NumPyro and R. SciPy and NumPy count the success too.
+    It starts at 0, as in NumPyro and R. SciPy and NumPy count the success too. `logits` gives the
+    log of the odds instead.
     """
 
     probs: Array
+    _excess: Array | None
     _constraints = {"probs": PROBABILITY}
 
-    def __init__(self, probs: Parameter) -> None:
-        self._set(probs=probs)
+    def __init__(self, probs: Parameter | None = None, *, logits: Parameter | None = None) -> None:
+        self._set_chance(probs, logits)
 
     def _support(self) -> tuple[Any, Any]:
-        return 0.0, jnp.where(self.probs < 1, jnp.inf, 0.0)
+        return 0.0, jnp.where(self._rest > 0, jnp.inf, 0.0)
 
     def _tail_scale(self) -> Any:
         return 1 / self.probs
 
     def _log_pmf(self, k: Array) -> Array:
-        return k * log1p(-jnp.where(k > 0, self.probs, 0)) + log(self.probs)
+        return k * self._log_rest(k > 0) + self._log_probs()
 
     def _log_tails_at(self, k: Array) -> tuple[Array, Array]:
-        return both_log_tails((k + 1) * log1p(-self.probs), upper=True)
+        return both_log_tails((k + 1) * self._log_rest(), upper=True)
 
     def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
-        trials = jnp.ceil(log_sf * (1 / log1p(-lax.stop_gradient(self.probs))))
+        trials = jnp.ceil(log_sf * (1 / lax.stop_gradient(self._log_rest())))
         return jnp.where(trials > 1, trials - 1, 0)
 
     def _sampler(self, count: int) -> BatchFunction:
         return ScalarFamily._sampler(self, count)
 
     def _moments(self) -> tuple[Any, Any]:
-        mean = (1 - self.probs) / self.probs
+        mean = self._rest / self.probs
         return mean, mean / self.probs
 
     def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:

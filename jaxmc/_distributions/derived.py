@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -95,6 +95,13 @@ class Transformed(Distribution):
             wording = "the inverse of `forward`, which must be one to one where `dist` has mass"
             yield Requirement("inverse", wording, _inverts(self))
 
+    def _users_maps(self) -> list[tuple[Traced, Distribution]]:
+        return [(self.forward, self.dist), *self.dist._users_maps()]
+
+    @property
+    def _has_hard_end(self) -> bool:
+        return self.dist._follows_points
+
     def _there(self, x: Array) -> Array:
         return self.forward(x).reshape(*self.event_shape, x.shape[-1])
 
@@ -114,7 +121,10 @@ class Transformed(Distribution):
 
     def _density(self) -> BatchFunction:
         if self.inverse is None:
-            raise TypeError("This Transformed has no density without its `inverse`. Give it one.")
+            raise TypeError(
+                "This Transformed has no density without its `inverse`. Give it one, or use a "
+                'named proposal such as "shift".'
+            )
         base, size = self.dist._density(), math.prod(self.event_shape)
 
         def log_volume(x: Array) -> Array:
@@ -148,15 +158,20 @@ class Transformed(Distribution):
 def _inverts(transformed: Transformed) -> Array:
     transformed = lax.stop_gradient(transformed)
     x = transformed.dist._pilot()
-    spread = abs(x - x.mean(axis=-1, keepdims=True)).mean(axis=-1, keepdims=True)
+    inner = x.mean(axis=-1, keepdims=True)
+    spread = abs(x - inner).mean(axis=-1, keepdims=True)
     y = transformed._there(x)
     back = transformed._back(y)
     # Where `forward` is flat, rounding loses x, but then the way between gives the same y.
-    flat = abs(transformed._there((x + back) / 2) - y) <= 8 * limits().eps * abs(y)
-    close = abs(back - x) <= 1e-2 * spread + 1e-5 * abs(x)
-    return jnp.all(
-        close | (flat & (transformed._there(back) == y)).reshape(x.shape) | jnp.isinf(back)
+    between = transformed._there(
+        jnp.stack([(x + back) / 2, back], axis=-1).reshape(*x.shape[:-1], -1)
     )
+    gaps = abs(between.reshape(*y.shape, 2) - y[..., None]).max(axis=-1)
+    flat = (gaps <= 8 * limits().eps * abs(y)).reshape(x.shape)
+    close = abs(back - x) <= 1e-2 * spread + 1e-5 * abs(x)
+    # Or it rounds onto an end of its range, or just past one, where the inverse has no value.
+    at_end = abs(transformed._there(x + (x - inner) / 16) - y) <= 8 * limits().eps * abs(y)
+    return jnp.all(close | flat | jnp.isinf(back) | (jnp.isnan(back) & at_end.reshape(x.shape)))
 
 
 @pytree
@@ -215,6 +230,14 @@ class Compound(Distribution):
     @property
     def _jumps(self) -> bool:
         return self.prior._jumps or self._example[3]
+
+    def _jumps_with(self, moves: Self) -> bool:
+        return self.prior._jumps_with(moves.prior) or (
+            self._example[3] and any(jax.tree.leaves(moves))
+        )
+
+    def _users_maps(self) -> list[tuple[Traced, Distribution]]:
+        return [(self.conditional, self.prior), *self.prior._users_maps()]
 
     @property
     def _failure(self) -> str:

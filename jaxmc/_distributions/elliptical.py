@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from jax.scipy.linalg import solve_triangular
 
-from .._numerics.arrays import as_real, limits, matmul
+from .._numerics.arrays import as_real, matmul
+from .._numerics.covariance import covariance_root, is_singular
 from .._numerics.elementary import log1p, stirling_remainder
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.xla import own_kernel, sum_entries
 from .._points.normals import standard_normal
-from .base import BatchFunction, Distribution, Parameter
+from .base import BatchFunction, Distribution, Parameter, coarseness
 from .constraints import COVARIANCE, POSITIVE, REAL
 from .gamma import Gamma
 from .student_t import StudentT
@@ -63,6 +64,12 @@ class Elliptical(Distribution):
 
         return log_density
 
+    def _is_degenerate(self) -> Any:
+        return is_singular(self._matrix)
+
+    def _moves_singular_matrix(self, moves: Self) -> Any:
+        return self._is_degenerate() if moves._matrix else np.False_
+
     def _centre(self) -> Array:
         return self.loc
 
@@ -70,7 +77,7 @@ class Elliptical(Distribution):
         return jnp.sqrt(self._matrix.diagonal())
 
     def _coarseness(self) -> Any:
-        return 0.75 * limits().eps * jnp.max(abs(self.loc) / self._spread())
+        return coarseness(jnp.where(self._spread() > 0, abs(self.loc) / self._spread(), 0))
 
     def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
         matrix = self._matrix * factor**2
@@ -102,7 +109,10 @@ def correlated_normals(root: Array, points: Array) -> Array:
 
 @pytree
 class MultivariateNormal(Elliptical):
-    """The normal law of a vector with mean `loc` and covariance matrix `cov`."""
+    """The normal law of a vector with mean `loc` and covariance matrix `cov`.
+
+    With a singular `cov` it can be drawn from, but has no density.
+    """
 
     loc: Array
     cov: Array
@@ -124,15 +134,15 @@ class MultivariateNormal(Elliptical):
         return jnp.diagonal(self.cov)
 
     def _sampler(self, count: int) -> BatchFunction:
-        root = jnp.linalg.cholesky(self.cov)
+        root = covariance_root(self.cov)
         return lambda points: self.loc[:, None, None] + correlated_normals(root, points)
 
     def _from_scores(self, count: int) -> BatchFunction:
-        root = jnp.linalg.cholesky(self.cov)
+        root = covariance_root(self.cov)
         return lambda z: (self.loc[:, None] + matmul(root, z.reshape(len(z), -1))).reshape(z.shape)
 
     def _score_direction(self, direction: Array) -> Array:
-        return matmul(direction, jnp.linalg.cholesky(self.cov))
+        return matmul(direction, covariance_root(self.cov))
 
     def _log_radial(self, square: Array) -> Array:
         return -square / 2 - len(self.loc) / 2 * math.log(2 * math.pi)
@@ -175,7 +185,7 @@ class MultivariateStudentT(Elliptical):
         return len(self.loc) + 1
 
     def _sampler(self, count: int) -> BatchFunction:
-        root = jnp.linalg.cholesky(self.scale_matrix)
+        root = covariance_root(self.scale_matrix)
         precision = assemble(Gamma, concentration=self.df / 2, rate=self.df / 2)._sampler(count)
 
         def sample(points: Array) -> Array:

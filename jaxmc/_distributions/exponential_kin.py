@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import clip_value, limits
+from .._numerics.arrays import clip_value, limits, on_host_if_known
 from .._numerics.elementary import (
     log,
     log1p,
@@ -19,9 +19,9 @@ from .._numerics.elementary import (
 )
 from .._numerics.pytrees import pytree, replace
 from .._points.normals import standard_normal
-from .base import Distribution, Parameter, Underflow
+from .base import Distribution, Parameter, Underflow, coarseness
 from .closed_form import normal_from_logs, normal_log_tails, step_towards
-from .constraints import POSITIVE, POSITIVE_BOUND, REAL
+from .constraints import POSITIVE, POSITIVE_BOUND, REAL, SCALE
 from .scalar import LocationScale, ScalarFamily, underflow_at_zero
 from .univariate import both_log_tails
 
@@ -51,7 +51,8 @@ class Laplace(LocationScale):
 
     loc: Array
     scale: Array
-    _constraints = {"loc": REAL, "scale": POSITIVE}
+    _constraints = {"loc": REAL, "scale": SCALE}
+    _has_kinked_density = True
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)
@@ -82,7 +83,7 @@ class Logistic(LocationScale):
 
     loc: Array
     scale: Array
-    _constraints = {"loc": REAL, "scale": POSITIVE}
+    _constraints = {"loc": REAL, "scale": SCALE}
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)
@@ -112,7 +113,7 @@ class Gumbel(LocationScale):
 
     loc: Array
     scale: Array
-    _constraints = {"loc": REAL, "scale": POSITIVE}
+    _constraints = {"loc": REAL, "scale": SCALE}
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)
@@ -140,7 +141,7 @@ class LogNormal(ScalarFamily):
 
     loc: Array
     scale: Array
-    _constraints = {"loc": REAL, "scale": POSITIVE}
+    _constraints = {"loc": REAL, "scale": SCALE}
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)
@@ -168,8 +169,15 @@ class LogNormal(ScalarFamily):
         mean = jnp.exp(self.loc + self.scale**2 / 2)
         return mean, jnp.expm1(self.scale**2) * mean * mean
 
+    def _is_constant(self) -> Any:
+        return on_host_if_known(self.scale) == 0
+
+    def _coarseness(self) -> Any:
+        """Both the logarithm and the draw are rounded."""
+        return coarseness(jnp.where(self.scale == 0, 0, (1 + abs(self.loc)) / self.scale))
+
     def _underflows(self) -> list[Underflow]:
-        mass = jnp.exp(self._log_tails(jnp.asarray(limits().tiny))[0])
+        mass = self._tails_anywhere(jnp.asarray(limits().tiny))[0]
         return [underflow_at_zero(mass, jnp.exp(self.loc))]
 
     def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:

@@ -2,28 +2,35 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._numerics.arrays import float_dtype, in_working_precision
 from .._numerics.pytrees import pytree, replace, static
 from .._points.stream import mix
+from .._tracing.closure import Closure, close
 from .._tracing.form import Form, form_of
+from .._tracing.program import identity_of
+from .._tracing.public import public
 from .base import BatchFunction, Distribution
-from .conversions import from_jax_library, from_scipy
+from .conversions import from_jax_library
+from .from_scipy import from_scipy, is_scipy_law
 
 _WIDTH = 4
 
 
+@public
 def as_distribution(obj: Any) -> Distribution:
     """The jaxmc distribution for another library's. The estimators call this themselves.
 
-    A frozen `scipy.stats` law, and the common families of NumPyro and Distrax, become jaxmc's own.
-    Any other pytree with `sample(key)` and `log_prob(x)`, such as a FlowJAX flow or an Equinox
-    module, is wrapped. It is then drawn from by keys, so only `IID()` points work with it.
+    Any scalar `scipy.stats` law, and the common families of NumPyro and Distrax, become jaxmc's
+    own. Any other object with `sample(key)` and `log_prob(x)`, such as a FlowJAX flow or an Equinox
+    module, is wrapped. It is then drawn from by keys, so only `IID()` points work with it. Either
+    way the result is the law as it is now: a later change to `obj` does not reach it.
 
     >>> import jaxmc as mc, scipy.stats
     >>> mc.as_distribution(scipy.stats.gamma(2, scale=0.5))
@@ -35,7 +42,7 @@ def as_distribution(obj: Any) -> Distribution:
 def converted(obj: Any, name: str) -> Distribution:
     if isinstance(obj, Distribution):
         return obj
-    if type(obj).__module__.startswith("scipy.stats"):
+    if is_scipy_law(obj):
         return from_scipy(obj, name)
     if isinstance(obj, type) or not all(
         callable(getattr(obj, method, None)) for method in ("sample", "log_prob")
@@ -56,13 +63,13 @@ class Foreign(Distribution):
     """Its leaves, with None for each array."""
     structure: Any = static()
     form: Form = static()
+    methods: "_Methods" = static()
     _follows_points = _takes_long_steps = False
+    _has_kinked_density = True
 
     @property
     def original(self) -> Any:
-        arrays = iter(self.arrays)
-        leaves = (next(arrays) if leaf is None else leaf.value for leaf in self.others)
-        return jax.tree.unflatten(self.structure, leaves)
+        return _rebuilt(self.structure, self.others, self.arrays)
 
     def __repr__(self) -> str:
         return self._name
@@ -92,10 +99,24 @@ class Foreign(Distribution):
         """Nothing says that its draws are smooth in its parameters."""
         return True
 
+    def _jumps_with(self, moves: Self) -> bool:
+        return self.form.has("discrete") and any(moves.arrays)
+
+    @property
+    def _current(self) -> "_Methods":
+        """They are traced again only if x64 was switched since."""
+        if self.methods.dtype == float_dtype():
+            return self.methods
+        return _traced_methods(self.structure, self.others, self.arrays, self.form)
+
+    @property
+    def closures(self) -> list[Closure]:
+        """Its traced methods."""
+        return [method.closure for method in self.methods if isinstance(method, _Snapshot)]
+
     def _sampler(self, count: int) -> BatchFunction:
         def one(words: Array) -> Array:
-            key = jax.random.wrap_key_data(words, impl="threefry2x32")
-            return self.form.absorb(_draw(self.original, key), "sample(key)")
+            return self._current.sample(words, self.arrays)
 
         def sample(points: Array) -> Array:
             # Two points make each word, since a float32 has only 24 digits.
@@ -108,17 +129,15 @@ class Foreign(Distribution):
         return sample
 
     def _density(self) -> BatchFunction:
-        law = self.original
-        support = getattr(law, "support", None) if _library(law) == "numpyro" else None
+        method = self._current.log_prob
+        if isinstance(method, str):
+            raise TypeError(f"The `log_prob` of this {self._name} cannot be traced: {method}")
 
         def one(x: Array, inner: Array) -> Array:
-            def log_prob(x: Array) -> Array:
-                return jnp.sum(law.log_prob(self.form.present(x)))
-
             # Outside its support, a formula may give NaN or any number.
-            inside = lax.stop_gradient(log_prob(x)) > -jnp.inf
-            inside &= True if support is None else jnp.all(support(self.form.present(x)))
-            return jnp.where(inside, log_prob(jnp.where(inside, x, inner)), -jnp.inf)
+            value, is_supported = lax.stop_gradient(method(x, self.arrays))
+            inside = is_supported & (value > -jnp.inf)
+            return jnp.where(inside, method(jnp.where(inside, x, inner), self.arrays)[0], -jnp.inf)
 
         inner = lax.stop_gradient(self)._pilot(2)[..., 0]
         return lambda x: jax.vmap(one, (-1, None))(x, inner)
@@ -147,6 +166,58 @@ class _Fixed:
         return isinstance(other, _Fixed) and self._key == other._key
 
 
+class _Snapshot:
+    """A traced function with its constants, equal to any other that computes the same."""
+
+    def __init__(self, closure: Closure) -> None:
+        self.closure = closure
+        self._identity = closure.program, tuple(map(identity_of, closure.constants))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.closure(*args)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Snapshot) and self._identity == other._identity
+
+
+class _Methods(NamedTuple):
+    """What the object did when it was wrapped, as functions of its arrays."""
+
+    sample: _Snapshot
+    log_prob: _Snapshot | str
+    """Or why it cannot be traced, which matters only if a density is needed."""
+    dtype: np.dtype
+
+
+def _rebuilt(structure: Any, others: tuple, arrays: list) -> Any:
+    remaining = iter(arrays)
+    return jax.tree.unflatten(
+        structure, (next(remaining) if x is None else x.value for x in others)
+    )
+
+
+def _traced_methods(structure: Any, others: tuple, arrays: list, form: Form) -> _Methods:
+    def sample(words: Array, arrays: list) -> Array:
+        key = jax.random.wrap_key_data(words, impl="threefry2x32")
+        return form.absorb(_draw(_rebuilt(structure, others, arrays), key), "sample(key)")
+
+    def log_prob(x: Array, arrays: list) -> tuple[Array, Array]:
+        law, draw = _rebuilt(structure, others, arrays), form.present(x)
+        support = getattr(law, "support", None) if _library(law) == "numpyro" else None
+        return jnp.sum(law.log_prob(draw)), jnp.all(True if support is None else support(draw))
+
+    arrays = in_working_precision(arrays)
+    drawing = _Snapshot(close(sample, "sample", np.zeros(2, np.uint32), arrays))
+    try:
+        density: Any = _Snapshot(close(log_prob, "log_prob", jnp.zeros(form.shape), arrays))
+    except Exception as error:
+        density = f"{type(error).__name__}: {error}"
+    return _Methods(drawing, density, float_dtype())
+
+
 def _library(obj: Any) -> str:
     packages = {cls.__module__.partition(".")[0] for cls in type(obj).__mro__}
     return next((name for name in ("numpyro", "distrax") if name in packages), "")
@@ -167,4 +238,6 @@ def _wrapped(obj: Any) -> Foreign:
     others = tuple(
         None if flag else _Fixed(leaf) for leaf, flag in zip(leaves, is_array, strict=True)
     )
-    return Foreign(arrays, others, structure, form)
+    return Foreign(
+        arrays, others, structure, form, _traced_methods(structure, others, arrays, form)
+    )

@@ -10,12 +10,13 @@ from jax import Array, lax
 
 from .._numerics.arrays import as_real, clip_value, is_traced, limits
 from .._numerics.elementary import log
-from .._numerics.pytrees import pytree
+from .._numerics.pytrees import assemble, pytree
 from .._numerics.roots import solve_increasing
 from .._points.stream import unfold
 from .._tracing.form import SCALAR
 from .._tracing.traced import Traced, trace_scalar
-from .base import Parameter, Requirement
+from .base import Distribution, Parameter, Requirement
+from .closed_form import Uniform
 from .constraints import OPEN_BOUND
 from .piecewise import search_grid
 from .univariate import ByPlainTails
@@ -86,6 +87,10 @@ class FromQuantile(_UsersLaw):
     def _requirements(self) -> Iterator[Requirement]:
         wording = "finite and increasing between 0 and 1, and agree with `isf` if that is given"
         yield Requirement("icdf", wording, _is_quantile(self))
+
+    def _users_maps(self) -> list[tuple[Traced, Distribution]]:
+        level = assemble(Uniform, low=jnp.zeros(()), high=jnp.ones(()))
+        return [(function, level) for function in (self._icdf, self._isf) if function is not None]
 
     def _quantile(self, point: Array) -> Array:
         if self._isf is None:
@@ -158,6 +163,9 @@ class FromCDF(_UsersLaw):
 
     def _support(self) -> tuple[Any, Any]:
         return self.low, self.high
+
+    def _users_maps(self) -> list[tuple[Traced, Distribution]]:
+        return [(self._cdf, self)]
 
     def _at(self, x: Array) -> Array:
         value = self._cdf.entrywise(clip_value(x, *lax.stop_gradient((self.low, self.high))))

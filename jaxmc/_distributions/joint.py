@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from .._numerics.arrays import as_real
+from .._numerics.covariance import covariance_root, is_singular
 from .._numerics.pytrees import assemble, pytree, replace
 from .._numerics.xla import own_kernel, sum_entries
 from .._points.normals import normal_point
@@ -20,8 +21,6 @@ from .base import BatchFunction, Distribution, Parameter, Requirement, Underflow
 from .closed_form import normal_from_logs
 from .constraints import COVARIANCE
 from .elliptical import MultivariateNormal, correlated_normals
-from .scalar import ScalarFamily
-from .truncated import Truncated
 from .univariate import Univariate
 
 
@@ -85,9 +84,7 @@ class Joint(Distribution):
                 f"number in a draw; got {matrix.shape}."
             )
         for path, part in zip(_paths(self.parts), self._parts(), strict=True):
-            if not isinstance(part, ScalarFamily | Truncated) and (
-                part.event_shape or not isinstance(part, Univariate)
-            ):
+            if not (isinstance(part, Univariate) and part._has_independent_entries):
                 raise TypeError(
                     f"Joint: a copula needs parts with a CDF, and `parts{path}` has none."
                 )
@@ -145,7 +142,7 @@ class Joint(Distribution):
             )
         else:
             samplers, spans = [p._inverse(count) for p in parts], self._spans()
-            root = jnp.linalg.cholesky(self.correlation)
+            root = covariance_root(self.correlation)
 
         def sample(points: Array) -> Array:
             if root is not None:
@@ -188,6 +185,20 @@ class Joint(Distribution):
     def _joined(self, values: Any) -> Array:
         pairs = zip(values, self._parts(), strict=True)
         return jnp.concatenate([jnp.broadcast_to(v, part.event_shape).ravel() for v, part in pairs])
+
+    def _is_degenerate(self) -> Any:
+        return super()._is_degenerate() | (
+            self.correlation is not None and is_singular(self.correlation)
+        )
+
+    def _moves_singular_matrix(self, moves: "Joint") -> Any:
+        own = is_singular(self.correlation) if moves.correlation else np.False_
+        return super()._moves_singular_matrix(moves) | own
+
+    def _moving_entries(self, moves: "Joint") -> Any:
+        if moves.correlation:
+            return True
+        return self._joined(any(jax.tree.leaves(part)) for part in moves._parts())
 
     def _support(self) -> tuple[Any, Any]:
         lows, highs = zip(*(part._support() for part in self._parts()), strict=True)

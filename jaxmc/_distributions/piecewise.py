@@ -11,6 +11,7 @@ from .._numerics.arrays import clip_value, limits
 from .._numerics.elementary import log, log1p
 from .._numerics.pytrees import pytree
 from .._numerics.roots import search_rows
+from .base import coarseness
 from .closed_form import step_towards
 from .univariate import ByPlainTails
 
@@ -69,6 +70,10 @@ class PiecewiseExponential(ByPlainTails):
 
     def _covers(self, low: Any, high: Any) -> Any:
         return False
+
+    def _coarseness(self) -> Any:
+        low, high = PiecewiseExponential._quantile(self, jnp.array([0.16, -0.16]))
+        return coarseness(abs(low + high) / (high - low))
 
     def _sums(self) -> tuple[Array, Array]:
         """The mass before each knot, and after it."""

@@ -10,8 +10,9 @@ from jax import Array, lax
 
 from .._numerics.arrays import as_real, is_traced
 from .._numerics.pytrees import pytree
+from .._points.labels import Label
 from .._points.normals import normal_point, standard_normal
-from .._points.stream import advance, independent_points, start
+from .._points.stream import advance, derive, independent_points, pilot_stream, start
 from .._tracing.form import Form
 from .._tracing.traced import Traced, trace_scalar
 from .base import Distribution, Parameter, Requirement, check_distribution
@@ -170,7 +171,7 @@ def _search(target: Traced, squeeze: Traced | None, proposal: Distribution) -> _
 
     There every move stays in the support, and the climb needs no derivative.
     """
-    width, stream = proposal._width, jnp.ones(2, jnp.uint32)
+    width, stream = proposal._width, derive(pilot_stream(), Label.BOUND_SEARCH)
     pilot = max(min(_PILOT, 2**23 // max(proposal._footprint, target.footprint)) // 1024, 1) * 1024
     sampler, density = proposal._sampler(pilot), proposal._density()
 

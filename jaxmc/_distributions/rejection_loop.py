@@ -13,7 +13,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import in_working_precision, limits, refuse_derivative
+from .._numerics.arrays import in_working_precision, limits
+from .._numerics.autodiff import refuse_derivative
 from .._numerics.elementary import log_of_point
 from .._numerics.xla import jit_wide, own_kernel
 from .._points.stream import (

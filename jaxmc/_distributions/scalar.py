@@ -7,10 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import limits
+from .._numerics.arrays import limits, on_host_if_known
 from .._numerics.pytrees import replace
 from .._numerics.xla import sum_entries
-from .base import BatchFunction, Distribution, Underflow
+from .base import BatchFunction, Distribution, Underflow, coarseness
 from .univariate import Univariate
 
 
@@ -20,6 +20,10 @@ class ScalarFamily(Univariate):
     @property
     def event_shape(self) -> tuple[int, ...]:
         return np.broadcast_shapes(*(np.shape(getattr(self, name)) for name in self._constraints))
+
+    @property
+    def _has_independent_entries(self) -> bool:
+        return True
 
     def _check_shapes(self) -> None:
         shapes = {name: np.shape(getattr(self, name)) for name in self._constraints}
@@ -54,9 +58,15 @@ class ScalarFamily(Univariate):
             jnp.sqrt(jnp.maximum(self._moments()[1], limits().tiny)), self.event_shape
         )
 
+    def _skips_counts(self) -> Any:
+        if not self._is_discrete:
+            return np.False_
+        return jnp.any(abs(self._centre()) + 4 * self._spread() > 2 / limits().eps)
+
     def _coarseness(self) -> Any:
-        ratio = 0.0 if self._is_discrete else abs(self._centre()) / self._spread()
-        return 0.75 * limits().eps * jnp.max(jnp.nan_to_num(ratio))
+        ratio = jnp.where(self._is_constant(), 0, abs(self._centre()) / self._spread())
+        is_rounded = self._skips_counts() if self._is_discrete else True
+        return jnp.where(is_rounded, coarseness(ratio), 0)
 
     def _widening(self, factor: Any, floor: Distribution | None) -> Array:
         """The factor, raised for each entry until the spread reaches that of `floor`."""
@@ -68,6 +78,12 @@ class LocationScale(ScalarFamily):
 
     loc: Array
     scale: Array
+
+    def _is_constant(self) -> Any:
+        return on_host_if_known(self.scale) == 0
+
+    def _constant(self) -> Array:
+        return self.loc
 
     def _centre(self) -> Array:
         return jnp.broadcast_to(self.loc, self.event_shape)

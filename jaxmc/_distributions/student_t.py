@@ -15,7 +15,7 @@ from .._numerics.log_concave import (
 )
 from .._numerics.pytrees import pytree
 from .base import Parameter
-from .constraints import POSITIVE, REAL
+from .constraints import POSITIVE, REAL, SCALE
 from .fitted import FittedFamily
 from .scalar import LocationScale
 
@@ -83,7 +83,7 @@ class StudentT(FittedFamily, LocationScale):
     df: Array
     loc: Array
     scale: Array
-    _constraints = {"df": POSITIVE, "loc": REAL, "scale": POSITIVE}
+    _constraints = {"df": POSITIVE, "loc": REAL, "scale": SCALE}
     _law = HyperbolicT
 
     def __init__(self, df: Parameter, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:

@@ -2,21 +2,24 @@
 
 import math
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import limits, refuse_derivative
+from .._numerics.arrays import limits
+from .._numerics.autodiff import on_derivative, refuse_derivative, spoil_derivative
 from .._numerics.pytrees import pytree
 from .._tracing.form import SCALAR
+from .._tracing.jumps import Lines, Motion, find_jumps
 from .._tracing.traced import Traced, trace_scalar
 from .base import Parameter, Requirement
 from .inversion import as_interval
 from .piecewise import PiecewiseExponential, search_grid, share_before
 
-_ROUNDS, _SPLITS = 32, 320
+_ROUNDS, _SPLITS, _LINES = 32, 320, 128
 _LARGEST_ERROR = 1e-3
 # Formulas overflow into NaN far out. Nearer than this, a NaN is the user's mistake.
 _FAR = 1e9
@@ -58,6 +61,8 @@ class FromDensity(PiecewiseExponential):
             "and not -inf all over (set `low` and `high` around its mass)"
         )
         yield Requirement("log_density", wording, abs(self.log_normalizer) < np.inf)
+        wording = "free of jumps that the differentiated parameter moves; smooth them"
+        yield Requirement("log_density", wording, self.error != -1)
         wording = "that of a density with a finite integral, which floats can resolve"
         yield Requirement("log_density", wording, self.error < _LARGEST_ERROR)
 
@@ -137,12 +142,31 @@ def _tabulate(traced: Traced, low: Array, high: Array) -> dict[str, Array]:
     gaps = jnp.minimum(abs(ends - jnp.stack([low, high])), abs(ends))
     beyond = jnp.sum(jnp.exp(log_density(ends, fixed) + jnp.log(gaps) - top)) / total
     error = within + abs(jnp.cumsum(whole - shares)).max() + 2 * beyond + 4 * limits().eps
-    return {
-        "error": lax.stop_gradient(error),
-        "log_normalizer": top + jnp.log(total),
+    table = {"log_normalizer": top + jnp.log(total), "_shares": shares, "_tilts": tilts}
+    jumps = on_derivative(_has_moving_jump, np.False_, (traced, knots, lax.stop_gradient(shares)))
+    leaves = jax.tree.leaves(traced)
+    table = spoil_derivative(table, leaves, dict.fromkeys(table, jumps), np.ones(len(leaves), bool))
+    return table | {
+        "error": jnp.where(jumps, -1, lax.stop_gradient(error)),
         "_knots": refuse_derivative(
             knots, (low, high), "FromDensity has no derivative by its bounds."
         ),
-        "_shares": shares,
-        "_tilts": tilts,
     }
+
+
+def _has_moving_jump(inputs: tuple[Traced, Array, Array], orders: tuple) -> Any:
+    """A derivative keeps the knots where they are, and misses the mass that crosses a jump."""
+    traced, knots, shares = inputs
+    leaves, structure = jax.tree.flatten(traced)
+
+    def density(leaves: list, x: Array, offset: Array) -> Array:
+        return jnp.exp(jax.tree.unflatten(structure, leaves).as_written(x) - offset)
+
+    def lines() -> Lines:
+        start = knots[jnp.searchsorted(jnp.cumsum(shares), (jnp.arange(_LINES) + 0.5) / _LINES) + 1]
+        end = jnp.clip(start + 3 * (jnp.roll(start, _LINES // 3) - start), knots[0], knots[-1])
+        return Lines(start, end, traced.entrywise(start))
+
+    motions = [Motion(frozenset(np.flatnonzero(order[: len(leaves)]).tolist())) for order in orders]
+    found = find_jumps(density, leaves, motions, lines, ())
+    return np.False_ if found is None else found.columns[0]

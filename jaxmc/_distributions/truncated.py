@@ -13,10 +13,9 @@ from .._numerics.arrays import by_precision, clip_value, is_traced, limits
 from .._numerics.elementary import log, log_add, log_subtract
 from .._numerics.pytrees import pytree, replace
 from .._tracing.form import Form
-from .base import Distribution, Parameter, Requirement, Underflow
+from .base import Distribution, Parameter, Requirement, Underflow, coarseness
 from .closed_form import step_towards
 from .constraints import OPEN_BOUND
-from .scalar import ScalarFamily
 from .univariate import Univariate, both_log_tails
 
 _MOST_SUMMED_COUNTS = 8192
@@ -58,12 +57,8 @@ class Truncated(Univariate):
     def __init__(
         self, dist: Distribution, low: Parameter = -math.inf, high: Parameter = math.inf
     ) -> None:
-        independent = isinstance(dist, ScalarFamily | Truncated)
-        if (
-            not isinstance(dist, Univariate)
-            or dist._form.has("mixed")
-            or (dist.event_shape and not independent)
-        ):
+        is_scalar = isinstance(dist, Univariate) and dist._has_independent_entries
+        if not is_scalar or dist._form.has("mixed"):
             raise TypeError(
                 "Truncated: `dist` must be a scalar law, or a scalar family with array parameters, "
                 f"such as jaxmc.Normal(0, 1); got {dist!r}. For others, use jaxmc.Rejection."
@@ -78,6 +73,10 @@ class Truncated(Univariate):
     @property
     def _form(self) -> Form:
         return Form((self.dist._form.entries[0]._replace(shape=self.event_shape),))
+
+    @property
+    def _has_independent_entries(self) -> bool:
+        return True
 
     @property
     def _footprint(self) -> int:
@@ -217,6 +216,14 @@ class Truncated(Univariate):
             )
             found.append(Underflow(share, *(jnp.clip(x, low, high) for x in (drawn, nearby))))
         return found
+
+    def _coarseness(self) -> Any:
+        if self._is_discrete:
+            return self.dist._coarseness()
+        low, high = self._support()
+        # A narrow window has about the spread of a uniform law.
+        window = jnp.where(high - low < jnp.inf, abs(low / 2 + high / 2) / (0.3 * (high - low)), 0)
+        return jnp.maximum(self.dist._coarseness(), coarseness(window))
 
     def _centre(self) -> Array:
         return self._quantile(jnp.full(self.event_shape, 0.49))

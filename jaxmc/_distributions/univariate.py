@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import as_count, by_precision, in_working_precision, limits
+from .._numerics.arrays import as_count, by_precision, in_working_precision, is_traced, limits
 from .._numerics.elementary import log, log_complement, log_of_point
 from .._numerics.roots import solve_increasing
 from .._numerics.xla import jit_wide, sum_entries, sum_first
@@ -108,6 +108,28 @@ class Univariate(Distribution):
     def _is_discrete(self) -> bool:
         return self._form.has("discrete")
 
+    @property
+    def _has_independent_entries(self) -> bool:
+        """Whether each entry has a law of its own, as a copula or a truncation needs."""
+        return not self.event_shape
+
+    def _is_constant(self) -> Any:
+        """For each entry, whether its parameters leave it no spread."""
+        return np.False_
+
+    def _constant(self) -> Array:
+        """The value of such entries."""
+        return self._quantile(jnp.array(0.25))
+
+    def _is_degenerate(self) -> Any:
+        return super()._is_degenerate() | self._is_constant().any()
+
+    @property
+    def _has_hard_end(self) -> bool:
+        # Floats go on towards 0 for longer than points do, and `_underflows` covers the rest.
+        is_soft = (isinstance(end, float) and abs(end) in (0, math.inf) for end in self._support())
+        return super()._has_hard_end or not (self._is_discrete or all(is_soft))
+
     def _inner_value(self) -> Array:
         """A value at which the formulas are harmless. It stands in for one outside the support,
         whose NaN would reach the gradient."""
@@ -130,6 +152,12 @@ class Univariate(Distribution):
         low, high = self._support()
         is_continuous = self._form.has("continuous")
         below, above = (x <= low if is_continuous else (x < low) | (x == -np.inf)), x >= high
+        if is_traced(is_constant := self._is_constant()) or is_constant.any():
+            value = self._constant()
+            below, above = (
+                jnp.where(is_constant, x < value, below),
+                above | is_constant & (x >= value),
+            )
         log_cdf, log_sf = self._log_tails(jnp.where(below | above, self._inner_value(), x))
         return (
             jnp.where(above, 0, jnp.where(below, -jnp.inf, log_cdf)),
@@ -179,9 +207,11 @@ def solve_quantile(distribution: Univariate, log_cdf: Array, log_sf: Array) -> A
 def _moments(distribution: Univariate) -> tuple[Array, ...]:
     distribution = in_working_precision(distribution)
     valid = jnp.broadcast_to(distribution._is_valid(), distribution.event_shape)
-    return tuple(
-        jnp.where(valid, moment, jnp.nan).astype(float) for moment in distribution._moments()
-    )
+    moments = distribution._moments()
+    if is_traced(is_constant := distribution._is_constant()):
+        fixed = distribution._constant(), 0
+        moments = tuple(jnp.where(is_constant, *pair) for pair in zip(fixed, moments, strict=True))
+    return tuple(jnp.where(valid, moment, jnp.nan).astype(float) for moment in moments)
 
 
 @jax.jit
@@ -202,6 +232,8 @@ def _icdf(distribution: Univariate, q: Array) -> Array:
         slack = by_precision(1e-5, 1e-12) * abs(point) * (1 - log(abs(point)) / 4)
         point = point - slack - jnp.where(point < 0, limits().epsneg, 0)
     x = jnp.where(inside, distribution._quantile(point), jnp.where(q < 0.5, low, high))
+    if is_traced(is_constant := distribution._is_constant()):
+        x = jnp.where(is_constant, distribution._constant(), x)
     return jnp.where(distribution._is_valid() & (q >= 0) & (q <= 1), x, jnp.nan)
 
 

@@ -4,10 +4,12 @@ import math
 from collections.abc import Callable, Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.arrays import as_real, is_traced
 from .._numerics.elementary import log1p
 from .._numerics.pytrees import choose, pytree, static
 from .._numerics.xla import own_kernel, sum_entries
@@ -34,7 +36,8 @@ class Unnormalized(Distribution):
     Args:
         log_density: A function of one draw. It may be -inf, and of any size.
         low, high: Bounds on the entries. Outside them the density is 0, whatever `log_density` is.
-        shape: The shape of a draw, for `auto`. Elsewhere it is that of the proposal.
+        shape: The shape of a draw, for `auto`. Elsewhere it is that of the proposal. For draws that
+            are dicts it is a dict of shapes, and each bound may be a dict for some of its names.
 
     >>> import jax, jaxmc as mc
     >>> target = mc.Unnormalized(lambda x: -((x - 1) ** 2) / 2 - 1e4)
@@ -47,24 +50,42 @@ class Unnormalized(Distribution):
     low: Array
     high: Array
     shape: tuple[int, ...] | None = static()
+    _named: Form | None = static()
+    """The form of draws that are dicts. `shape` and the bounds are then flat."""
     _constraints = {"low": BOUND, "high": BOUND}
     _is_normalised = False
 
     def __init__(
         self,
         log_density: Callable,
-        low: Parameter = -math.inf,
-        high: Parameter = math.inf,
+        low: Parameter | dict = -math.inf,
+        high: Parameter | dict = math.inf,
         *,
-        shape: int | tuple[int, ...] | None = None,
+        shape: int | tuple[int, ...] | dict | None = None,
     ) -> None:
         if not callable(log_density):
             raise TypeError(
                 f"Unnormalized: `log_density` must be a function of one draw; got {log_density!r}."
             )
-        event = None if shape is None else np.broadcast_shapes(shape)
-        vars(self).update(log_density=log_density, shape=event)
-        self._set(low=low, high=high)
+        named = _form_of_shapes(shape) if isinstance(shape, dict) else None
+        if named is not None:
+            low, high = (
+                _flat_bound(low, "low", named, -np.inf),
+                _flat_bound(high, "high", named, np.inf),
+            )
+            shape = named.shape
+        elif isinstance(low, dict) or isinstance(high, dict):
+            raise TypeError(
+                "Unnormalized: bounds that are dicts need `shape` to be one too, such as "
+                'shape={"mu": (), "beta": 3}.'
+            )
+        event = None if shape is None else np.broadcast_shapes(shape)  # type: ignore[arg-type]
+        vars(self).update(log_density=log_density, shape=event, _named=named)
+        self._set(low=low, high=high)  # type: ignore[arg-type]
+
+    @property
+    def _form(self) -> Form:
+        return self._named or super()._form
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -80,11 +101,36 @@ class Unnormalized(Distribution):
         if form is None:
             raise TypeError(_NO_DRAWS)
         if self.shape is not None or self.event_shape not in ((), form.shape):
-            own = Form((Entry(self.event_shape),))
+            own = self._form
             form = form if own.agrees(form, "shape") else own
         return Target(
             trace_scalar(self.log_density, "log_density", form), self.low, self.high, form
         )
+
+
+def _form_of_shapes(shapes: dict) -> Form:
+    leaves, structure = jax.tree.flatten(shapes, is_leaf=lambda node: not isinstance(node, dict))
+    return Form(tuple(Entry(np.broadcast_shapes(leaf)) for leaf in leaves), structure)
+
+
+def _flat_bound(bound: Any, name: str, form: Form, default: float) -> Any:
+    """For all the numbers of a draw, from one number or from a dict that may leave names out."""
+
+    def entries(bound: Any, shapes: Any) -> Iterator[Any]:
+        if not isinstance(shapes, dict):
+            array = as_real(bound, name)
+            yield (jnp if is_traced(array) else np).broadcast_to(array, shapes).ravel()
+            return
+        if isinstance(bound, dict) and not bound.keys() <= shapes.keys():
+            raise ValueError(
+                f"Unnormalized: `{name}` has the names {list(bound)}, but `shape` has "
+                f"{list(shapes)}."
+            )
+        for key, inner in shapes.items():
+            yield from entries(bound.get(key, default) if isinstance(bound, dict) else bound, inner)
+
+    parts = list(entries(bound, form.describe("shape")))
+    return (jnp if is_traced(parts) else np).concatenate(parts)
 
 
 @pytree
@@ -96,6 +142,7 @@ class Target(Distribution):
     high: Any
     form: Form = static()
     _reach = math.inf
+    _has_kinked_density = True
     _is_normalised = False
 
     @property

@@ -13,16 +13,25 @@ import numpy as np
 from jax import Array, lax
 
 from .._distributions.univariate import Univariate
+from .._numerics.arrays import limits
+from .._numerics.extremes import Tail
 from .._numerics.pytrees import replace
 from .._numerics.xla import any_in_batch
 from .._points.labels import Label
 from .._points.stream import derive, fold, independent_points, start, unfold
+from .._tracing.noise import makes_noise, repeated_keys
+from .._tracing.traced import has_fixed_noise, traced_in
+from .edges import law_with_edges, unreached_mass
 from .problem import Problem
 
 _MOST_PROBES, _FEWEST_PROBES, _PROBE_NUMBERS = 1024, 32, 2**20
 _TAIL_RANGE = 63 * math.log(2)
 _EDGE_RANGE = 20 * math.log(2)
-_HARMLESS_UNDERFLOW = 1e-12
+_HARMLESS_UNDERFLOW = 1e-18
+# Unweighted draws that come within so many floats of an edge show a rising f as a long tail.
+_NEAR_AN_EDGE, _LONG_TAIL = 1000, 0.15
+# Among 1,024 draws, so many repeats mean under about 1e5 different keys.
+_MOST_REPEATS = 4
 _LARGEST_JACOBIAN = 512
 
 
@@ -32,16 +41,22 @@ class Biases(NamedTuple):
     uncovered: Array
     """E|f| over the part of the target's support that the proposal never reaches."""
     underflow: Array
-    """The change in the mean from draws that are too small for a float."""
+    """The change in the mean from draws that are too near an end of the support for a float."""
     cut: Array
     """One number: an unnormalised density just past the proposal's bounds, over its peak."""
     asymmetric: Array
     """Whether the user's symmetry changes the law."""
+    repeats_noise: Array
+    """Whether f draws random numbers from keys that many draws share."""
 
 
-def probe_biases(problem: Problem, stream: Array) -> Biases:
+def probe_biases(problem: Problem, stream: Array, n: Any, tail: Tail | None = None) -> Biases:
     return Biases(
-        _uncovered(problem, stream), _underflow(problem), _cut(problem), _asymmetric(problem)
+        _uncovered(problem, stream),
+        _underflow(problem) + _beyond_edges(problem, n, tail),
+        _cut(problem),
+        _asymmetric(problem),
+        _repeats_noise(problem),
     )
 
 
@@ -123,6 +138,26 @@ def _underflow(problem: Problem) -> Array:
         return jnp.sum(jnp.where(masses > _HARMLESS_UNDERFLOW, masses * change, 0), axis=-1)
 
     return _if_needed(masses.max() > _HARMLESS_UNDERFLOW, probe, problem)
+
+
+def _beyond_edges(problem: Problem, n: Any, tail: Tail | None) -> Array:
+    law = law_with_edges(problem)
+    if law is None or tail is None:
+        return jnp.zeros(problem.values)
+    in_last_float = n * jnp.maximum(law._coarseness(), limits().epsneg)
+    seems_to_rise = (in_last_float * _NEAR_AN_EDGE > 1) & jnp.any(tail.shape > _LONG_TAIL)
+    is_needed = problem.is_weighted | seems_to_rise | (in_last_float > 0.5)
+    return _if_needed(is_needed, lambda: unreached_mass(problem, law), problem)
+
+
+def _repeats_noise(problem: Problem) -> Array:
+    functions = [fn for fn in traced_in((problem.f, problem.controls)) if makes_noise(fn)]
+    if not functions or has_fixed_noise(functions):
+        return jnp.array(False)
+    draws = problem.source._pilot(_MOST_PROBES)
+    if problem.law is not problem.dist:
+        draws = problem.dist.lift()(draws)  # type: ignore[attr-defined]
+    return jnp.any(jnp.array([repeated_keys(fn, draws) > _MOST_REPEATS for fn in functions]))
 
 
 def _cut(problem: Problem) -> Array:

@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from .._distributions.box import Box
-from .._numerics.arrays import limits, matmul, spoil_derivative
+from .._numerics.arrays import limits, matmul
+from .._numerics.autodiff import spoil_derivative
 from .._numerics.moments import Moments
 from .._numerics.pytrees import replace
+from .continuity import Verdict, with_verdict
 from .diagnosis import Findings, diagnose
 from .loop import Totals
 from .problem import Problem
@@ -27,8 +30,11 @@ from .spread import (
 )
 
 
-def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
-    """`n` is a float, and may be traced. `with_count` completes the result."""
+def conclude(problem: Problem, totals: Totals, n: Any, verdict: Verdict | None = None) -> Estimate:
+    """`n` is a float, and may be traced. `with_count` completes the result.
+
+    A result that may be differentiated needs the `verdict` on its derivatives.
+    """
     outputs, layout = problem.outputs, problem.f.layout
     spread, least = spread_of(problem, totals, n), least_error(problem, totals, n)
     draws, moments = totals.columns, spread.moments
@@ -59,16 +65,18 @@ def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
     if spread.gaps is not None and problem.regressors and not fits_on_draws(problem):
         stderr = stderr * misfit(problem, totals, spread.gaps, fit.slopes, offsets[first_fitted:])
     stderr = jnp.where(stderr < least[:outputs], least[:outputs], stderr)
-    if problem.uses_score and not problem.points._is_independent:
+    if verdict is not None and not problem.points._is_independent:
         # How such points depend on each other changes with the law, and no score shows that.
-        stderr = spoil_derivative(stderr, problem.source)
+        leaves = jax.tree.leaves(problem.source)
+        is_scored = problem.uses_score | verdict.holds_draws
+        stderr = spoil_derivative(stderr, leaves, is_scored, np.ones(len(leaves), bool))
 
     ess = totals.weights and _effective_sample_size(totals.weights, n)
     findings = Findings(draws, draw_fit, fit.slopes, offsets, own_errors, stderr, ess)
     status, shapes = diagnose(problem, totals, n, findings)
     value, stderr = (jnp.where(problem.is_valid(), x, jnp.nan) for x in (value, stderr))
     skew = None if spread.gaps is None else skewness(problem, totals, spread.gaps, fit.slopes)
-    return Estimate(
+    estimate = Estimate(
         value=layout.unflatten(value),
         stderr=layout.unflatten(stderr, jnp.hypot),
         variance=layout.unflatten(n * stderr * stderr, jnp.add),
@@ -86,6 +94,7 @@ def conclude(problem: Problem, totals: Totals, n: Any) -> Estimate:
         _limits=tuple(layout.unflatten(x, lambda real, _: real) for x in _limits(problem, totals)),
         _skewness=None if skew is None else layout.unflatten(skew, lambda real, _: real),
     )
+    return estimate if verdict is None else with_verdict(estimate, problem, verdict)
 
 
 def with_count(estimate: Estimate, problem: Problem, n: int) -> Estimate:
@@ -137,8 +146,11 @@ def _limits(problem: Problem, totals: Totals) -> tuple[Array, Array]:
         high = jnp.where(one_sided & (tail.high == 0), 0, high)
     top: Any = jnp.inf if problem.is_weighted and not problem.is_ratio else 1.0
     if isinstance(dist, Box):
-        top = top * lax.stop_gradient(jnp.prod(dist.upper - dist.lower))
-    return jnp.where(layout.mark("b"), 0, low), jnp.where(layout.mark("b"), top, high)
+        top = jnp.where(dist._is_empty(), 0, top * lax.stop_gradient(dist._signed_volume()))
+    is_bool = layout.mark("b")
+    return jnp.where(is_bool, jnp.minimum(top, 0), low), jnp.where(
+        is_bool, jnp.maximum(top, 0), high
+    )
 
 
 def shaped_coefficients(problem: Problem, slopes: Array) -> tuple[Any, ...]:

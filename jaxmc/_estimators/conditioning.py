@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._distributions.base import Distribution, check_distribution
+from .._numerics.modes import with_usual_promotion
 
 
 def sum_out(f: Callable[..., Any], given: Distribution | Callable[[Any], Distribution]) -> Callable:
@@ -31,6 +32,7 @@ def sum_out(f: Callable[..., Any], given: Distribution | Callable[[Any], Distrib
     if not callable(given):
         check_distribution(given, "given")
 
+    @with_usual_promotion
     def conditional_mean(x: Any, *args: Any) -> Any:
         law = given(x) if callable(given) else given
         check_distribution(law, "given(x)")

@@ -5,7 +5,7 @@ plain sums over draws, so the second pass carries nothing that a backward pass w
 
 In the score form the draws stay where they are, and each one's share of a sum is weighted by
 q / stop_gradient(q), where q is the density drawn from. That is 1, with the derivative of log q.
-Moving the draws instead would miss what happens at a jump of f.
+Moving the draws instead would miss what happens at a jump of f, which `continuity.py` looks for.
 """
 
 import functools
@@ -14,42 +14,49 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.custom_derivatives import SymbolicZero, zero_from_primal
+from jax.custom_derivatives import SymbolicZero
 
+from .._numerics.arrays import limits
+from .._numerics.autodiff import moves_of, no_change
 from .._numerics.devices import device_count, on_each_device
+from .._numerics.modes import with_usual_promotion
 from .._numerics.moments import Moments, sum_products
+from .continuity import moves_a_bound
 from .loop import Totals, chunk_function, place_of, run
 from .plan import Plan, Run, make_plan
 from .problem import Problem
 from .sums import pair_up
 
 
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def differentiable_run(problem: Problem, stream: Array, settings: Run) -> Totals:
+@functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
+def differentiable_run(
+    problem: Problem, stream: Array, holds_draws: Array, settings: Run
+) -> Totals:
     return run(problem, stream, settings)
 
 
+@with_usual_promotion
 def _run_jvp(settings: Run, primals: tuple, tangents: tuple) -> tuple:
-    problem, stream = primals
+    problem, stream, holds_draws = primals
     leaves, structure = jax.tree.flatten(problem)
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
-    moves = [_moves(change) for change in changes]
+    moves = moves_of(tangents[0])
     _refuse_wrong_derivatives(problem, jax.tree.unflatten(structure, moves))
-    totals, plan = differentiable_run(problem, stream, settings), make_plan(problem, settings)
+    totals, plan = differentiable_run(*primals, settings), make_plan(problem, settings)
 
-    def share(device: Array, problem: Problem, stream: Array, totals: Totals) -> Any:
-        return _centred_sums(problem, stream, plan, totals, device)
+    def share(device: Array, problem: Problem, stream: Array, holds: Array, totals: Totals) -> Any:
+        return _centred_sums(problem, stream, holds, plan, totals, device)
 
     def sums(moving: dict[int, Array]) -> Any:
         moved = jax.tree.unflatten(structure, [moving.get(i, x) for i, x in enumerate(leaves)])
-        parts = on_each_device(plan.mesh, share, moved, stream, totals)
+        parts = on_each_device(plan.mesh, share, moved, stream, holds_draws, totals)
         return jax.tree.map(lambda x: x.sum(axis=0), parts)
 
     chosen = [index for index, flag in enumerate(moves) if flag]
     _, (columns, pairs, weights) = jax.jvp(
         sums, ({i: leaves[i] for i in chosen},), ({i: changes[i] for i in chosen},)
     )
-    still = jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), totals)
+    still = no_change(totals)
 
     def pooled(moments: Any, parts: Any) -> Any:
         return parts and moments._replace(mean=parts[0].mean(0), products=parts[1].sum(0))
@@ -65,22 +72,21 @@ def _run_jvp(settings: Run, primals: tuple, tangents: tuple) -> tuple:
 differentiable_run.defjvp(_run_jvp, symbolic_zeros=True)
 
 
-def _moves(change: Any) -> bool:
-    return not isinstance(change, SymbolicZero) and change.dtype != jax.dtypes.float0
-
-
 def _refuse_wrong_derivatives(problem: Problem, moves: Any) -> None:
-    """Raise where the answer would be a silent 0. `moves` is a Problem with a bool a leaf."""
-    if problem.uses_score or problem.is_weighted:
-        bounds: list[Any] = []
-        moves.dist._map_bounds(bounds.append)
-        if any(bounds):
-            raise TypeError(
-                "The derivative with respect to the target's bounds is not available with a "
-                "proposal or in the score form. Draw u from Uniform(0, 1) and compute "
-                "low + (high - low) * u inside a continuous `f`, or hold the bounds fixed with "
-                "jax.lax.stop_gradient."
-            )
+    """Raise where the answer would surely be wrong. `moves` is a Problem with a bool a leaf."""
+    if (problem.uses_score or problem.is_weighted) and moves_a_bound(moves.dist):
+        raise TypeError(
+            "The derivative with respect to the target's bounds is not available with a "
+            "proposal or in the score form. Draw u from Uniform(0, 1) and compute "
+            "low + (high - low) * u inside a continuous `f`, or hold the bounds fixed with "
+            "jax.lax.stop_gradient."
+        )
+    drawn = (problem.source, moves.source), (problem.maker, moves.maker)
+    if not problem.uses_score and any(law._jumps_with(moved) for law, moved in drawn):
+        raise TypeError(
+            "The draws of a discrete law, or a mixture's choice of component, jump as this "
+            'parameter moves, so the pathwise derivative would be wrong. Use gradient="auto".'
+        )
     if (
         moves.gradient != "pathwise"
         and moves.f.layout.mark("bi").all()
@@ -95,19 +101,24 @@ def _refuse_wrong_derivatives(problem: Problem, moves: Any) -> None:
 
 
 def _centred_sums(
-    problem: Problem, stream: Array, plan: Plan, totals: Totals, device: Array
+    problem: Problem, stream: Array, holds_draws: Array, plan: Plan, totals: Totals, device: Array
 ) -> Any:
     """One device's sums with the derivatives of (mean, products), for each replicate.
 
     There are three of them: for the columns, the pairs and the weights.
     """
-    chunk_terms, pairing = chunk_function(problem, plan, True), problem.points._pairing
+    chunk_terms = chunk_function(
+        problem, plan, True, holds_draws if problem.may_hold_draws else None
+    )
+    pairing = problem.points._pairing
     # A baseline that includes the draw itself shrinks its share by (n - 1) / n.
     unshrink = plan.n / (plan.n - 1) if problem.points._is_independent else 1.0
 
     def block_sums(block: Array, share: Any, used: Array, about: Moments) -> Any:
         centre = (about.mean + about.mean_error)[:, None, None]
-        scale = about.scale[:, None, None]
+        # Terms that are all 0 have no scale, but may have a derivative, as a * x has at a = 0.
+        unit = jnp.where(about.scale > limits().tiny, about.scale, 1)
+        scale = unit[:, None, None]
         if not problem.is_weighted:
             # Centring is the baseline of the score form.
             centred = jnp.where(used, (block - centre) / scale, 0)
@@ -117,7 +128,7 @@ def _centred_sums(
             first = jnp.where(used, block / scale, 0)
             centred = jnp.where(used, first / share - centre / scale, 0)
         products = sum_products(centred * share, centred, len(about.products) - 1)
-        return jnp.sum(first, axis=(1, 2)) / float(plan.n) * about.scale, products
+        return jnp.sum(first, axis=(1, 2)) / float(plan.n) * unit, products
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def chunk_sums(chunk: Array, replicate: Array) -> Any:

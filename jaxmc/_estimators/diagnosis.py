@@ -10,6 +10,7 @@ from .._numerics.arrays import limits
 from .._numerics.extremes import Tail
 from .._numerics.moments import Moments
 from .._numerics.pytrees import replace
+from .._tracing.traced import has_fixed_noise, traced_in
 from .loop import Totals
 from .problem import Problem
 from .regression import CONSTANT, Fit
@@ -28,7 +29,7 @@ _HARMLESS_BIAS = 0.1
 # replicates or strata is itself rough, and gets more room.
 _WRONG_MEAN_ERRORS, _ROUGH_ERRORS, _CONTRIBUTORS_TO_JUDGE = 6, 15, 50
 # Rounding moves a probability by about 0.2 spacings over the spread; its error is 0.5 / sqrt(n).
-_COARSEST = 5
+_COARSEST, _COARSE_FOR_ANY_N = 5, 0.5
 
 
 class Findings(NamedTuple):
@@ -53,22 +54,43 @@ def diagnose(problem: Problem, totals: Totals, n: Any, findings: Findings) -> tu
     weightless = problem.is_ratio and findings.ess == 0
     finite = (totals.n_nonfinite == 0) & (jnp.isfinite(findings.stderr).all() | weightless)
     squares = (draws.products + draws.products_error)[0]
-    coarseness = jnp.maximum(problem.source._coarseness(), problem.maker._coarseness())
     doubts = {
         Status.NONFINITE: ~finite,
         Status.NOTHING_SEEN: unseen(problem, draws.mean[:outputs], squares[:outputs]),
         Status.LOW_ESS: problem.is_ratio and findings.ess < jnp.minimum(_LOWEST_ESS, n / 4),
-        Status.COARSE_DRAWS: coarseness * jnp.sqrt(n) > _COARSEST,
+        Status.COARSE_DRAWS: is_coarse(problem, n),
+        Status.FIXED_KEY: has_fixed_noise(problem),
     }
     shapes = None
     if totals.tail is not None:
         of_tails, shapes = _judge_tails(problem, totals, totals.tail, n, findings)
         doubts |= of_tails
     if totals.biases is not None:
+        doubts[Status.FIXED_KEY] |= totals.biases.repeats_noise
         doubts |= {
             flag: holds & finite for flag, holds in _judge_biases(problem, totals, findings, n)
         }
-    return jnp.where(problem.is_valid(), combine(doubts), int(Status.INVALID_PARAMETER)), shapes
+    status = jnp.where(problem.is_empty(), 0, combine(doubts))
+    return jnp.where(problem.is_valid(), status, int(Status.INVALID_PARAMETER)), shapes
+
+
+def is_coarse(problem: Problem, n: Any) -> Array:
+    """Whether the rounding of draws, or of a large log density, can show in n of them."""
+    found = is_too_coarse(jnp.maximum(problem.source._coarseness(), problem.maker._coarseness()), n)
+    if problem.frame is not None:
+        found |= is_rough_density(problem.frame.log_weight, n)
+    if any(function.reads_last_digits for function in traced_in(problem.f)):
+        found |= problem.maker._skips_counts()
+    return found
+
+
+def is_too_coarse(coarseness: Array, n: Any) -> Array:
+    return (coarseness * jnp.sqrt(n) > _COARSEST) | (coarseness > _COARSE_FOR_ANY_N)
+
+
+def is_rough_density(log_density: Array, n: Any) -> Array:
+    """A log density in steps of s biases a mean by about s^2 / 10 of a standard deviation."""
+    return jnp.square(limits().eps * log_density) * jnp.sqrt(n) > 4
 
 
 def _judge_tails(

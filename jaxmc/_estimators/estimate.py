@@ -1,21 +1,25 @@
 """The public estimators."""
 
+import contextlib
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._distributions.base import Distribution, Parameter, raise_if_invalid
+from .._distributions.base import Distribution, Parameter, raise_if_invalid, refuse_if_degenerate
 from .._distributions.box import Box
 from .._numerics.arrays import as_count, is_traced
 from .._numerics.devices import as_mesh
 from .._numerics.xla import jit_wide
 from .._points.base import IID, Points
 from .._points.stream import key_words, stream_of
+from .._tracing.public import public
 from .conclude import conclude, with_count
+from .continuity import judge_derivatives
 from .controls import BaseControl
 from .derivatives import differentiable_run
 from .plan import Run
@@ -25,7 +29,14 @@ from .ratio import with_frame
 from .result import Estimate
 from .status import ADVICE, Status, warn
 
+_INFINITE_SIDE = (
+    "On an infinite side of the box, draws lie on a scale of 1. If f lives on another scale or "
+    "far from there, no n is enough: rescale x, or give a `proposal` on that scale, such as "
+    "jaxmc.Exponential(1 / scale)."
+)
 
+
+@public
 def estimate(
     key: Array,
     f: Callable[..., Any],
@@ -60,7 +71,8 @@ def estimate(
         points: `IID()`, `Antithetic()`, `Stratified()`, `LatinHypercube()` or `Sobol()`.
         gradient: How `jax.grad` reaches the parameters of `dist`. "pathwise" moves the draws,
             which is wrong where `f` jumps. "score" holds them fixed, and is noisier. "auto" takes
-            the score form for a discrete law, a mixture, a proposal, or bool or integer values.
+            the score form for a discrete law, a mixture, a proposal, or an `f` that jumps. A
+            derivative that would be wrong is an error, or NaN with the flag `JUMP`.
         chunk_size: The most draws to hold at once. It changes the result only by rounding.
         mesh: Devices to share the draws. It changes the result only by rounding.
         covariance: Also estimate the covariance between the values.
@@ -77,6 +89,7 @@ def estimate(
     return report(solve(key, problem, n, chunk_size, mesh), problem)
 
 
+@public
 def integrate(
     key: Array,
     f: Callable[..., Any],
@@ -96,10 +109,11 @@ def integrate(
 ) -> Estimate:
     """Estimate the integral of f(x, *args) over the box from `lower` to `upper`.
 
-    The bounds broadcast to the shape of `x`, and may be infinite. Draws are uniform on a finite
-    side. On an infinite one their density falls as 1 / x^2, on a scale of 1 from the finite end
-    or from 0; give a `proposal` if the mass of `f` lies far from there. The `mean` of a control is
-    its integral over the box. All else is as in `estimate`.
+    The bounds broadcast to the shape of `x`. They may be infinite, equal, or in reverse order,
+    which changes the sign. Draws are uniform on a finite side. On an infinite one their density
+    falls as 1 / x^2, on a scale of 1 from the finite end or from 0; give a `proposal` if the mass
+    of `f` lies far from there. The `mean` of a control is its integral over the box. All else is as
+    in `estimate`.
 
     >>> import jax, jax.numpy as jnp, jaxmc as mc
     >>> est = mc.integrate(jax.random.key(0), lambda x: jnp.exp(-x**2), -jnp.inf, jnp.inf, 1e6)
@@ -124,29 +138,45 @@ def report(
     result: Estimate, problem: Problem | None = None, advice: Mapping[Status, str] = ADVICE
 ) -> Estimate:
     """Outside a trace, raise or warn for the caller of a public function."""
-    if not is_traced(result) and (status := int(np.bitwise_or.reduce(result.status, axis=None))):
+    if is_traced(result):
+        # A bare jax.grad knows the status, and would otherwise return NaN without a word.
+        with contextlib.suppress(jax.errors.ConcretizationTypeError):
+            warn(int(jnp.max(result.status & int(Status.JUMP))), advice)
+    elif status := int(np.bitwise_or.reduce(result.status, axis=None)):
         shapes = [np.nanmax([-1, *np.ravel(k)]) for k in jax.tree.leaves(result.pareto_k)]
         facts = {"n_nonfinite": np.sum(result.n_nonfinite), "pareto_k": max(shapes, default=np.nan)}
         if problem is not None:
             raise_for_parameters(problem, status)
-            if failure := problem.maker._failure:
-                cause = f"{advice[Status.NONFINITE]} Or a draw failed: {failure}"
-                advice = {**advice, Status.NONFINITE: cause}
-        warn(status, advice, stacklevel=3, **facts)
+            advice = _advice_for(problem, advice)
+        warn(status, advice, **facts)
     return result
+
+
+def _advice_for(problem: Problem, advice: Mapping[Status, str]) -> Mapping[Status, str]:
+    """With what the kind of law adds to it."""
+    own = dict(advice)
+    if failure := problem.maker._failure:
+        own[Status.NONFINITE] += f" Or a draw failed: {failure}"
+    if isinstance(problem.law, Box) and not problem.law.finite:
+        for flag in (Status.NOTHING_SEEN, Status.FEW_DRAWS, Status.HEAVY_TAIL):
+            own[flag] = f"{_INFINITE_SIDE} Otherwise: {own[flag]}"
+    return own
 
 
 def raise_for_parameters(problem: Problem, status: int) -> None:
     if status & Status.INVALID_PARAMETER:
         raise_if_invalid(problem.dist)
         raise_if_invalid(problem.source)
+        for law in problem.weighed_laws:
+            refuse_if_degenerate(law)
 
 
 def _estimate(problem: Problem, words: Array, settings: Run) -> Estimate:
     stream = stream_of(words)
     problem = with_frame(problem, stream, settings.n)
-    totals = differentiable_run(problem, stream, settings)
-    return with_count(conclude(problem, totals, float(settings.n)), problem, settings.n)
+    verdict = judge_derivatives(problem, settings.n)
+    totals = differentiable_run(problem, stream, verdict.holds_draws, settings)
+    return with_count(conclude(problem, totals, float(settings.n), verdict), problem, settings.n)
 
 
 solve_arranged = jit_wide(_estimate, static_argnames=("settings",))

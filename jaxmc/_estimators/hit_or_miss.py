@@ -9,9 +9,11 @@ from jax import Array
 
 from .._distributions.base import Parameter
 from .._distributions.box import Box
-from .._numerics.arrays import as_real, is_traced, refuse_derivative
+from .._numerics.arrays import as_real, is_traced
+from .._numerics.autodiff import refuse_derivative
 from .._numerics.pytrees import replace
 from .._points.base import IID, Points
+from .._tracing.public import public
 from .._tracing.traced import trace
 from .estimate import report, solve
 from .pose import pose
@@ -19,6 +21,7 @@ from .result import Estimate
 from .status import Status
 
 
+@public
 def hit_or_miss(
     key: Array,
     f: Callable[..., Any],
@@ -64,9 +67,9 @@ def hit_or_miss(
     both = solve(key, problem, n)
     base = floor * jnp.prod(sides[1] - sides[0])
     low, high = (limits[0] for limits in both._limits or ())
-    status = both.status & int(Status.NONFINITE | Status.INVALID_PARAMETER)
-    status |= (both.value[1] > 0) * int(Status.OUT_OF_BOUND)
-    status |= (both.stderr[0] == 0) * int(Status.NOTHING_SEEN)
+    status = both.status & int(Status.NONFINITE | Status.INVALID_PARAMETER | Status.FIXED_KEY)
+    status |= (abs(both.value[1]) > 0) * int(Status.OUT_OF_BOUND)
+    status |= ((both.stderr[0] == 0) & ~problem.is_empty()) * int(Status.NOTHING_SEEN)
     value = jnp.where(both.n_nonfinite > 0, jnp.nan, both.value[0] + base)
     result = replace(
         both,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._numerics.devices import device_count, on_each_device
@@ -37,13 +38,16 @@ class Totals(NamedTuple):
 def run(problem: Problem, stream: Array, settings: Run) -> Totals:
     """Sum over the first n draws of a stream. `derivatives.py` adds the derivative."""
 
+    # JAX keeps `for_batch` after this trace has ended, so it must hold no tracer.
+    outline = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float32), problem)
+
     def whole(problem: Problem, stream: Array, plan: Plan) -> Totals:
         sums = sum_chunks(problem, stream, plan, 0, plan.chunks, empty_sums(problem, plan))
         return finish(problem, stream, sums, float(settings.n))
 
     def for_batch(batch_size: int) -> tuple[Callable[..., Totals], int]:
-        plan = make_plan(problem, settings, batch_size)
-        room = numbers_at_once() // (2 * plan.pairs * problem.footprint)
+        plan = make_plan(outline, settings, batch_size)
+        room = numbers_at_once() // (2 * plan.pairs * outline.footprint)
         return functools.partial(whole, plan=plan), max(room, 1)
 
     return vmap_in_groups(for_batch)(problem, stream)
@@ -57,11 +61,11 @@ def place_of(stream: Array, plan: Plan, chunk: Array, replicate: Array) -> Place
 
 
 def chunk_function(
-    problem: Problem, plan: Plan, differentiable: bool = False
+    problem: Problem, plan: Plan, differentiable: bool = False, holds_draws: Array | None = None
 ) -> Callable[[Place], Terms]:
     """The map from a place to that chunk's terms, of shape (..., 2, pairs)."""
     draw = problem.draw_function(2 * plan.pairs if plan.restarts else plan.n, plan.lanes)
-    terms = problem.term_function(differentiable)
+    terms = problem.term_function(differentiable, holds_draws)
 
     def chunk(place: Place) -> Terms:
         block = draw(place, plan.pairs)
@@ -140,7 +144,7 @@ def finish(problem: Problem, stream: Array, sums: Sums, n: Any) -> Totals:
             centres = centres.at[: problem.outputs].multiply(0)
         tail = describe_tail(sums.extremes, centres, n)
     if problem.probes:
-        biases = probe_biases(problem, stream)
+        biases = probe_biases(problem, stream, n, tail)
     if sums.pairs is not None and sums.pair_extremes is not None:
         pair_tail = describe_tail(
             sums.pair_extremes, sums.pairs.mean + sums.pairs.mean_error, n / 2

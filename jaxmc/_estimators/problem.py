@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,12 +10,12 @@ from jax import Array, lax
 from .._distributions.base import Distribution
 from .._distributions.box import Box
 from .._distributions.scores import Scores
-from .._numerics.arrays import refuse_derivative
+from .._numerics.autodiff import held_if, refuse_derivative
 from .._numerics.pytrees import pytree, static
 from .._numerics.xla import own_kernel, sum_entries, sum_first
 from .._points.base import Points
 from .._points.normals import normal_point, standard_normal
-from .._tracing.traced import Traced
+from .._tracing.traced import Traced, traced_in
 from .controls import TracedControl
 
 _NO_SCORE = 'This law has no density for the score form. Try gradient="pathwise".'
@@ -124,11 +123,19 @@ class Problem:
         return self.gradient == "score" or (self.gradient == "auto" and (jumps or self.is_weighted))
 
     @property
+    def may_hold_draws(self) -> bool:
+        """Whether the pathwise form gives way to the score form if a derivative meets a jump."""
+        is_free = self.gradient == "auto" and not self.uses_score
+        functions = self.f, *(control.fn for control in self.controls), *traced_in(self.dist)
+        return is_free and any(fn.has_kinks for fn in functions) and self.dist._has_density
+
+    @property
     def may_jump(self) -> bool:
         """Whether the terms may be discontinuous in the points."""
         cut_off = self.is_weighted and not self.is_ratio
         cut_off = cut_off and self.dist._covers(*self.source._support()) is not True
-        return self.f.may_jump or self.source._jumps or self.maker._jumps or cut_off
+        by_function = any(function.may_jump for function in (self.f, *traced_in(self)))
+        return by_function or self.source._jumps or self.maker._jumps or cut_off
 
     @property
     def footprint(self) -> int:
@@ -147,8 +154,22 @@ class Problem:
         """Whether more draws can be made, to look for biases."""
         return self.diagnostics
 
+    @property
+    def weighed_laws(self) -> list[Distribution]:
+        """Those whose densities make the weights."""
+        if self.proposal is None:
+            return []
+        return [self.dist, self.proposal] if self.law is self.dist else [self.proposal]
+
+    def is_empty(self) -> Any:
+        """Whether it is an integral over a box of no volume."""
+        return self.law._is_empty() if isinstance(self.law, Box) else np.False_
+
     def is_valid(self) -> Array:
-        return self.dist._is_valid() & self.source._is_valid()
+        is_valid = self.dist._is_valid() & self.source._is_valid()
+        for law in self.weighed_laws:
+            is_valid &= ~law._is_degenerate()
+        return is_valid
 
     def evaluate(self, draws: Array) -> Array:
         """The values of f and the controls, as in `Terms.columns` before weighting."""
@@ -179,7 +200,10 @@ class Problem:
             factor = self.law._volume(x) * (1 if factor is None else factor)
 
         def scaled(values: Array) -> Array:
-            return values if factor is None else values * factor
+            if factor is None:
+                return values
+            # An integral over nothing is 0, even if f is not defined there.
+            return jnp.where((factor == 0) & ~jnp.isfinite(values), 0, values) * factor
 
         def values_of(control: TracedControl) -> Array:
             return jnp.zeros((1, x.shape[-1])) if control.reads_scores else scaled(control.fn(x))
@@ -221,11 +245,21 @@ class Problem:
 
         return log_weights
 
-    def term_function(self, differentiable: bool = False) -> Callable[[Array], Terms]:
+    def term_function(
+        self, differentiable: bool = False, holds_draws: Array | None = None
+    ) -> Callable[[Array], Terms]:
         """The map from a batch of draws to their terms, after any set-up.
 
-        In the score form, the proposal reaches the terms only through `log_density`.
+        In the score form, the proposal reaches the terms only through `log_density`. The bool
+        `holds_draws` chooses that form as the program runs.
         """
+        if holds_draws is not None:
+            density = held_if(~holds_draws, self.dist)._density()
+            return lambda draws: Terms(
+                self.evaluate(held_if(holds_draws, draws)),
+                None,
+                jnp.where(holds_draws, density(lax.stop_gradient(draws)), 0),
+            )
         scored = differentiable and self.uses_score
         if not self.is_weighted:
             score = self.dist._density() if scored else None
@@ -247,7 +281,7 @@ class Problem:
             # So it sees the heaviest draw there, and is held constant if that weighs nothing too.
             heaviest = jnp.argmax(root)
             safe = jnp.where(root == 0, jnp.take(draws, heaviest[None], axis=-1), draws)
-            guarded, safe = jax.tree.map(lambda x: _held_if(root[heaviest] == 0, x), (self, safe))
+            guarded, safe = held_if(root[heaviest] == 0, (self, safe))
             columns = weigh(guarded._framed(guarded.evaluator(scored)(safe)), root)
             held = lax.stop_gradient(log_source) if scored else log_source
             columns = self.with_baselines(columns, draws, held)
@@ -309,9 +343,3 @@ def _turned(points: Array, direction: Array) -> Array:
     scores = own_kernel(standard_normal, points)
     along = own_kernel(lambda: sum_first(mirror * scores))
     return own_kernel(lambda: normal_point(scores - mirror * along))
-
-
-def _held_if(condition: Array, leaf: Any) -> Any:
-    if not jnp.issubdtype(jax.typeof(leaf).dtype, jnp.inexact):
-        return leaf
-    return jnp.where(condition, lax.stop_gradient(leaf), leaf)

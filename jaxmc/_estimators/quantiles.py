@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._numerics.modes import with_usual_promotion_in_methods
 from .._numerics.pytrees import pytree
 from .result import Estimate, t_quantile
 
@@ -12,6 +13,7 @@ _MOST_ERRORS, _STEPS = 8, 64
 
 
 @pytree
+@with_usual_promotion_in_methods
 class QuantileEstimate(Estimate):
     _curve: Array = None  # type: ignore[assignment]
 

@@ -4,12 +4,16 @@ from collections.abc import Callable
 from typing import Any
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from .._distributions.base import BatchFunction, Distribution
 from .._numerics.pytrees import pytree, static
+from .._points.stream import unfold
 from .._tracing.form import Form
 from .problem import Place, Problem
+
+_MOST_RANKED = 4
 
 
 @pytree
@@ -31,6 +35,13 @@ class Record(Distribution):
     def _sampler(self, count: int) -> BatchFunction:
         raise TypeError("Stored draws cannot be drawn again.")
 
+    def _widely(self, points: Array) -> Array:
+        """Stored draws, picked by their rank in one of their numbers."""
+        count, size = self.draws.shape[1], points[0].size
+        orders = jnp.argsort(self.draws[:_MOST_RANKED], axis=1)
+        rank = jnp.minimum((unfold(points[0]).ravel() * count).astype(jnp.int32), count - 1)
+        return self.draws[:, orders[np.arange(size) % len(orders), rank]]
+
     def _pilot(self, count: int = 256) -> Array:
         spaced = self.draws[:, :: max(self.draws.shape[1] // count, 1)]
         return spaced.reshape(*self.event_shape, -1)
@@ -50,6 +61,10 @@ class Replay(Problem):
 
     @property
     def uses_score(self) -> bool:
+        return False
+
+    @property
+    def may_hold_draws(self) -> bool:
         return False
 
     @property

@@ -9,6 +9,7 @@ from jax import Array
 
 from .._distributions.student_t import StudentT
 from .._numerics.arrays import as_real, is_traced
+from .._numerics.modes import with_usual_promotion_in_methods
 from .._numerics.pytrees import pytree, static
 from .printing import format_flags, format_number, format_values
 from .status import Status
@@ -24,6 +25,7 @@ class History(NamedTuple):
 
 
 @pytree
+@with_usual_promotion_in_methods
 class Estimate:
     """An estimate with its error. It is a pytree, so it passes through `jit` and `vmap`.
 

@@ -8,15 +8,30 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._distributions.base import Distribution
-from .._numerics.arrays import as_count
+from .._numerics.arrays import as_count, is_traced
 from .._points.stream import key_words
+from .._tracing.public import public
 from .estimate import report
 from .result import Estimate
-from .status import Status, combine
+from .status import ADVICE, Status, combine
 
-_CERTAIN = Status.INVALID_PARAMETER | Status.NONFINITE | Status.OUT_OF_BOUND | Status.BAD_SYMMETRY
+_CERTAIN = (
+    Status.INVALID_PARAMETER
+    | Status.NONFINITE
+    | Status.OUT_OF_BOUND
+    | Status.BAD_SYMMETRY
+    | Status.JUMP
+)
+_ADVICE_FOR_SLOPES = ADVICE | {
+    Status.NONFINITE: (
+        "Every value of f was finite, but a derivative was NaN or infinite, as that of "
+        "sqrt(maximum(x, 0)) is where x < 0. Keep the argument of such a function inside its "
+        'domain, as in where(x > 0, sqrt(where(x > 0, x, 1)), 0), or use gradient="score".'
+    )
+}
 
 
+@public
 def sensitivity(
     key: Array, run: Callable[[Array, Any], Estimate], at: Any, *, replicates: int = 32
 ) -> Estimate:
@@ -51,8 +66,13 @@ def sensitivity(
     def derivative(key: Array) -> Any:
         sizes = (jax.eval_shape(value, at, key)[0], at)
         outputs, inputs = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in sizes)
-        mode = jax.jacrev if outputs <= inputs else jax.jacfwd
-        return mode(value, has_aux=True)(at, key)
+        if outputs > inputs:
+            try:
+                return jax.jacfwd(value, has_aux=True)(at, key)
+            except TypeError as error:
+                if "custom_vjp" not in str(error):  # Such a rule has only the reverse mode.
+                    raise
+        return jax.jacrev(value, has_aux=True)(at, key)
 
     slopes, runs = lax.map(derivative, jax.random.split(key, count))
     # A distribution whose leaves are derivatives is no distribution, and would not print.
@@ -61,24 +81,28 @@ def sensitivity(
     shares = {flag: jnp.mean(runs.status & int(flag) != 0) for flag in Status}
     doubts = {flag: share > (0 if flag in _CERTAIN else 0.24) for flag, share in shares.items()}
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(stderr)]).all()
+    # A jump's NaN has its own flag.
+    doubts[Status.NONFINITE] |= ~finite & ~doubts[Status.JUMP]
     result = Estimate(
         value=jax.tree.map(lambda x: x.mean(axis=0), slopes),
         stderr=stderr,
         variance=jax.tree.map(lambda error: float(count * runs.n) * error * error, stderr),
         n=count * runs.n,
-        status=combine(doubts | {Status.NONFINITE: doubts[Status.NONFINITE] | ~finite}),
+        status=combine(doubts),
         n_nonfinite=runs.n_nonfinite.sum(),
         pareto_k=jax.tree.map(lambda k: jnp.median(k, axis=0), runs.pareto_k),
         _degrees_of_freedom=count - 1,
     )
-    return report(result)
+    values_are_finite = not is_traced(result) and not result.n_nonfinite
+    return report(result, advice=_ADVICE_FOR_SLOPES if values_are_finite else ADVICE)
 
 
 def _by_name(node: Any) -> Any:
     if not isinstance(node, Distribution):
         return node
     leaves = jax.tree.leaves_with_path(node)
-    return {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in leaves}
+    named = {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in leaves}
+    return {name: leaf for name, leaf in named.items() if not name.endswith("_excess")}
 
 
 def _standard_error(samples: Array) -> Array:

@@ -12,14 +12,19 @@ from jax import Array, lax
 
 from .._distributions.base import Distribution, Parameter
 from .._distributions.categorical import Categorical
-from .._numerics.arrays import as_real, is_traced, refuse_derivative
+from .._numerics.arrays import as_real, is_traced
+from .._numerics.autodiff import refuse_derivative
+from .._numerics.modes import with_usual_promotion_in_methods
 from .._numerics.pytrees import assemble, pytree, replace, static
 from .._numerics.xla import jit_wide, own_kernel
 from .._points.base import IID, Points
 from .._points.stream import in_order, key_words, stream_of
 from .._tracing.form import Entry, Form
-from .._tracing.traced import trace
+from .._tracing.public import public
+from .._tracing.traced import has_fixed_noise, trace
 from .bias import probe_biases
+from .continuity import judge_derivatives, spoiled
+from .diagnosis import is_coarse
 from .estimate import report, solve_arranged
 from .loop import place_of
 from .plan import Run, make_plan
@@ -40,6 +45,7 @@ _ADVICE = ADVICE | {
 
 
 @pytree
+@with_usual_promotion_in_methods
 class Simulation:
     """The values that `simulate` kept. It is a pytree, so it passes through `jit` and `vmap`.
 
@@ -162,6 +168,7 @@ class Simulation:
         return lax.stop_gradient((self._numbers[order], self._masses[order]))
 
 
+@public
 def simulate(
     key: Array,
     f: Callable[..., Any],
@@ -211,14 +218,19 @@ def _simulate(problem: Problem, words: Array, n: int) -> Simulation:
     rows = jnp.where(problem.is_valid(), rows, jnp.nan)
     if not moving:
         rows = refuse_derivative(rows, problem.dist, "These draws jump as the parameters move.")
+    verdict = judge_derivatives(problem, n)
+    rows = spoiled(rows, problem, verdict, verdict.columns.any())
     layout = problem.f.layout
     form = Form(tuple(Entry(s.shape, kind=_KINDS[s.kind]) for s in layout.slots), layout.structure)
     record = Record(rows[: problem.outputs], rows[-1] if problem.is_weighted else None, form)
-    biases = probe_biases(lax.stop_gradient(problem), stream)
+    biases = probe_biases(lax.stop_gradient(problem), stream, float(n))
     doubts = {
         Status.INVALID_PARAMETER: ~problem.is_valid(),
         Status.UNCOVERED: (biases.uncovered > 0).any() | (biases.cut * math.sqrt(n) > 0.1),
         Status.BAD_SYMMETRY: biases.asymmetric,
+        Status.COARSE_DRAWS: is_coarse(problem, float(n)),
+        Status.JUMP: verdict.columns,
+        Status.FIXED_KEY: has_fixed_noise(problem) | biases.repeats_noise,
     }
     return Simulation(record, problem.points, combine(doubts), problem.is_ratio)
 

@@ -5,7 +5,9 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._distributions.box import Box
 from .._numerics.arrays import limits, matmul
+from .._numerics.extremes import Tail
 from .._numerics.moments import Moments, sum_products
 from .loop import Totals
 from .problem import Problem
@@ -14,6 +16,9 @@ from .problem import Problem
 _REPLICATES_PER_SLOPE = 8
 # The constants in two log densities are rounded alike for every draw.
 _ROUNDINGS_IN_A_WEIGHT = 16
+# Up to so many roundings, a law's coarseness is no more than the rounding of its values.
+_USUAL_COARSENESS = 16
+_LONG_TAIL, _LONGEST_TAIL = 0.4, 0.75  # Pareto shapes.
 
 
 class Spread(NamedTuple):
@@ -114,17 +119,34 @@ def misfit(problem: Problem, totals: Totals, gaps: Array, slopes: Array, offsets
 
 
 def least_error(problem: Problem, totals: Totals, n: Any) -> Array:
-    """For each column, an error that dependent points may have without showing it.
-
-    One part is rounding. The other comes from a jump: if it lies near the edge of a cell, every
-    draw there may fall on one side of it, and the mean is off by about one draw's worth.
-    """
-    columns, tail = lax.stop_gradient((totals.columns, totals.tail))
-    if problem.points._is_independent:
-        return jnp.zeros(problem.columns)
+    """For each column, an error that the draws may have without showing it."""
+    problem, columns, tail = lax.stop_gradient((problem, totals.columns, totals.tail))
     deviation = columns.scale * jnp.sqrt((columns.products + columns.products_error)[0] / n)
-    precision = limits().eps * (_ROUNDINGS_IN_A_WEIGHT if problem.is_weighted else 1)
-    rounding = jnp.where(deviation > 0, precision * jnp.hypot(deviation, columns.mean), 0)
+    size = jnp.hypot(deviation, columns.mean)
+    # The law's parameters were rounded, which moves every draw alike, and the volume of a box.
+    is_scaled = problem.is_weighted or isinstance(problem.law, Box)
+    coarseness = problem.law._coarseness()
+    shift = jnp.where(coarseness > _USUAL_COARSENESS * limits().eps, coarseness / 3, 0)
+    least = shift * (size if is_scaled else deviation)
+    if problem.points._is_independent:
+        return least
+
+    roundings = max(_ROUNDINGS_IN_A_WEIGHT, problem.source._width / 2) if problem.is_weighted else 1
+    least = jnp.maximum(least, jnp.where(deviation > 0, roundings * limits().eps * size, 0))
+    if tail is not None and problem.points._replicates > 1:
+        least = jnp.maximum(least, _beyond_the_largest(tail, deviation, n))
     if problem.points._pairing == "mean" or not problem.may_jump:
-        return rounding
-    return jnp.maximum(rounding, (2 * deviation if tail is None else tail.high - tail.low) / n)
+        return least
+    # If a jump lies near the edge of a cell, every draw there may fall on one side of it.
+    return jnp.maximum(least, (2 * deviation if tail is None else tail.high - tail.low) / n)
+
+
+def _beyond_the_largest(tail: Tail, deviation: Array, n: Any) -> Array:
+    """The worth of one more extreme term, in a long tail.
+
+    Even points cannot spread out the few terms that carry such a tail. Replicates that all miss
+    them agree on a value that is too low.
+    """
+    next_term = tail.largest / (1 - jnp.minimum(tail.shape, _LONGEST_TAIL))
+    error = jnp.minimum(next_term / n, deviation / (2 * jnp.sqrt(n)))
+    return jnp.where(tail.shape > _LONG_TAIL, error, 0)

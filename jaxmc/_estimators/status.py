@@ -2,12 +2,16 @@
 
 import enum
 import functools
+import inspect
+import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class Status(enum.IntFlag):
@@ -33,6 +37,8 @@ class Status(enum.IntFlag):
     WRONG_CHANGE = 131072
     OUT_OF_REACH = 262144
     NOT_CONVERGED = 524288
+    JUMP = 1048576
+    FIXED_KEY = 2097152
 
 
 class ReliabilityWarning(RuntimeWarning):
@@ -67,8 +73,9 @@ ADVICE = {
         "If an Unnormalized target ends there, give it `low` and `high`."
     ),
     Status.UNDERFLOW: (
-        "Many draws are too near an end of the support for a float, and f or the weight varies "
-        "there, so the value is biased. Enable x64, or use a larger concentration."
+        "Floats cannot come near enough to an end of the support, and f or the weight still "
+        "varies there, so the value is biased. Enable x64; write f in the distance from that end, "
+        "since floats are dense near 0; or use a larger concentration."
     ),
     Status.CONTROL_MEAN: (
         "A control's average is many standard errors from its stated mean, so the value is "
@@ -81,7 +88,8 @@ ADVICE = {
     ),
     Status.COARSE_DRAWS: (
         "The distribution is so narrow beside its distance from 0 that rounding its draws can bias "
-        "the value. Draw the offset from the centre instead, or enable x64."
+        "the value; or counts or a log density are too large for their last digits. Draw the "
+        "offset from the centre instead, take the constant out of the log density, or enable x64."
     ),
     Status.LOST_REGION: (
         "The search hit the event in a region that the tuned proposal hardly reaches, so estimates "
@@ -107,6 +115,19 @@ ADVICE = {
     Status.NOT_CONVERGED: (
         "The run ended before its tolerance was met; `stopped` says why. Raise `max_n` or "
         "`max_seconds`, or reduce the variance, as jaxmc.auto does. A value near 0 needs `atol`."
+    ),
+    Status.JUMP: (
+        "f, a control or a density jumps at a place that the parameter moves, as a digital or a "
+        "barrier payoff does; or, under a second derivative, it has a kink there. The mean of the "
+        "draws' derivatives would miss that, so the derivative is NaN. Make it a parameter of a "
+        'distribution with a density, not a bound, and use gradient="auto"; or smooth the jump. '
+        "A singular covariance has no derivative either."
+    ),
+    Status.FIXED_KEY: (
+        "A function draws random numbers from a key that is the same for many draws, so they share "
+        "that noise and the error bar misses it. Put the random inputs in the distribution, as in "
+        "Joint({{'count': Poisson(3), 'sizes': Exponential(jnp.ones(30))}}), and read them from "
+        "the draw. Make any numbers that are meant to be fixed outside the function."
     ),
     Status.STUCK: (
         "A chain did not move in its whole second half. Take smaller steps, warm up for longer, or "
@@ -137,8 +158,12 @@ def names(status: int) -> str:
     return ", ".join(str(flag.name) for flag in Status(status))
 
 
-def warn(status: int, advice: Mapping[Status, str], stacklevel: int, **facts: Any) -> None:
-    """One warning for all the flags, attributed `stacklevel` frames above the caller."""
-    if status:
-        lines = (f"{flag.name}: {advice[flag].format(**facts)}" for flag in Status(status))
-        warnings.warn("\n".join(lines), ReliabilityWarning, stacklevel=stacklevel + 1)
+def warn(status: int, advice: Mapping[Status, str], **facts: Any) -> None:
+    """One warning for all the flags, attributed to the user's line that called jaxmc."""
+    if not status:
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    lines = (f"{flag.name}: {advice[flag].format(**facts)}" for flag in Status(status))
+    warnings.warn("\n".join(lines), ReliabilityWarning, stacklevel=level)

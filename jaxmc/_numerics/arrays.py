@@ -1,6 +1,5 @@
 """The working precision, and conversion of what users pass into arrays and counts."""
 
-import functools
 import numbers
 from typing import Any
 
@@ -8,7 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
+
+from .modes import with_usual_promotion
 
 
 def float_dtype() -> np.dtype:
@@ -26,6 +26,11 @@ def by_precision(single: Any, double: Any) -> Any:
 
 def is_traced(tree: Any) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def on_host_if_known(array: Any) -> Any:
+    """A NumPy array unless it is traced, so that a check on it needs nothing compiled."""
+    return array if is_traced(array) else np.asarray(array)
 
 
 def in_working_precision(tree: Any) -> Any:
@@ -49,6 +54,20 @@ def as_real(value: Any, name: str) -> Any:
     except (TypeError, ValueError):
         pass
     raise TypeError(f"`{name}` must be a real number or an array of real numbers; got {value!r}.")
+
+
+def check_not_merged(first: Any, second: Any, names: str) -> None:
+    """Raise if two different numbers round to one, which would leave no spread between them."""
+    if is_traced((first, second)):
+        return
+    pair = np.broadcast_arrays(np.asarray(first, np.float64), np.asarray(second, np.float64))
+    with np.errstate(over="ignore"):
+        merged = np.equal(*(x.astype(float_dtype()) for x in pair)) & np.not_equal(*pair)
+    if merged.any():
+        raise ValueError(
+            f"{names} in {float_dtype()}, which cannot tell {first} from {second}. Work with "
+            "offsets or in other units, or enable x64."
+        )
 
 
 def as_count(value: Any, name: str, minimum: int) -> int:
@@ -82,34 +101,7 @@ def _clip_value(x: Array, low: Array, high: Array) -> Array:
 
 
 @_clip_value.defjvp
+@with_usual_promotion
 def _clip_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     clipped = _clip_value(*primals)
     return clipped, jnp.broadcast_to(tangents[0], clipped.shape)
-
-
-@functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def refuse_derivative(value: Array, inputs: Any, reason: str) -> Array:
-    """`value`, which depends on `inputs` in a way that autodiff would take for no dependence."""
-    return value
-
-
-@functools.partial(refuse_derivative.defjvp, symbolic_zeros=True)
-def _refuse_derivative_jvp(reason: str, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    changes = jax.tree.leaves(tangents[1], is_leaf=lambda x: isinstance(x, SymbolicZero))
-    if not all(isinstance(change, SymbolicZero) for change in changes):
-        raise TypeError(f"{reason} Hold the parameters fixed with jax.lax.stop_gradient.")
-    return primals[0], tangents[0]
-
-
-@jax.custom_jvp
-def spoil_derivative(value: Array, inputs: Any) -> Array:
-    """`value`, with NaN as its derivative by `inputs`. Other results keep their derivatives."""
-    return value
-
-
-@functools.partial(spoil_derivative.defjvp, symbolic_zeros=True)
-def _spoil_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Any]:
-    value, change = primals[0], tangents[0]
-    changes = jax.tree.leaves(tangents[1], is_leaf=lambda x: isinstance(x, SymbolicZero))
-    moving = [jnp.sum(x) for x in changes if not isinstance(x, SymbolicZero)]
-    return value, jnp.full_like(value, jnp.nan) * sum(moving) if moving else change

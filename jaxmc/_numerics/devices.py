@@ -14,7 +14,7 @@ _AXIS = "jaxmc"
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """The same devices along one axis, whatever axes the user gave them."""
+    """The same devices along one axis, unless `jax.set_mesh` has fixed the user's own axes."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh) or mesh.empty:
@@ -22,6 +22,8 @@ def as_mesh(mesh: Any) -> Mesh | None:
             "`mesh` must be a jax.sharding.Mesh, such as "
             f'jax.make_mesh((jax.device_count(),), ("draws",)); got {mesh!r}.'
         )
+    if mesh.abstract_mesh == jax.sharding.get_abstract_mesh():
+        return mesh
     return Mesh(mesh.devices.ravel(), (_AXIS,))
 
 
@@ -33,13 +35,14 @@ class Team(NamedTuple):
     """The devices that each hold a part of a batch. Only reductions pass between them."""
 
     size: int = 1
+    axes: tuple = ()
 
     @property
     def member(self) -> Array:
-        return jnp.int32(0) if self.size == 1 else lax.axis_index(_AXIS)
+        return jnp.int32(0) if self.size == 1 else lax.axis_index(self.axes)
 
     def total(self, x: Any) -> Any:
-        return x if self.size == 1 else lax.psum(x, _AXIS)
+        return x if self.size == 1 else lax.psum(x, self.axes)
 
     def sum(self, x: Array, **options: Any) -> Array:
         return self.total(jnp.sum(x, **options))
@@ -49,27 +52,32 @@ class Team(NamedTuple):
 
     def max(self, x: Array, **options: Any) -> Array:
         own = lax.stop_gradient(jnp.max(x, **options))
-        return own if self.size == 1 else lax.pmax(own, _AXIS)
+        return own if self.size == 1 else lax.pmax(own, self.axes)
 
     def shared(self, parameters: Any) -> Any:
         """The same, with a gradient that takes in every device's part of the batch."""
-        return parameters if self.size == 1 else _with_mean_gradient(parameters)
+        return parameters if self.size == 1 else _with_mean_gradient(self.axes, parameters)
 
 
-@jax.custom_vjp
-def _with_mean_gradient(parameters: Any) -> Any:
+@functools.partial(jax.custom_vjp, nondiff_argnums=(0,))
+def _with_mean_gradient(axes: tuple, parameters: Any) -> Any:
     return parameters
 
 
 # The transpose of a total is a total, which has already multiplied each part by the team's size.
-_with_mean_gradient.defvjp(lambda x: (x, None), lambda _, slopes: (lax.pmean(slopes, _AXIS),))
+_with_mean_gradient.defvjp(
+    lambda _, x: (x, None), lambda axes, _, slopes: (lax.pmean(slopes, axes),)
+)
 
 
 def as_team(mesh: Mesh | None, function: Callable[..., Any], *inputs: Any) -> Any:
     """`function(team, *inputs)` on every device. All must reach the same result."""
     if mesh is None:
         return function(Team(), *inputs)
-    local, everywhere = functools.partial(function, Team(mesh.size)), PartitionSpec()
+    local, everywhere = (
+        functools.partial(function, Team(mesh.size, mesh.axis_names)),
+        PartitionSpec(),
+    )
     return jax.shard_map(
         local, mesh=mesh, in_specs=everywhere, out_specs=everywhere, check_vma=False
     )(*inputs)
@@ -81,7 +89,7 @@ def on_each_device(mesh: Mesh | None, function: Callable[..., Any], *inputs: Any
     def local(team: Team, *inputs: Any) -> Any:
         results = function(team.member, *inputs)
         return jax.tree.map(
-            lambda x: x[None] if team.size == 1 else lax.all_gather(x, _AXIS), results
+            lambda x: x[None] if team.size == 1 else lax.all_gather(x, team.axes), results
         )
 
     return as_team(mesh, local, *inputs)
@@ -93,7 +101,7 @@ def from_each_process(mesh: Mesh | None, number: int) -> list[int]:
         return [int(number)]
     own = np.full(1, number, np.int32)
     spread = jax.make_array_from_callback(
-        (mesh.size,), NamedSharding(mesh, PartitionSpec(_AXIS)), lambda _: own
+        (mesh.size,), NamedSharding(mesh, PartitionSpec(mesh.axis_names)), lambda _: own
     )
     return np.asarray(_gatherer(mesh)(spread)).tolist()
 

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from . import coefficients
+from .modes import with_usual_promotion
 
 
 def polynomial(terms: Sequence[Any], x: Array) -> Array:
@@ -103,7 +104,7 @@ def _define_derivative(logarithm: Any, argument: Callable[[Array], Array]) -> No
         h = jnp.where(usable, x - fixed, 0) / jnp.where(usable, size, 1)
         return logarithm(fixed) + h * (1 - h * (1 / 2 - h / 3)), change / argument(x)
 
-    logarithm.defjvp(rule)
+    logarithm.defjvp(with_usual_promotion(rule))
 
 
 _define_derivative(log_positive, lambda x: x)

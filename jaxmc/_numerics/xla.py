@@ -12,6 +12,7 @@ from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
 from .arrays import float_dtype, is_traced
+from .modes import with_usual_promotion
 
 T = TypeVar("T")
 LONGEST_WRITTEN_OUT = 32
@@ -176,6 +177,7 @@ def vmap_in_groups(plan: Callable[[int], tuple[Callable[..., T], int]]) -> Calla
     single = custom_vmap(lambda *args: plan(1)[0](*args))
 
     @single.def_vmap
+    @with_usual_promotion
     def rule(size: int, batched: list, *args: Any) -> tuple[T, Any]:
         def plan_outer(outer_size: int) -> tuple[Callable[..., T], int]:
             member, room = plan(size * outer_size)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._numerics.arrays import as_count, limits
+from .._numerics.modes import with_usual_promotion_in_methods
 from .._numerics.pytrees import pytree
 from .._numerics.xla import jit_wide, numbers_at_once, own_kernel
 from .stream import advance, in_order, independent_points, key_words, start, stream_of, unfold
@@ -18,6 +19,7 @@ Generator = Callable[[Array, Array, int], Array]
 """From a stream, a position in it and a number of pairs to a block of points."""
 
 
+@with_usual_promotion_in_methods
 class Points(abc.ABC):
     """The base class of the rules that place points in the unit cube."""
 

@@ -34,3 +34,4 @@ class Label(enum.IntEnum):
     SINGLE_STEP = 6
     GIBBS_BLOCK = 7
     ANNEALING_PILOT = 8
+    BOUND_SEARCH = 9

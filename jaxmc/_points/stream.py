@@ -20,6 +20,8 @@ from .._numerics.xla import own_kernel
 from .labels import Label, Role
 from .threefry import threefry
 
+STREAM_SCOPE = "jaxmc_stream"
+"""Marks, in a traced function, where a key is turned into draws."""
 _GOLDEN = np.uint32(0x9E3779B9)
 _MASK = np.array([0x243F6A89, 0xB7E15163], np.uint32)  # Odd numbers from the digits of pi and e.
 
@@ -50,7 +52,8 @@ def stream_of(words: Array) -> Array:
     first, *others = jnp.pad(words.ravel(), (0, words.size % 2)).reshape(-1, 2)
     for pair in others:
         first = jnp.stack(threefry(pair, *first))
-    return first + _MASK
+    with jax.named_scope(STREAM_SCOPE):
+        return first + _MASK
 
 
 def pilot_stream() -> Array:

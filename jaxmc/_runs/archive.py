@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-VERSION = 1
+VERSION = 2
 MOST_BYTES, MOST_JSON_BYTES, DEEPEST = 2**30, 2**24, 64
 _MANIFEST = "jaxmc.json"
 

@@ -37,7 +37,9 @@ _RECORDS = (
     Frame,
 )
 _NEVER_STORED = ("Target", "Scores", "Record", "Foreign")
-# Laws that hold traced functions are stored as the arguments of their constructors.
+_NEW_IN_VERSION_2 = ("_excess",)
+"""Fields that are None in the objects of older files."""
+# Laws that hold functions are stored as the arguments of their constructors.
 _ARGUMENTS: dict[str, Callable[[Any], dict[str, Any]]] = {
     "Transformed": lambda d: {"dist": d.dist, "forward": d.forward, "inverse": d.inverse},
     "Compound": lambda d: {"prior": d.prior, "conditional": d.conditional},
@@ -48,6 +50,12 @@ _ARGUMENTS: dict[str, Callable[[Any], dict[str, Any]]] = {
         "proposal": d.proposal,
         "log_bound": d.log_bound,
         "log_squeeze": d._squeeze,
+    },
+    "Unnormalized": lambda d: {
+        "log_density": d.log_density,
+        "low": d._named.present(d.low) if d._named else d.low,
+        "high": d._named.present(d.high) if d._named else d.high,
+        "shape": d._named.describe("shape") if d._named else d.shape,
     },
     "AdaptiveRejection": lambda d: {
         "log_density": d._target,
@@ -180,6 +188,7 @@ def _built(cls: Any, fields: dict[str, Any]) -> Any:
             ) from error
     if issubclass(cls, tuple) or cls in _RECORDS:
         return cls(**fields)
+    fields = {name: None for name in _NEW_IN_VERSION_2 if name in _field_names(cls)} | fields
     if set(fields) != set(_field_names(cls)):
         raise ValueError(f"a {cls.__name__} has the wrong fields")
     built = assemble(cls, **fields)

@@ -27,20 +27,24 @@ from .._estimators.ratio import with_frame
 from .._estimators.result import Estimate, History
 from .._estimators.status import Status
 from .._estimators.sums import Sums, empty_sums
-from .._numerics.arrays import as_count, is_traced
+from .._numerics.arrays import as_count, is_traced, limits
 from .._numerics.devices import as_mesh, device_count, from_each_process
-from .._numerics.pytrees import replace
+from .._numerics.pytrees import as_rows, replace
 from .._numerics.xla import jit_wide
 from .._points.base import IID, Points
 from .._points.stream import key_words, stream_of
+from .._tracing.public import public
 from .archive import PathLike, remove_drafts
 from .checkpoint import Checkpoint, State
 from .schedule import arranged, make_schedule
 from .stopping import FATAL, Tolerance
 
 _USUAL_RTOL, _STEP_SECONDS, _FRAME_DRAWS = 1e-3, 0.25, 2**16
+# A repeated estimate may differ by this share of its error, and by so many roundings.
+_SAME_SHARE, _ROUNDINGS = 1e-3, 16
 
 
+@public
 def converge(
     key: Array,
     f: Callable[..., Any],
@@ -105,7 +109,9 @@ def converge(
     if len(set(from_each_process(mesh, state.done))) > 1:
         raise ValueError("The processes see different checkpoints. Put it where they all can read.")
     run = _Run(arranged(problem, state.schedule), np.asarray(words), mesh, state, max_n)
-    if file and mesh is not None and jax.process_index() != mesh.devices[0].process_index:
+    if file and file.needs_replay and not run.repeats_its_start():
+        file.refuse_another()
+    if file and mesh is not None and jax.process_index() != mesh.devices.flat[0].process_index:
         file = None
 
     saved, stopped = -math.inf, ""
@@ -197,6 +203,23 @@ class _Run:
         if self._is_at_check(last):
             estimate = _recorded(estimate)
         self.state = self.state._replace(done=last, sums=sums, estimate=estimate)
+
+    def repeats_its_start(self) -> bool:
+        """Whether a new run gives the first stored estimate in which the values have varied."""
+        history = self.estimate_with_latest().history
+        assert history is not None
+        errors = as_rows(history.stderr) > 0
+        look = int(
+            np.argmax(errors.sum(axis=1) >= max(errors[-1].sum(), 1)) if errors.any() else -1
+        )
+        n, first = int(history.n[look]), State(self.state.schedule, 0, None, None, None)
+        again = _Run(replace(self.problem, frame=None), self.words, self.plans[0].mesh, first, n)
+        while again.n < n:
+            again.advance(_STEP_SECONDS)
+        old, error = (as_rows(rows)[look] for rows in (history.value, history.stderr))
+        new = as_rows(jax.tree.map(lambda x: x[None], again.estimate.value))[0]
+        rounding = _ROUNDINGS * limits().eps * (abs(old) + error * math.sqrt(n))
+        return bool(np.all(abs(new - old) <= _SAME_SHARE * error + rounding))
 
     def estimate_with_latest(self) -> Estimate:
         return self.estimate if self._is_at_check(self.state.done) else _recorded(self.estimate)

@@ -4,11 +4,13 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from .._tracing.public import public
 from . import archive
 from .archive import PathLike
 from .codec import decode, encode
 
 
+@public
 def save(path: PathLike, obj: Any) -> None:
     """Write a distribution, a `Tuned`, an `Estimate`, or a dict, list or tuple of them, to a file.
 
@@ -22,6 +24,7 @@ def save(path: PathLike, obj: Any) -> None:
     archive.write(path, "object", *encode(obj))
 
 
+@public
 def load(path: PathLike, *, functions: Mapping[str, Callable] | Sequence[Callable] = ()) -> Any:
     """Read what `save` wrote, or the latest `Estimate` in a checkpoint. Loading runs no code.
 

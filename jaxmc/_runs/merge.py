@@ -13,6 +13,7 @@ from .._estimators.result import Estimate, t_quantile
 from .._estimators.status import ADVICE, Status, combine
 from .._numerics.arrays import is_traced, limits
 from .._numerics.pytrees import as_rows
+from .._tracing.public import public
 
 _CHANCE_OF_ALARM = 1e-6
 _ADVICE = ADVICE | {
@@ -22,6 +23,7 @@ _ADVICE = ADVICE | {
 }
 
 
+@public
 def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
     """One estimate from independent ones of the same quantity: a list, or the result of a `vmap`.
 

@@ -7,7 +7,9 @@ from typing import Any
 import jax
 
 from .._numerics.pytrees import pytree, static
-from .traced import Program, explaining
+from .capture import capture
+from .program import Program
+from .traced import explaining
 
 
 @pytree
@@ -21,13 +23,12 @@ class Closure:
         return jax.tree.unflatten(self.structure, results)
 
 
-def close(function: Callable, name: str, *examples: Any, owner: Any = None) -> Closure:
-    """Trace a function for arguments like `examples`. `owner` is the user's object inside it."""
+def close(function: Callable, name: str, *examples: Any) -> Closure:
+    """Trace a function for arguments like `examples`. The first is the one that is random."""
     with explaining(name):
-        # A new lambda, since JAX would answer from its cache for the same function.
-        closed, shapes = jax.make_jaxpr(lambda *args: function(*args), return_shape=True)(*examples)
-    program = Program(closed.jaxpr, owner or function)
-    return Closure(list(closed.consts), program, jax.tree.structure(shapes))
+        jaxpr, constants, shapes = capture(function, *examples)
+    program = Program(jaxpr, name, -len(jax.tree.leaves(examples)))
+    return Closure(constants, program, jax.tree.structure(shapes))
 
 
 def takes_a_key(function: Callable) -> bool:

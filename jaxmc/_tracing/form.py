@@ -38,6 +38,12 @@ class Form(NamedTuple):
     def has(self, measure: str) -> bool:
         return any(entry.measure == measure for entry in self.entries)
 
+    @property
+    def continuous_numbers(self) -> np.ndarray:
+        """Which numbers of the one array can take the values between two draws."""
+        marks = [entry.measure != "discrete" and entry.kind == "real" for entry in self.entries]
+        return np.repeat(marks, [math.prod(e.shape) for e in self.entries]).reshape(self.shape)
+
     def describe(self, field: str) -> Any:
         return jax.tree.unflatten(self.structure, [getattr(entry, field) for entry in self.entries])
 

@@ -1,16 +1,22 @@
 """Functions that JAX cannot trace, called on the host a batch at a time."""
 
-import functools
-from collections.abc import Callable, Sequence
+import contextlib
+import dataclasses
+import re
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
 
-from .._numerics.arrays import float_dtype, refuse_derivative
+from .._numerics.arrays import float_dtype
+from .._numerics.autodiff import refuse_derivative
+from .program import Same, identity_of
 
 _NO_DERIVATIVE = "A function on the host has no derivative. Use gradient='score' for `dist`."
+_WRONG_RESULT = re.compile(r"on_host: `fn` returned [^{]*? takes one draw\.")
 
 
 def on_host(
@@ -39,54 +45,124 @@ def on_host(
     kind = np.dtype(dtype)
     result_shape = np.broadcast_shapes(shape)  # type: ignore[arg-type]
 
-    def call(x: Any, args: tuple, count: int) -> np.ndarray:
-        if not batched:
-            draws = (jax.tree.map(lambda leaf, i=i: leaf[i], x) for i in range(count))
-            return np.array([fn(draw, *args) for draw in draws])
-        return np.asarray(fn(x, *args))
+    def wrapped(x: Any, *args: Any) -> Any:
+        leaves, structure = jax.tree.flatten(args)
+        fixed = [None if isinstance(v, Array | np.ndarray | np.generic) else v for v in leaves]
+        arrays = [leaf for leaf, mark in zip(leaves, fixed, strict=True) if mark is None]
+        inputs = jax.tree.map(jnp.asarray, lax.stop_gradient((x, arrays)))
+        result = np.dtype(jax.dtypes.canonicalize_dtype(kind))
+        dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(inputs))
+        call = HostCall(fn, result_shape, kind, batched, structure, fixed, dtypes, result)
+        words = jax.pure_callback(
+            call,
+            jax.eval_shape(_packed, jax.ShapeDtypeStruct(result_shape, result)),
+            jnp.zeros((), jnp.float32),
+            *jax.tree.map(_packed, inputs),
+            vmap_method="expand_dims",
+        )
+        return refuse_derivative(_unpacked(words, result), (x, arrays), _NO_DERIVATIVE)
 
-    # JAX compares callbacks by identity, so each form of the call is made once.
-    @functools.cache
-    def callback(structure: Any, fixed: tuple, result: np.dtype) -> Callable:
-        def on_arrays(marker: Any, x: Any, arrays: list) -> np.ndarray:
-            values = _over_batches(
-                functools.partial(checked, structure, fixed), marker.ndim, x, arrays
-            )
-            with np.errstate(over="ignore"):
-                return values.astype(result)
+    wrapped.__name__ = wrapped.__qualname__ = getattr(fn, "__name__", "on_host")
+    return wrapped
 
-        return on_arrays
 
-    def checked(structure: Any, fixed: tuple, x: Any, arrays: list) -> np.ndarray:
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class HostCall:
+    """One form of a call to a user's function. Equal ones share their compiled code."""
+
+    fn: Callable
+    shape: tuple[int, ...]
+    kind: np.dtype
+    batched: bool
+    structure: Any
+    fixed: list
+    """The leaves of `args`, with None for each array."""
+    input_dtypes: tuple[np.dtype, ...]
+    result_dtype: np.dtype
+
+    @property
+    def _identity(self) -> tuple:
+        # Equal objects may part later, so only plain values are compared by what they are.
+        plain = (bool, int, float, complex, str, bytes, type(None))
+        fixed = tuple(identity_of(v) if type(v) in plain else Same(v) for v in self.fixed)
+        options = self.shape, self.kind, self.batched, self.input_dtypes, self.result_dtype
+        owner = getattr(self.fn, "__self__", None), getattr(self.fn, "__func__", self.fn)
+        return *map(Same, owner), self.structure, fixed, options
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, HostCall) and self._identity == other._identity
+
+    def __repr__(self) -> str:
+        return "on_host"
+
+    def __call__(self, marker: Any, *inputs: Any) -> np.ndarray:
+        """The marker is a number, so its axes are those that vmap added."""
+        leaves, structure = jax.tree.flatten(inputs)
+        pairs = zip(map(np.asarray, leaves), self.input_dtypes, strict=True)
+        x, arrays = jax.tree.unflatten(structure, [_unpacked(*pair) for pair in pairs])
+        values = _over_batches(self._checked, marker.ndim, x, arrays)
+        with np.errstate(over="ignore"):
+            return _packed(values.astype(self.result_dtype))
+
+    def _checked(self, x: Any, arrays: list) -> np.ndarray:
         count, given = len(jax.tree.leaves(x)[0]), iter(arrays)
-        leaves = [next(given)[()] if leaf is None else leaf for leaf in fixed]
-        values = call(x, jax.tree.unflatten(structure, leaves), count)
-        if values.shape != (count, *result_shape) or not np.can_cast(
-            values.dtype, kind, "same_kind"
-        ):
+        leaves = [next(given)[()] if leaf is None else leaf for leaf in self.fixed]
+        args = jax.tree.unflatten(self.structure, leaves)
+        if self.batched:
+            values = np.asarray(self.fn(x, *args))
+        else:
+            draws = (jax.tree.map(lambda leaf, i=i: leaf[i], x) for i in range(count))
+            values = np.array([self.fn(draw, *args) for draw in draws])
+        shape = (count, *self.shape)
+        if values.shape != shape or not np.can_cast(values.dtype, self.kind, "same_kind"):
             raise ValueError(
                 f"on_host: `fn` returned {values.dtype} of shape {values.shape} for {count} draws, "
-                f"not {kind} of shape {(count, *result_shape)}. Give on_host the `shape` and the "
+                f"not {self.kind} of shape {shape}. Give on_host the `shape` and the "
                 "`dtype` of one value, or batched=False if `fn` takes one draw."
             )
         return values
 
-    def wrapped(x: Any, *args: Any) -> Any:
-        leaves, structure = jax.tree.flatten(args)
-        fixed = tuple(
-            None if isinstance(v, jax.Array | np.ndarray | np.generic) else v for v in leaves
-        )
-        arrays = [leaf for leaf, mark in zip(leaves, fixed, strict=True) if mark is None]
-        result = jax.ShapeDtypeStruct(result_shape, jax.dtypes.canonicalize_dtype(kind))
-        inputs = jnp.zeros((), float_dtype()), *jax.lax.stop_gradient((x, arrays))
-        values = jax.pure_callback(
-            callback(structure, fixed, result.dtype), result, *inputs, vmap_method="expand_dims"
-        )
-        inexact = jnp.issubdtype(kind, jnp.inexact)
-        return refuse_derivative(values, (x, arrays), _NO_DERIVATIVE) if inexact else values
 
-    wrapped.__name__ = wrapped.__qualname__ = getattr(fn, "__name__", "on_host")
-    return wrapped
+@contextlib.contextmanager
+def explaining_host_errors() -> Iterator[None]:
+    """Raise jaxmc's complaint about a host function, which XLA buries in an error of its own."""
+    try:
+        yield
+    except (jax.errors.JaxRuntimeError, ValueError) as error:
+        found = _WRONG_RESULT.search(str(error))
+        if found is None or found[0] == str(error):
+            raise
+        raise ValueError(found[0]) from None
+
+
+def _is_wide(dtype: Any) -> bool:
+    return np.dtype(dtype) in (np.float64, np.int64, np.uint64, np.complex128)
+
+
+def _packed(x: Any) -> Any:
+    """64-bit numbers as words along a last axis.
+
+    A callback may run in another thread, which does not see `jax.enable_x64` and would round them.
+    """
+    if not _is_wide(x.dtype):
+        return x
+    if isinstance(x, np.ndarray):
+        return np.ascontiguousarray(x[..., None]).view(np.uint32)
+    parts = (x.real, x.imag) if jnp.iscomplexobj(x) else (x,)
+    return jnp.concatenate([lax.bitcast_convert_type(part, jnp.uint32) for part in parts], axis=-1)
+
+
+def _unpacked(words: Any, dtype: np.dtype) -> Any:
+    if not _is_wide(dtype):
+        return words
+    if isinstance(words, np.ndarray):
+        return np.ascontiguousarray(words).view(dtype)[..., 0]
+    if dtype != np.complex128:
+        return lax.bitcast_convert_type(words, dtype)
+    return lax.complex(*(_unpacked(part, float_dtype()) for part in jnp.split(words, 2, axis=-1)))
 
 
 def _over_batches(call: Callable, axes: int, x: Any, arrays: list) -> np.ndarray:

@@ -3,7 +3,7 @@
 XLA's CPU backend adds up a whole window for each entry of a cumsum, one number at a time; in a
 batch of draws, a loop along the path is vectorised across the batch instead. Its float64
 logarithms stop the vector units for all that is fused with them. Short reductions are written
-out.
+out. None of these is less accurate than what it replaces.
 """
 
 import functools
@@ -16,6 +16,7 @@ from jax import Array, lax
 
 from .._numerics.elementary import log, log1p
 from .._numerics.xla import reduce_entries
+from .jaxprs import is_inexact
 
 _CUMULATIVE = {"cumsum": (lax.add, 0, lax.cumsum), "cumprod": (lax.mul, 1, lax.cumprod)}
 _REDUCTIONS = {
@@ -27,6 +28,8 @@ _REDUCTIONS = {
 _LOGARITHMS = {"log": log, "log1p": log1p}
 # A longer path leaves few draws in a chunk, and gains accuracy from XLA's tree of sums.
 _LONGEST_LOOP = 1024
+# XLA too adds this many numbers one after another.
+_LONGEST_PLAIN_SUM = 16
 
 
 def with_fast_forms(jaxpr: Any) -> Any:
@@ -38,6 +41,8 @@ def with_fast_forms(jaxpr: Any) -> Any:
 
 def _rewritten(equation: Any) -> Any:
     name, parameters = equation.primitive.name, equation.params
+    if name != "jit" and any(map(_is_short_float, equation.invars)):
+        return equation
     if (
         name in _CUMULATIVE
         and 1 < equation.invars[0].aval.shape[parameters["axis"]] <= _LONGEST_LOOP
@@ -53,6 +58,11 @@ def _rewritten(equation: Any) -> Any:
         if (inner := with_fast_forms(called.jaxpr)) is not called.jaxpr:
             return _as_call(equation, functools.partial(jax.core.eval_jaxpr, inner, called.consts))
     return equation
+
+
+def _is_short_float(variable: Any) -> bool:
+    """XLA keeps more digits than such a type has, which a rewrite would round away."""
+    return is_inexact(variable) and variable.aval.dtype.itemsize < 4
 
 
 def _as_call(equation: Any, function: Callable) -> Any:
@@ -76,6 +86,21 @@ def _cumulative(
 
         path = jnp.moveaxis(x, axis, 0)
         start = jnp.full_like(path[0], neutral)
-        return jnp.moveaxis(lax.scan(step, start, path, reverse=reverse)[1], 0, axis)
+        if combine is lax.add and x.dtype.kind in "fc" and len(path) > _LONGEST_PLAIN_SUM:
+            totals = lax.scan(_compensated_step, (start, start), path, reverse=reverse)[1]
+        else:
+            totals = lax.scan(step, start, path, reverse=reverse)[1]
+        return jnp.moveaxis(totals, 0, axis)
 
     return lax.platform_dependent(x, cpu=loop, default=lambda x: native(x, axis, reverse))
+
+
+def _compensated_step(
+    state: tuple[Array, Array], entry: Array
+) -> tuple[tuple[Array, Array], Array]:
+    """Kahan's sum. A plain one would gather more rounding than XLA's tree does."""
+    before, excess = state
+    added = entry - excess
+    total = before + added
+    excess = lax.stop_gradient((total - before) - added)
+    return (total, jnp.where(jnp.isfinite(excess), excess, 0)), total

@@ -1,63 +1,34 @@
 """A user's function as a program and the arrays that it reads.
 
 It is traced again at each call, and compiled code is looked up by the program, not by the
-function's identity. So a changed global variable is never stale, a lambda written inside a loop
-compiles once, and arrays that the function closes over can be differentiated.
+function's identity. So a lambda written inside a loop compiles once, arrays that the function
+closes over can be differentiated, and a changed global variable is seen, unless JAX's own cache of
+a `jit` or `scan` body hides it.
 """
 
 import contextlib
-import hashlib
 import itertools
 import math
-import os
-import re
 from collections.abc import Callable, Iterator
-from pathlib import Path
 from typing import Any
 
 import jax
-import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._numerics.arrays import float_dtype, limits
+from .._numerics.modes import users_promotion
 from .._numerics.pytrees import pytree, static
+from .capture import capture
+from .dependence import DRAW, union
 from .form import Form
+from .jaxprs import all_equations, nested
 from .layout import Layout, flatten_values
+from .program import Program
 from .rewrites import with_fast_forms
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
-_COMPARISONS = {"lt", "le", "gt", "ge", "eq", "ne", "sign", "argmax", "argmin"}
-_JUMPS = _COMPARISONS | {"floor", "ceil", "round", "rem", "gather", "pure_callback"}
-_KINKS = {"abs", "max", "min", "clamp", "reduce_max", "reduce_min", "cummax", "cummin", "sort"}
-_LIBRARIES = [
-    f"{folder}{os.sep}" for folder in (Path(jax.__file__).parent, Path(__file__).parents[1])
-]
-
-
-class Program:
-    """A jaxpr that compares equal to any other that computes the same."""
-
-    def __init__(self, jaxpr: Any, function: Callable) -> None:
-        self.jaxpr, self.name = jaxpr, getattr(function, "__name__", "")
-        text = str(jaxpr)
-        opaque = any(map(_is_opaque, _all_equations(jaxpr)))
-        self._function = function if opaque else None
-        self._identity = (text, id(self._function), tuple(map(_digest, _hidden_constants(jaxpr))))
-
-    def digest(self) -> bytes:
-        """The same in every process that has the same JAX."""
-        text = re.sub(r"0x[0-9a-f]+|\S+\.py:\d+", "", self._identity[0])
-        return hashlib.sha256(
-            text.encode() + b"".join(map(_content_digest, _hidden_constants(self.jaxpr)))
-        ).digest()
-
-    def __hash__(self) -> int:
-        return hash(self._identity)
-
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, Program) and self._identity == other._identity
 
 
 @pytree
@@ -81,6 +52,10 @@ class Traced:
 
         return jax.vmap(one, in_axes=-1, out_axes=-1)(draws)
 
+    def as_written(self, x: Array) -> Array:
+        """The values for one draw, with none of its operations replaced."""
+        return jax.core.eval_jaxpr(self.program.jaxpr, self.constants, x, *self.arguments)[0]
+
     def entrywise(self, x: Array) -> Array:
         """A function from one number to one number, applied to each entry."""
         return self(x.ravel())[0].reshape(x.shape)
@@ -88,35 +63,46 @@ class Traced:
     @property
     def may_jump(self) -> bool:
         """Whether it has an operation that can be discontinuous in the draw."""
-        return self._uses(_JUMPS)
+        return any(step.may_jump for step in self.program.flow.all_steps())
 
     @property
     def has_kinks(self) -> bool:
         """Whether it has an operation that is not analytic in the draw."""
-        return self._uses(_JUMPS | _KINKS)
+        return any(step.has_kink for step in self.program.flow.all_steps())
+
+    @property
+    def may_blow_up(self) -> bool:
+        """Whether it has an operation that can be infinite at a finite draw."""
+        return any(step.may_blow_up for step in self.program.flow.all_steps())
+
+    @property
+    def reads_last_digits(self) -> bool:
+        """Whether it takes a remainder of the draw, or tests it for equality."""
+        steps = self.program.flow.all_steps()
+        return any(step.name in ("rem", "eq", "ne") and union(step.marks) & DRAW for step in steps)
 
     @property
     def calls_host(self) -> bool:
-        return self._uses({"pure_callback"})
-
-    def _uses(self, names: set[str]) -> bool:
-        equations = (e for outer in self._varying() for e in _with_nested(outer))
-        return any(equation.primitive.name in names for equation in equations)
-
-    def _varying(self) -> Iterator[Any]:
-        """The outermost equations that depend on the draw."""
-        jaxpr = self.program.jaxpr
-        varying = {id(jaxpr.invars[len(jaxpr.invars) - len(self.arguments) - 1])}
-        for equation in jaxpr.eqns:
-            if any(id(variable) in varying for variable in equation.invars):
-                varying.update(id(variable) for variable in equation.outvars)
-                yield equation
+        return bool(self.program.callbacks)
 
     @property
     def footprint(self) -> int:
         """The size of the largest array that is computed from a draw."""
-        outputs = (v for outer in self._varying() for e in _with_nested(outer) for v in e.outvars)
+        outer = [step.equation for step in self.program.flow.steps if union(step.marks) & DRAW]
+        inner = (e for equation in outer for part in nested(equation) for e in all_equations(part))
+        outputs = (v for equation in (*outer, *inner) for v in equation.outvars)
         return max([1, *(math.prod(getattr(v.aval, "shape", ())) for v in outputs)])
+
+
+def traced_in(tree: Any) -> list[Traced]:
+    """The users' functions in a pytree."""
+    nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
+    return [node for node in nodes if isinstance(node, Traced)]
+
+
+def has_fixed_noise(tree: Any) -> bool:
+    """Whether a user's function in a pytree gives every draw the same random numbers."""
+    return any(function.program.flow.has_fixed_noise for function in traced_in(tree))
 
 
 def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = False) -> Traced:
@@ -136,9 +122,15 @@ def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = 
     *hopeful, last = itertools.product(inputs, integers)
     for attempt in hopeful:
         try:
-            return _trace(function, name, form, args, stack, *attempt)
+            traced = _trace(function, name, form, args, stack, *attempt)
         except (TypeError, IndexError, ValueError):
             continue
+        # Python code on the host needs no trace, and may count with an int.
+        passes_int = any(
+            flag and type(x) is int for x, flag in zip(leaves, attempt[0], strict=True)
+        )
+        if not (passes_int and traced.calls_host):
+            return traced
     with explaining(name):
         try:
             return _trace(function, name, form, args, stack, *last)
@@ -212,65 +204,15 @@ def _trace(
     def flat(x: Array, *traced: Array) -> Array:
         remaining = iter(traced)
         filled = [next(remaining) if flag else v for v, flag in zip(leaves, is_input, strict=True)]
-        values = function(form.present(x, integers), *jax.tree.unflatten(structure, filled))
+        draw = form.present(x, integers)
+        with users_promotion():
+            values = function(draw, *jax.tree.unflatten(structure, filled))
         if stack and isinstance(values, list | tuple):
             values = jnp.asarray(values)
         columns, layout = flatten_values(values, name)
         layouts.append(layout)
         return columns
 
-    closed = jax.make_jaxpr(flat)(jax.ShapeDtypeStruct(form.shape, float_dtype()), *inputs)
-    return Traced(list(closed.consts), inputs, Program(closed.jaxpr, function), layouts[0])
-
-
-def _nested(equation: Any) -> Iterator[Any]:
-    """The jaxprs, open or closed, among an equation's parameters."""
-    for parameter in equation.params.values():
-        for item in parameter if isinstance(parameter, tuple | list) else (parameter,):
-            if hasattr(item, "eqns"):
-                yield item
-
-
-def _all_equations(jaxpr: Any) -> Iterator[Any]:
-    for equation in jaxpr.eqns:
-        yield from _with_nested(equation)
-
-
-def _with_nested(equation: Any) -> Iterator[Any]:
-    yield equation
-    for inner in _nested(equation):
-        yield from _all_equations(inner)
-
-
-def _is_opaque(equation: Any) -> bool:
-    """Whether it holds Python code that its text does not show: a callback, or a user's rule."""
-    name = equation.primitive.name
-    if not name.startswith("custom_"):
-        return "callback" in name
-    sources = [
-        str(getattr(inner, "jaxpr", inner).debug_info.func_src_info) for inner in _nested(equation)
-    ]
-    return not sources or not all(any(home in source for home in _LIBRARIES) for source in sources)
-
-
-def _hidden_constants(jaxpr: Any) -> Iterator[Any]:
-    """The values inside a jaxpr, which its text may shorten or leave out."""
-    literal = jax.extend.core.Literal
-    yield from (v.val for v in getattr(jaxpr, "jaxpr", jaxpr).outvars if type(v) is literal)
-    for equation in jaxpr.eqns:
-        yield from (v.val for v in equation.invars if type(v) is literal)
-        for inner in _nested(equation):
-            yield from getattr(inner, "consts", ())
-            yield from _hidden_constants(inner)
-
-
-def _digest(value: Any) -> Any:
-    if isinstance(value, Array) and value.size > 4096:
-        return id(value)  # Immutable, and kept alive by the Program that holds its jaxpr.
-    return _content_digest(value)
-
-
-def _content_digest(value: Any) -> bytes:
-    if jax.dtypes.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.prng_key):
-        value = jax.random.key_data(value)
-    return hashlib.blake2b(np.asarray(value).tobytes(), digest_size=16).digest()
+    jaxpr, constants, _ = capture(flat, jax.ShapeDtypeStruct(form.shape, float_dtype()), *inputs)
+    program = Program(jaxpr, getattr(function, "__name__", ""), -1 - len(inputs))
+    return Traced(constants, inputs, program, layouts[0])

@@ -29,6 +29,7 @@ from .._points.labels import Label
 from .._points.normals import log_standard_normal
 from .._points.sobol import Sobol
 from .._points.stream import derive, key_words, stream_of
+from .._tracing.public import public
 from .budget import FEWEST_TO_TUNE, Budget, make_budget
 from .candidates import CANDIDATES, Trial, cores_of, fit_candidates, try_candidates
 from .explore import Modes, explore
@@ -54,6 +55,7 @@ _ADVICE = ADVICE | {
 }
 
 
+@public
 def auto(
     key: Array, f: Callable[..., Any], dist: Distribution, n: int | float, *, args: Any = ()
 ) -> Estimate:
@@ -84,6 +86,7 @@ def auto(
     return report(_run(key, problem, dist, as_count(n, "n", 2)), problem, _ADVICE)
 
 
+@public
 def tail_probability(
     key: Array,
     score: Callable[..., Any],

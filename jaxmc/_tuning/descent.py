@@ -1,7 +1,7 @@
 """Stochastic gradient descent on the log of the variance, with a fresh batch at each step."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +19,7 @@ from .._points.stream import advance, position_of
 from .parameters import Frozen, no_step, take_step
 from .weights import normalised
 
+Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 _LEARNING_RATE = 0.05
 # A perfect proposal has variance 0, where the log's gradient blows up. Adding the square of
 # this share of the mean leaves the minimum where it is.
@@ -70,7 +71,7 @@ def descend(
     pairs: int,
     steps: int,
     frozen: Frozen,
-    optimizer: optax.GradientTransformation | None,
+    optimizer: Optimizer | None,
     team: Team,
     on_step: Callable | None,
 ) -> Descent:
@@ -78,7 +79,7 @@ def descend(
     origin = problem.proposal
     params = no_step(origin, frozen), jnp.zeros((problem.outputs, problem.regressors))
     count = sum(leaf.size for leaf in jax.tree.leaves(params))
-    optimizer = optax.with_extra_args_support(optimizer or default_optimizer(count, steps))
+    optimizer = _on_plain_parameters(optimizer or default_optimizer(count, steps), params)
     averaged = max(1, round(_AVERAGED_SHARE * steps))
 
     def step(carry: Any, index: Array) -> tuple[Any, Any]:
@@ -137,6 +138,25 @@ def descend(
         diverged |= ~take_step(origin, mean[0], frozen)._is_valid()
     fitted = choose(diverged, origin, take_step(origin, mean[0], frozen))
     return Descent(fitted, chart.at(jnp.where(diverged, 0, mean[1])), history, bad.sum(), diverged)
+
+
+def _on_plain_parameters(
+    optimizer: Optimizer, params: Any
+) -> optax.GradientTransformationExtraArgs:
+    """`optax.lookahead` wants a slow copy of the parameters, which is kept in the state here."""
+    if isinstance(optimizer, optax.MultiSteps):
+        optimizer = optimizer.gradient_transformation()
+    inner = optax.with_extra_args_support(optimizer)
+    synced = optax.LookaheadParams.init_synced
+    if not isinstance(jax.eval_shape(inner.init, synced(params)), optax.LookaheadState):
+        return inner
+
+    def update(gradient: Any, state: Any, params: Any, **extras: Any) -> tuple[Any, Any]:
+        slow, own = state
+        updates, own = inner.update(gradient, own, optax.LookaheadParams(params, slow), **extras)
+        return updates.fast, (optax.apply_updates(slow, updates.slow), own)
+
+    return optax.GradientTransformationExtraArgs(lambda x: (x, inner.init(synced(x))), update)
 
 
 def _swap_fitted(proposal: Any, fitted: Any) -> Any:

@@ -8,12 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import optax
 from jax import Array, lax
 from jax.sharding import Mesh
 
 from .._distributions.base import Distribution
-from .._distributions.foreign import Foreign
+from .._distributions.foreign import Foreign, converted
 from .._distributions.scores import NormalScores
 from .._estimators.conclude import shaped_coefficients
 from .._estimators.controls import BaseControl, as_controls
@@ -28,9 +27,11 @@ from .._numerics.pytrees import replace
 from .._numerics.xla import jit_wide
 from .._points.labels import Label
 from .._points.stream import derive, key_words, stream_of
+from .._tracing.public import public
+from .._tracing.traced import has_fixed_noise
 from . import cold_start
 from .defensive import defend, prior_of
-from .descent import descend
+from .descent import Optimizer, descend
 from .parameters import Frozen, resolve_frozen
 from .tuned import Tuned
 from .warm_up import ROUNDS, warm_up
@@ -53,12 +54,13 @@ class _Settings(NamedTuple):
     steps: int
     defensive: float
     frozen: Frozen
-    optimizer: optax.GradientTransformation | None
+    optimizer: Optimizer | None
     family: str | None
     mesh: Mesh | None
     is_shown: bool
 
 
+@public
 def tune(
     key: Array,
     f: Callable[..., Any],
@@ -67,7 +69,7 @@ def tune(
     proposal: Distribution | str | None = None,
     controls: BaseControl | Sequence[BaseControl] = (),
     args: Any = (),
-    optimizer: optax.GradientTransformation | None = None,
+    optimizer: Optimizer | None = None,
     steps: int = 200,
     batch_size: int = 4096,
     defensive: float = 0.1,
@@ -91,8 +93,9 @@ def tune(
             for that family of `NormalScores`, which fits any `dist`.
         controls: Control variates. Their coefficients start from a regression.
         args: A tuple of further arguments for `f`.
-        optimizer: Any optax optimiser. It sees parameters that start at 0, in units where a step
-            of 1 is about one standard deviation. The default is Adam with a decaying rate.
+        optimizer: An optax optimiser that needs no more than gradients, parameters and the loss.
+            It sees parameters that start at 0, in units where a step of 1 is about one standard
+            deviation. The default is Adam with a decaying rate.
         steps: The number of steps of descent.
         batch_size: The number of draws in each step, and in each of up to 28 rounds of warm-up.
         defensive: The share of `tuned.proposal` that goes to wider laws, to keep the variance
@@ -115,7 +118,7 @@ def tune(
         raise ValueError(
             f"`defensive` must be a Python number from 0 up to, but not, 1; got {defensive!r}."
         )
-    if optimizer is not None and not isinstance(optimizer, optax.GradientTransformation):
+    if optimizer is not None and not isinstance(optimizer, Optimizer):
         raise TypeError(
             f"`optimizer` must be an optax optimiser, such as optax.adam(0.02); got {optimizer!r}."
         )
@@ -123,6 +126,15 @@ def tune(
     pairs += -pairs % device_count(mesh)
     if isinstance(proposal, str):
         proposal = NormalScores(dist, proposal)
+    if (
+        proposal is None
+        and not controls
+        and not converted(dist, "dist")._as_target(None)._has_density
+    ):
+        raise TypeError(
+            "`dist` has no density, so it cannot be its own proposal. Name a family that moves the "
+            'normals behind its draws, such as proposal="shift", or use jaxmc.auto.'
+        )
     problem = pose(f, dist, args, dist if proposal is None and not controls else proposal, controls)
     if problem.is_ratio and controls:
         raise ValueError(
@@ -155,7 +167,7 @@ def tune(
         tuned = replace(tuned, **wrapped)
     if not is_traced(tuned) and (status := int(tuned.status)):
         raise_for_parameters(problem, status)
-        warn(status, _ADVICE, stacklevel=2, n_nonfinite=int(n_nonfinite))
+        warn(status, _ADVICE, n_nonfinite=int(n_nonfinite))
     fitted = tuned.fitted.original if isinstance(tuned.fitted, Foreign) else tuned.fitted
     results = zip(controls, coefficients, frozen_controls, strict=True)
     return replace(
@@ -213,6 +225,7 @@ def _tune(
         & (descent.n_nonfinite == 0),
         Status.DIVERGED: descent.diverged,
         Status.LOST_REGION: lost,
+        Status.FIXED_KEY: has_fixed_noise(problem),
     }
     tuned = Tuned(
         proposal=defended(descent.fitted),

@@ -17,6 +17,7 @@ from .._numerics.xla import jit_wide
 from .._points.labels import Label
 from .._points.stream import derive, key_words, stream_of
 from .._tracing.closure import Closure, close
+from .._tracing.public import public
 from ._kernel import (
     Info,
     Kernel,
@@ -27,6 +28,7 @@ from ._kernel import (
     close_scalar,
     decide,
     example_key,
+    ignores_its_key,
     like,
     make_noise,
     promoted,
@@ -98,8 +100,8 @@ class Mover(Stepper):
     def best(self, chains: State) -> Any:
         return jax.tree.map(lambda x: x[jnp.argmin(chains.memory.best_cost)], chains.memory.best)
 
-    def doubts(self, chains: State) -> dict[Status, Any]:
-        return {Status.WRONG_CHANGE: chains.memory.is_off}
+    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+        return {Status.WRONG_CHANGE: chains.memory.is_off} | ignores_its_key(self.propose)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -149,7 +151,7 @@ class Boltzmann(Kernel):
 
         position = promoted(position, lambda key, x: moved(key, x)[0], "move")
         cost = close_scalar(self.cost, "cost", position)
-        move = close(propose, "move", example_key(), position, owner=self.move)
+        move = close(propose, "move", example_key(), position)
         return Mover(cost, move, jnp.full(2, self.inverse_temperature, float), None), position
 
 
@@ -185,6 +187,7 @@ class Annealed:
         return f"Annealed (cost {self.cost!s}{flags})"
 
 
+@public
 def anneal(
     key: Array,
     cost: Callable,

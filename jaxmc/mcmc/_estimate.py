@@ -10,9 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._distributions.base import coarseness
 from .._estimators.conclude import shaped_coefficients
+from .._estimators.continuity import judge_derivatives, with_verdict
 from .._estimators.controls import BaseControl
-from .._estimators.diagnosis import FEWEST_CONTRIBUTORS, is_heavy, unseen
+from .._estimators.diagnosis import FEWEST_CONTRIBUTORS, is_heavy, is_too_coarse, unseen
 from .._estimators.estimate import report
 from .._estimators.plan import usual_chunk
 from .._estimators.pose import pose
@@ -26,12 +28,16 @@ from .._numerics.extremes import Extremes, Tail, describe_tail
 from .._numerics.moments import moments_by_centring
 from .._numerics.pytrees import replace
 from .._tracing.form import form_of
-from ._mixing import effective_sample_size, r_hat
+from .._tracing.public import public
+from .._tracing.traced import has_fixed_noise
+from ._mixing import distances_from_zero, effective_sample_size, r_hat
 from ._sample import Chains
 
 _HIGHEST_R_HAT, _LOWEST_ESS = 1.05, 100
 _FEWEST_DRAWS, _MOST_RUNS, _WRONG_MEAN_ERRORS = 8, 2048, 6
-_WRONG_LAW = int(Status.INVALID_PARAMETER | Status.WRONG_CHANGE)
+_WRONG_LAW = int(
+    Status.INVALID_PARAMETER | Status.WRONG_CHANGE | Status.COARSE_DRAWS | Status.FIXED_KEY
+)
 _ADVICE = ADVICE | {
     Status.LOW_ESS: (
         f"The effective sample size is below {_LOWEST_ESS}, so the error bar is unreliable. Run "
@@ -40,6 +46,7 @@ _ADVICE = ADVICE | {
 }
 
 
+@public
 def estimate(
     f: Callable[..., Any],
     draws: Any,
@@ -132,10 +139,12 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
         Status.LOW_ESS: (ess[:outputs] - 2 * fit.rank < _LOWEST_ESS) & ~fit.is_exact,
         Status.STUCK: jnp.all(halves == halves[..., :1], axis=(0, 2)),
         Status.NOT_MIXED: r_hats > _HIGHEST_R_HAT,
+        Status.COARSE_DRAWS: is_too_coarse(_coarseness(record, chains), jnp.nanmax(ess)),
+        Status.FIXED_KEY: has_fixed_noise(problem),
     }
     is_frequency = layout.mark("b") & (not problem.controls)
     bounds = jnp.where(is_frequency, 0, -jnp.inf), jnp.where(is_frequency, 1, jnp.inf)
-    return Estimate(
+    estimate = Estimate(
         value=layout.unflatten(value),
         stderr=layout.unflatten(stderr, jnp.hypot),
         variance=layout.unflatten(n * stderr * stderr, jnp.add),
@@ -148,6 +157,17 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
         coefficients=shaped_coefficients(problem, fit.slopes),
         _limits=tuple(layout.unflatten(x, lambda real, _: real) for x in bounds),
     )
+    return with_verdict(
+        estimate, problem, judge_derivatives(replace(problem, gradient="pathwise"), n)
+    )
+
+
+def _coarseness(record: Record, chains: int) -> Array:
+    """Of the real numbers that vary. Each chain may lie in a narrow mode of its own."""
+    draws = lax.stop_gradient(record.draws).reshape(len(record.draws), chains, -1)
+    is_real = record.form.continuous_numbers.reshape(-1, 1)
+    places = distances_from_zero(jnp.moveaxis(draws, -1, 0))
+    return coarseness(jnp.where(is_real & (places < jnp.inf), places, 0))
 
 
 def _evaluate(problem: Problem, draws: Array) -> Array:

@@ -43,9 +43,9 @@ def bind(kernel: Any, position: Any) -> tuple[Stepper, Any]:
             jnp.asarray(rate, float), jnp.asarray(getattr(info, "is_nonfinite", False))
         )
 
-    init = close(lambda x: kernel.init(x), "kernel.init", position, owner=kernel)
+    init = close(lambda x: kernel.init(x), "kernel.init", position)
     state = jax.eval_shape(init, position)
-    traced_step = close(step, "kernel.step", example_key(), state, owner=kernel)
+    traced_step = close(step, "kernel.step", example_key(), state)
     return ForeignStepper(init, traced_step), position
 
 

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._estimators.status import Status
 from .._numerics.pytrees import choose, pytree, replace, static
 from .._points.labels import Label
 from .._points.stream import derive, key_words, stream_of
@@ -22,7 +23,9 @@ from ._kernel import (
     Stepper,
     check_function,
     close_scalar,
+    either,
     example_key,
+    ignores_its_key,
     like,
     one_noise,
     promoted,
@@ -66,6 +69,13 @@ class Sweeper(Stepper):
                 position[name] = moved.position
             is_bad |= bad
         return State(position, state.log_density), Info(rates, is_bad)
+
+    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+        found = [ignores_its_key(draw) for draw in self.updates if isinstance(draw, Closure)]
+        for name, block in self._steppers.items():
+            own = State(chains.position[name], jax.vmap(block.log_density)(chains.position))
+            found.append(block.doubts(own, tuning[name], steps))
+        return either(*found)
 
     def first_tuning(self, positions: Any) -> Any:
         return {name: block.first_tuning(positions[name]) for name, block in self._steppers.items()}
@@ -157,7 +167,7 @@ class Gibbs(Kernel):
                     draw_from(rule, key, position, labels[name]), position[name], labels[name]
                 )
 
-            return close(draw, labels[name], example_key(), position, owner=rule)
+            return close(draw, labels[name], example_key(), position)
 
         joint = self.log_density and close_scalar(self.log_density, "log_density", position)
         return Sweeper(tuple(bound(*item) for item in rules.items()), joint, tuple(rules)), position

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._distributions.base import Distribution, check_distribution
+from .._estimators.status import Status
 from .._numerics.pytrees import pytree
 from .._tracing.closure import Closure, close, takes_a_key
 from ._kernel import (
@@ -20,6 +21,7 @@ from ._kernel import (
     close_scalar,
     decide,
     example_key,
+    ignores_its_key,
     like,
     promoted,
 )
@@ -37,6 +39,9 @@ class Proposer(Stepper):
     def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
         position, log_correction = self.propose(noise.key, state.position)
         return decide(noise, state, self.start(position), log_correction)
+
+    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+        return super().doubts(chains, tuning, steps) | ignores_its_key(self.propose)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -93,9 +98,7 @@ class MetropolisHastings(Kernel):
             new = like(draw_from(self.proposal, key, old, "proposal"), old, "proposal")
             return new, jnp.asarray(log_move(old, new) - log_move(new, old), float)
 
-        return Proposer(
-            log_density, close(propose, "proposal", example_key(), position, owner=self)
-        )
+        return Proposer(log_density, close(propose, "proposal", example_key(), position))
 
 
 def draw_from(rule: Any, key: Array, position: Any, name: str) -> Any:

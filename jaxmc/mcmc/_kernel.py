@@ -9,9 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._distributions.base import Distribution
+from .._estimators.diagnosis import is_rough_density
 from .._estimators.status import Status
 from .._numerics.arrays import in_working_precision
 from .._numerics.elementary import log_of_point
+from .._numerics.modes import with_usual_promotion_in_methods
 from .._numerics.pytrees import choose, same_structure
 from .._numerics.xla import own_kernel
 from .._points.labels import Label, Role
@@ -82,10 +84,21 @@ class Stepper(abc.ABC):
     def best(self, chains: State) -> Any:
         return None
 
-    def doubts(self, chains: State) -> dict[Status, Any]:
-        return {}
+    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+        """The flags for the chains' last states, after so many steps in all of them."""
+        return {Status.COARSE_DRAWS: is_rough_density(chains.log_density, steps)}
 
 
+def ignores_its_key(move: Closure) -> dict[Status, Any]:
+    return {Status.FIXED_KEY: move.program.flow.has_fixed_noise}
+
+
+def either(*doubts: dict[Status, Any]) -> dict[Status, Any]:
+    flags = {flag for own in doubts for flag in own}
+    return {flag: jnp.array([jnp.any(own.get(flag, False)) for own in doubts]) for flag in flags}
+
+
+@with_usual_promotion_in_methods
 class Kernel(abc.ABC):
     """The base class of jaxmc's transition kernels. They hold settings, and no state."""
 
@@ -203,7 +216,7 @@ def close_scalar(function: Any, name: str, position: Any) -> Closure:
             )
         return value.reshape(())
 
-    return close(one_number, name, position, owner=function)
+    return close(one_number, name, position)
 
 
 def log_density_of(target: Any, x: Any) -> Any:

@@ -63,3 +63,9 @@ def _plain_r_hat(halves: Array) -> Array:
     between = (shifted.mean(axis=1) + (halves[:, 0] - halves[0, 0])).var(ddof=1)
     ratio = jnp.where(between == 0, 0, between / shifted.var(axis=1, ddof=1).mean())
     return jnp.where(jnp.all(halves == halves[0, 0]), 1, jnp.sqrt((length - 1) / length + ratio))
+
+
+def distances_from_zero(draws: Array) -> Array:
+    """In standard deviations along the first axis; infinite for a constant other than 0."""
+    deviations = jnp.std(draws - draws[0], axis=0)
+    return jnp.where(draws[0] == 0, 0, abs(draws[0]) / deviations)

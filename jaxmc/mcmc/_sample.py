@@ -10,10 +10,12 @@ from jax import Array, lax
 
 from .._estimators.printing import format_flags
 from .._estimators.status import ADVICE, Status, combine, warn
-from .._numerics.arrays import as_count, is_traced, refuse_derivative
+from .._numerics.arrays import as_count, is_traced
+from .._numerics.autodiff import refuse_derivative
 from .._numerics.pytrees import pytree, same_structure
 from .._numerics.xla import jit_wide
 from .._points.stream import key_words, stream_of
+from .._tracing.public import public
 from ._foreign import bind
 from ._kernel import State, Stepper, as_position, make_noise
 
@@ -75,6 +77,7 @@ class Chains:
         return f"Chains ({text})"
 
 
+@public
 def sample(
     key: Array,
     kernel: Any,
@@ -125,7 +128,7 @@ def check_steps(steps: int) -> None:
 
 def warn_of(result: Any) -> None:
     if not is_traced(result):
-        warn(int(result.status), _ADVICE, stacklevel=3, n_nonfinite=int(result.n_nonfinite.sum()))
+        warn(int(result.status), _ADVICE, n_nonfinite=int(result.n_nonfinite.sum()))
 
 
 def begin(
@@ -246,11 +249,14 @@ def run_chains(
 
 
 def status_of(stepper: Stepper, start: ChainsState, outcome: Outcome) -> Array:
+    is_valid = jnp.isfinite(start.chains.log_density).all()
     doubts = {
-        Status.INVALID_PARAMETER: ~jnp.isfinite(start.chains.log_density),
+        Status.INVALID_PARAMETER: ~is_valid,
         Status.NONFINITE: outcome.n_nonfinite > 0,
     }
-    return combine(doubts | stepper.doubts(outcome.state.chains))
+    chains, tuning, steps = outcome.state
+    own = stepper.doubts(chains, tuning, steps.astype(float) * len(chains.log_density))
+    return combine(doubts | {flag: holds & is_valid for flag, holds in own.items()})
 
 
 def _sample(

@@ -9,8 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from jax.flatten_util import ravel_pytree
+from jax.scipy.linalg import solve_triangular
 
-from .._distributions.base import Parameter
+from .._distributions.base import Parameter, coarseness
+from .._estimators.status import Status
 from .._numerics.arrays import as_real, is_traced, limits, matmul
 from .._numerics.pytrees import choose, pytree, static
 from ._kernel import (
@@ -22,12 +24,14 @@ from ._kernel import (
     check_function,
     close_scalar,
     decide,
+    either,
 )
 
 # Past this many dimensions, a warm-up cannot learn correlations, and only variances adapt.
 _LARGEST_DENSE = 100
 # In the first half of warm-up, step t has a weight of t^5, which forgets the way in.
 _FORGETTING = 6
+_COARSEST_STEP = 0.1  # The spacing of floats, over the size of a step.
 
 
 class Shape(NamedTuple):
@@ -68,6 +72,16 @@ class Walker(Stepper):
         new = self.start(unravel(x + _times(root, push)))
         back = push + _times(root.T, new.memory) / 2
         return decide(noise, state, new, jnp.sum(noise.normals**2 - back**2) / 2)
+
+    def doubts(self, chains: State, tuning: Shape, steps: Any) -> dict[Status, Any]:
+        """Steps of a float or two are mostly rounded away, even along a ridge that is long."""
+        root = jnp.exp(tuning.log_scale) * tuning.root
+        if root.ndim == 2:
+            # The size of a step in one entry, given the steps in all the others.
+            inverse = solve_triangular(root, jnp.eye(self.size), lower=True)
+            root = 1 / jnp.linalg.norm(inverse, axis=0)
+        is_coarse = coarseness(abs(_flat(chains.position)) / root) > _COARSEST_STEP
+        return either(super().doubts(chains, tuning, steps), {Status.COARSE_DRAWS: is_coarse})
 
     def first_tuning(self, positions: Any) -> Shape:
         scales = jnp.broadcast_to(self.scale, (self.size,))

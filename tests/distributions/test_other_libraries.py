@@ -54,9 +54,6 @@ def test_frozen_scipy_laws_keep_their_densities():
 
 def test_scipy_laws_as_targets(key):
     assert_estimates(mc.estimate(key, lambda k: k, stats.geom(0.25), 1e4), 4)
-    for other in (stats.norm, stats.zipf(2)):
-        with pytest.raises(TypeError, match="frozen SciPy law"):
-            mc.estimate(key, abs, other, 100)
 
 
 @pytest.mark.thorough

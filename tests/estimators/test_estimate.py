@@ -191,8 +191,8 @@ def test_bad_input(change, error, message, key):
 
 
 def test_bad_bounds_and_a_traced_n(key):
-    for lower, upper in [(1, 0), (np.inf, np.inf), (0, np.nan)]:
-        with pytest.raises(ValueError, match="`lower` must be less than `upper`"):
+    for lower, upper in [(1, 1 + 1e-10), (0, np.nan)]:
+        with pytest.raises(ValueError, match="`upper` must (stay apart|be a number)"):
             mc.integrate(key, abs, lower, upper, 100)
     with pytest.raises(TypeError, match="`n`.*static"):
         jax.jit(lambda n: mc.estimate(key, abs, mc.Normal(), n))(100)

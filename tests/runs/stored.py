@@ -1,6 +1,7 @@
 """The objects and the run behind the files in tests/data, which must open in every release.
 
-`python -m tests.runs.stored FOLDER` writes such files. Add new ones; never replace the old.
+`python -m tests.runs.stored FOLDER` writes those of the installed release's format version. Add new
+ones; never replace the old.
 """
 
 import sys
@@ -9,8 +10,10 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import stats
 
 import jaxmc as mc
+from jaxmc._runs import archive
 
 
 def square(x):
@@ -83,8 +86,64 @@ def long_run(path, rtol):
     return mc.converge(jax.random.key(0), abs, mc.Normal(), rtol=rtol, checkpoint=path, **options)
 
 
+def above(x, level):
+    return x > level
+
+
+def resumable(f, dist, rtol, **options):
+    def run(path, share=1):
+        arguments = {name: make() for name, make in options.items()}
+        return mc.converge(
+            jax.random.key(0), f, dist(), rtol=share * rtol, checkpoint=path, **arguments
+        )
+
+    return run
+
+
+def tuned_tail():
+    return mc.load(Path(__file__).parents[1] / "data" / "objects-1.jaxmc", functions=FUNCTIONS)[
+        "tail"
+    ].tuned
+
+
+# By the name of each file, which ends in its format version: the run, and its exact answer.
+RUNS = {
+    "host-1": (
+        resumable(mc.on_host(above, dtype=bool), mc.Normal, 0.2, args=lambda: (3,)),
+        stats.norm.sf(3),
+    ),
+    "shifted-1": (resumable(square, lambda: stats.expon(1, 2), 2e-3, points=mc.Sobol), 13),
+    "tuned-1": (
+        resumable(
+            lambda x: x.sum() > 20,
+            lambda: LOADS,
+            2e-3,
+            proposal=lambda: tuned_tail().proposal,
+            controls=lambda: tuned_tail().controls,
+        ),
+        2 * np.exp(-20),
+    ),
+    "table-2": (resumable(square, lambda: stats.randint(0, 4), 5e-3), 3.5),
+}
+
+
+def laws_of_version_2():
+    laws = stats.triang(0.3, 1, 2), stats.randint(0, 4), stats.geom(0.3)
+    return [
+        *map(mc.as_distribution, laws),
+        mc.Bernoulli(logits=30),
+        mc.Unnormalized(bell, low={"a": 0}, shape={"a": (), "b": 2}),
+    ]
+
+
 if __name__ == "__main__":
-    folder = Path(sys.argv[1])
-    mc.save(folder / "objects-1.jaxmc", {"plain": plain_laws(), **results()})
-    mc.save(folder / "functions-1.jaxmc", laws_with_functions())
-    long_run(folder / "checkpoint-1.jaxmc", 2e-3)
+    folder, version = Path(sys.argv[1]), archive.VERSION
+    if version == 1:
+        mc.save(folder / "objects-1.jaxmc", {"plain": plain_laws(), **results()})
+        mc.save(folder / "functions-1.jaxmc", laws_with_functions())
+        long_run(folder / "checkpoint-1.jaxmc", 2e-3)
+    if version == 2:
+        mc.save(folder / "objects-2.jaxmc", laws_of_version_2())
+    for name, (run, _) in RUNS.items():
+        if name.endswith(f"-{version}"):
+            run(folder / f"{name}.jaxmc")

@@ -35,6 +35,12 @@ def test_files_of_version_1_open_whole(tmp_path):
     assert_same(mc.load(tmp_path / "again", functions=stored.FUNCTIONS), loaded)
 
 
+def test_files_of_version_2_open_whole():
+    loaded = mc.load(DATA / "objects-2.jaxmc", functions=stored.FUNCTIONS)
+    assert_same(loaded[2:], stored.laws_of_version_2()[2:])
+    assert loaded[0].cdf(1.6) == pytest.approx(0.3) and loaded[1].cdf(2) == pytest.approx(0.75)
+
+
 @pytest.mark.thorough
 def test_stored_tuning_and_functions_still_work(key, tmp_path):
     loaded = mc.load(DATA / "objects-1.jaxmc", functions=stored.FUNCTIONS)
@@ -89,7 +95,7 @@ def test_cut_off_or_changed_files_never_load_wrongly(tmp_path):
 @pytest.mark.parametrize(
     "changes, message",
     [
-        ({"version": 2}, "Upgrade jaxmc"),
+        ({"version": archive.VERSION + 1}, "Upgrade jaxmc"),
         ({"content": {"class": "Popen", "fields": {}}}, "damaged"),
         ({"content": {"class": "Poisson", "fields": {"rate": -1.0}}}, "damaged"),
         ({"content": json.loads('{"list": [' * 70 + "]}" * 70)}, "deeper than 64"),

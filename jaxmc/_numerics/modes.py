@@ -1,0 +1,60 @@
+"""JAX's strict modes, which are meant for the user's code and not for jaxmc's."""
+
+import contextlib
+import contextvars
+import functools
+import types
+from collections.abc import Callable, Iterator
+from typing import ParamSpec, TypeVar
+
+import jax
+
+P = ParamSpec("P")
+T = TypeVar("T")
+_USUAL = "allow", "standard"
+_users_modes: contextvars.ContextVar[tuple] = contextvars.ContextVar("modes", default=())
+
+
+def with_usual_promotion(function: Callable[P, T]) -> Callable[P, T]:
+    """Let a function broadcast ranks and mix dtypes.
+
+    Every public call needs it, and so does every rule that JAX may run after that call is over.
+    """
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        modes = jax.numpy_rank_promotion.value, jax.numpy_dtype_promotion.value
+        if modes == _USUAL:
+            return function(*args, **kwargs)
+        token = _users_modes.set(modes)
+        try:
+            with _promotion(*_USUAL):
+                return function(*args, **kwargs)
+        finally:
+            _users_modes.reset(token)
+
+    return call
+
+
+def with_usual_promotion_in_methods(cls: type[T]) -> type[T]:
+    """The same for a class's own constructor, and its public methods and properties."""
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_") and name not in ("__init__", "__repr__"):
+            continue
+        if isinstance(member, types.FunctionType):
+            setattr(cls, name, with_usual_promotion(member))
+        elif isinstance(member, property) and member.fget is not None:
+            setattr(cls, name, member.getter(with_usual_promotion(member.fget)))
+    return cls
+
+
+def users_promotion() -> contextlib.AbstractContextManager:
+    """The modes that the user set, for tracing the user's own function."""
+    modes = _users_modes.get()
+    return _promotion(*modes) if modes else contextlib.nullcontext()
+
+
+@contextlib.contextmanager
+def _promotion(rank: str, dtype: str) -> Iterator[None]:
+    with jax.numpy_rank_promotion(rank), jax.numpy_dtype_promotion(dtype):
+        yield

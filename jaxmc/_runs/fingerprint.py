@@ -1,0 +1,142 @@
+"""What a Python function is made of, as digests that another process can compare.
+
+A checkpoint must tell one host function from another, and their values on a few draws may all be 0.
+"""
+
+import argparse
+import datetime
+import dis
+import enum
+import functools
+import hashlib
+import inspect
+import numbers
+import sys
+import sysconfig
+import types
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from .._tracing.host import HostCall
+
+_DEEPEST, _MOST_PARTS, _MOST_NAMED = 12, 4096, 64
+_PLAIN = (type(None), numbers.Number, str, bytes, range, slice, np.dtype, enum.Enum, datetime.date)
+_INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+
+
+def fingerprint(callbacks: list[Any]) -> dict[str, str]:
+    """A digest for each part: code, and the arguments, variables and attributes that it reads."""
+    parts: dict[str, str] = {}
+    for index, callback in enumerate(callbacks):
+        for path, content in _parts(callback, f"host[{index}]", ()):
+            if len(parts) >= _MOST_PARTS:
+                return parts
+            parts[path] = hashlib.sha256(content).hexdigest()[:16]
+    return parts
+
+
+def _parts(value: Any, path: str, within: tuple[int, ...]) -> Iterator[tuple[str, bytes]]:
+    """`within` are the objects on the way here, which ends cycles."""
+    yield path, _own_content(value)
+    if id(value) in within or len(within) >= _DEEPEST:
+        return
+    inner = (
+        part
+        for name, child in _children(value).items()
+        for part in _parts(child, f"{path}.{name}", (*within, id(value)))
+    )
+    if isinstance(value, list | tuple | dict) and len(value) > _MOST_NAMED:
+        yield f"{path}.items", b"".join(content for _, content in inner)
+    else:
+        yield from inner
+
+
+def _own_content(value: Any) -> bytes:
+    if isinstance(value, np.ndarray | np.generic | jax.Array) and value.dtype.kind in "biufcSUM":
+        return f"{value.dtype}{value.shape}".encode() + np.asarray(value).tobytes()
+    if isinstance(value, _PLAIN) or hasattr(value, "__fspath__"):
+        return repr(value).encode()
+    if isinstance(value, set | frozenset):
+        return b"".join(sorted(map(_own_content, value)))
+    if isinstance(value, types.CodeType):
+        constants = (_own_content(constant) for constant in _flattened(value.co_consts))
+        return value.co_code + repr(value.co_names).encode() + b"\0".join(constants)
+    if isinstance(value, types.FunctionType) and not _is_installed(value):
+        return _own_content(value.__code__)
+    if isinstance(value, list | tuple | dict):
+        return str(len(value)).encode()
+    name = getattr(value, "__qualname__", getattr(value, "__name__", None))
+    return (name if isinstance(name, str) else type(value).__qualname__).encode()
+
+
+def _flattened(constants: tuple) -> Iterator[Any]:
+    for constant in constants:
+        yield from _flattened(constant) if isinstance(constant, tuple) else (constant,)
+
+
+def _children(value: Any) -> dict[Any, Any]:
+    if isinstance(value, HostCall):
+        return {"fn": value.fn, "args": value.fixed, "form": str(value.structure)}
+    if isinstance(value, functools.partial):
+        return {"fn": value.func, "args": value.args, "keywords": value.keywords}
+    if isinstance(value, types.MethodType):
+        return {"fn": value.__func__, "self": value.__self__}
+    if isinstance(value, types.FunctionType):
+        return _read_by(value)
+    if isinstance(value, list | tuple):
+        return dict(enumerate(value))
+    if isinstance(value, dict):
+        return {_own_content(key).hex(): item for key, item in value.items()}
+    if isinstance(value, property | staticmethod | classmethod):
+        return {"fn": value.fget if isinstance(value, property) else value.__func__}
+    if isinstance(value, type):
+        own = [base for base in reversed(value.__mro__) if not _is_installed(base)]
+        members = (item for base in own for item in vars(base).items())
+        return {k: v for k, v in members if k == "__call__" or not k.startswith(("__", "_abc"))}
+    if isinstance(value, (types.ModuleType, jax.Array, np.ndarray, *_PLAIN)):
+        return {}
+    if hasattr(value, "to_numpy"):
+        return {"table": value.to_numpy()}
+    slots = [name for name in getattr(type(value), "__slots__", ()) if hasattr(value, name)]
+    attributes = getattr(value, "__dict__", {}) | {name: getattr(value, name) for name in slots}
+    is_python = type(value).__module__.partition(".")[0] in sys.stdlib_module_names
+    if is_python and not isinstance(value, types.SimpleNamespace | argparse.Namespace):
+        return {}  # Loggers, locks, pools and open files differ at every start.
+    return {"type": type(value), **attributes}
+
+
+def _read_by(function: types.FunctionType) -> dict[str, Any]:
+    """Its defaults, and the variables outside it that it names."""
+    read: dict[str, Any] = {"defaults": (function.__defaults__, function.__kwdefaults__)}
+    for name, cell in zip(function.__code__.co_freevars, function.__closure__ or (), strict=True):
+        try:
+            read[name] = cell.cell_contents
+        except ValueError:  # Not assigned yet.
+            continue
+    if _is_installed(function):
+        return read
+    steps = list(_instructions(function.__code__))
+    names = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
+    read |= {name: function.__globals__[name] for name in sorted(names & set(function.__globals__))}
+    attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+    for name, module in list(read.items()):
+        if inspect.ismodule(module) and not _is_installed(module):
+            read |= {f"{name}.{a}": vars(module)[a] for a in sorted(attributes & set(vars(module)))}
+    return read
+
+
+def _instructions(code: types.CodeType) -> Iterator[dis.Instruction]:
+    yield from dis.get_instructions(code)
+    for constant in code.co_consts:
+        if isinstance(constant, types.CodeType):
+            yield from _instructions(constant)
+
+
+def _is_installed(thing: Any) -> bool:
+    """Whether it belongs to Python or to a library, and so is known by its name."""
+    name = thing.__name__ if inspect.ismodule(thing) else getattr(thing, "__module__", None)
+    file = getattr(sys.modules.get(name or ""), "__file__", None) or ""
+    return name in sys.builtin_module_names or (name != "__main__" and file.startswith(_INSTALLED))

@@ -1,0 +1,200 @@
+"""What each operation of a program depends on, and which operations can jump.
+
+A mark is an integer whose bits say what a value depends on: the draw, and any inputs that a
+derivative moves.
+"""
+
+import functools
+import operator
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+
+from .._points.stream import STREAM_SCOPE
+from .jaxprs import is_inexact, is_literal, nested, opened, scan_sizes
+
+DRAW = 1
+_JUST_BENT = 2
+"""The value comes straight from a kink or a root, as the divisor in x / abs(x) does."""
+_FIRST_MOVING_BIT = 2
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+_CALLS = _names("jit call closed_call remat2 custom_jvp_call custom_vjp_call custom_vmap_call")
+_KINKS = _names(
+    """abs max min clamp reduce_max reduce_min cummax cummin sort reduce_window_max
+    reduce_window_min scatter-max scatter-min"""
+)
+_BOUNDED = _names(
+    """add add_any sub mul neg square sqrt cbrt exp exp2 expm1 sin cos sinh cosh tanh logistic asin
+    acos atan asinh acosh erf erfc bessel_i0e bessel_i1e igamma igammac regularized_incomplete_beta
+    real imag conj complex nextafter reduce_precision convert_element_type select_n stop_gradient
+    reduce_sum reduce_prod cumsum cumprod cumlogsumexp reduce_window_sum dot_general fft
+    conv_general_dilated broadcast_in_dim reshape transpose squeeze rev slice split concatenate
+    stack unstack tile pad gather dynamic_slice dynamic_update_slice scatter scatter-add scatter-sub
+    scatter-mul copy device_put name stage sharding_constraint optimization_barrier"""
+)
+_WITH_POLES = _names(
+    """div integer_pow pow rsqrt log log1p tan atanh erf_inv lgamma digamma polygamma zeta cholesky
+    triangular_solve tridiagonal_solve custom_linear_solve"""
+)
+_CONTINUOUS = _BOUNDED | _WITH_POLES | _KINKS
+_DECISIONS = _names(
+    """lt le gt ge eq ne lt_to le_to eq_to is_finite sign floor ceil round argmax argmin rem atan2
+    top_k"""
+)
+_BRANCH_CUTS = _names("log log1p sqrt rsqrt pow asin acos atan asinh acosh atanh")
+_NOISE = _names("random_bits random_gamma threefry2x32 rng_bit_generator")
+
+
+def moving_bit(index: int) -> int:
+    return 1 << (index + _FIRST_MOVING_BIT)
+
+
+def union(marks: Any) -> int:
+    return functools.reduce(operator.or_, marks, 0)
+
+
+class Step(NamedTuple):
+    """An equation, the marks of its inputs, and the flow through each jaxpr that it runs."""
+
+    equation: Any
+    marks: tuple[int, ...]
+    inner: tuple["Flow", ...] = ()
+
+    @property
+    def name(self) -> str:
+        return self.equation.primitive.name
+
+    @property
+    def _real_mark(self) -> int:
+        """That of its inputs which can vary continuously."""
+        pairs = zip(self.marks, self.equation.invars, strict=True)
+        return union(mark for mark, variable in pairs if is_inexact(variable))
+
+    @property
+    def moving(self) -> int:
+        """The bits of the moving inputs that it depends on."""
+        return self._real_mark & ~(DRAW | _JUST_BENT)
+
+    @property
+    def _acts_on_draw(self) -> bool:
+        return not self.inner and bool(self._real_mark & DRAW)
+
+    @property
+    def is_decision(self) -> bool:
+        """Whether it makes a known discrete choice, from numbers that vary with the draw."""
+        if not self._acts_on_draw:
+            return False
+        if self.name == "convert_element_type":
+            return not is_inexact(self.equation.outvars[0])
+        if self.name == "sort":
+            return len(self.marks) > 1
+        if self.name == "div":
+            return all(mark & DRAW for mark in self.marks) and bool(union(self.marks) & _JUST_BENT)
+        if self.name in _BRANCH_CUTS:
+            return jnp.issubdtype(self.equation.outvars[0].aval.dtype, jnp.complexfloating)
+        return self.name in _DECISIONS
+
+    @property
+    def may_jump(self) -> bool:
+        """Whatever is not known to be continuous in the draw counts."""
+        is_unknown = self.name not in _CONTINUOUS and bool(self.equation.outvars)
+        return self.is_decision or (self._acts_on_draw and is_unknown)
+
+    @property
+    def has_kink(self) -> bool:
+        return self.may_jump or (self._acts_on_draw and self.name in _KINKS)
+
+    @property
+    def may_blow_up(self) -> bool:
+        """Whether it can be infinite at a finite draw."""
+        if self.name == "div":
+            return bool(self.marks[1] & DRAW)
+        if self.name == "integer_pow":
+            return self._acts_on_draw and self.equation.params["y"] < 0
+        return self._acts_on_draw and self.name not in _BOUNDED | _KINKS | _DECISIONS
+
+    @property
+    def makes_noise(self) -> bool:
+        """Whether it turns a key, which is its first input, into random numbers."""
+        return self.name in _NOISE or STREAM_SCOPE in str(self.equation.source_info.name_stack)
+
+
+class Flow(NamedTuple):
+    jaxpr: Any
+    """Open or closed, as it was found."""
+    steps: tuple[Step, ...]
+    outputs: tuple[int, ...]
+
+    def all_steps(self) -> Iterator[Step]:
+        for step in self.steps:
+            yield step
+            for flow in step.inner:
+                yield from flow.all_steps()
+
+    @property
+    def has_fixed_noise(self) -> bool:
+        """Whether it draws random numbers from a key that is the same for every draw."""
+        return any(step.makes_noise and not step.marks[0] & DRAW for step in self.all_steps())
+
+
+def follow(jaxpr: Any, marks: Sequence[int]) -> Flow:
+    """Carry marks through a jaxpr. They are those of its last inputs; earlier ones have none."""
+    bare = opened(jaxpr)[0]
+    known = dict(zip(reversed(bare.invars), reversed(marks), strict=False))
+
+    def read(variables: Sequence[Any]) -> tuple[int, ...]:
+        return tuple(0 if is_literal(v) else known.get(v, 0) for v in variables)
+
+    steps = []
+    for equation in bare.eqns:
+        inputs = read(equation.invars)
+        inner, outputs = _through(equation, inputs)
+        known.update(zip(equation.outvars, outputs, strict=True))
+        steps.append(Step(equation, inputs, inner))
+    return Flow(jaxpr, tuple(steps), read(bare.outvars))
+
+
+def _through(equation: Any, marks: tuple[int, ...]) -> tuple[tuple[Flow, ...], Sequence[int]]:
+    """The flows inside an equation, and the marks of its outputs."""
+    name, parameters = equation.primitive.name, equation.params
+    if name in _CALLS:
+        flow = follow(next(nested(equation)), marks)
+        return (flow,), flow.outputs
+    if name == "cond":
+        flows = tuple(follow(branch, marks[1:]) for branch in parameters["branches"])
+        alternatives = zip(*(flow.outputs for flow in flows), strict=True)
+        return flows, [marks[0] | union(outputs) for outputs in alternatives]
+    if name == "scan":
+        flow, carried = _loop(parameters["jaxpr"], marks, *scan_sizes(equation))
+        return (flow,), [*carried, *flow.outputs[len(carried) :]]
+    if name == "while":
+        for_test, constants = parameters["cond_nconsts"], parameters["body_nconsts"]
+        count = len(equation.outvars)
+        body, carried = _loop(parameters["body_jaxpr"], marks[for_test:], constants, count)
+        test = follow(parameters["cond_jaxpr"], [*marks[:for_test], *carried])
+        return (test, body), [mark | test.outputs[0] for mark in carried]
+
+    mark = union(marks) & ~_JUST_BENT
+    if name == "stop_gradient":
+        mark &= DRAW
+    if name in ("abs", "max", "min", "sqrt"):
+        mark |= _JUST_BENT
+    # A choice that no draw affects is the same for all nearby parameters.
+    return (), [mark if is_inexact(v) or mark & DRAW else 0 for v in equation.outvars]
+
+
+def _loop(body: Any, marks: Sequence[int], first: int, count: int) -> tuple[Flow, list[int]]:
+    """The flow through a loop whose `count` inputs from `first` on are carried, and their marks."""
+    carried = list(marks[first : first + count])
+    while True:
+        flow = follow(body, [*marks[:first], *carried, *marks[first + count :]])
+        grown = [old | new for old, new in zip(carried, flow.outputs, strict=False)]
+        if grown == carried:
+            return flow, carried
+        carried = grown

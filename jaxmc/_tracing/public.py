@@ -1,0 +1,22 @@
+"""What every public call does around its own work."""
+
+import functools
+from collections.abc import Callable
+from typing import ParamSpec, TypeVar
+
+from .._numerics.modes import with_usual_promotion
+from .host import explaining_host_errors
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+
+def public(function: Callable[P, T]) -> Callable[P, T]:
+    """Work under JAX's strict modes, and bring out the errors of functions on the host."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        with explaining_host_errors():
+            return function(*args, **kwargs)
+
+    return with_usual_promotion(call)
