@@ -1,6 +1,7 @@
 """Relative root-mean-square error for a budget of evaluations, beside vegas, SciPy and OpenTURNS.
 
     python benchmarks/accuracy.py [--power 18] [--further] [--keys 40] [--slow-keys 12] [name ...]
+    python benchmarks/accuracy.py --alone ...    # without the peers
 
 Everything is in float64, with default settings. A method sees only the function and the input law,
 and tuning counts against the budget. Needs vegas and openturns.
@@ -11,7 +12,6 @@ import statistics
 import time
 import warnings
 
-import accuracy_peers as peers
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -42,6 +42,8 @@ def error_of(values: list, exact: float) -> float:
 
 def peer_errors(problem: Problem, n: int, keys: int, slow_keys: int) -> dict[str, float]:
     """A run that raises is left out, which favours the peer."""
+    import accuracy_peers as peers
+
     errors, slow = {}, peers.FOR_PROBABILITIES if problem.is_probability and slow_keys else {}
     for name, method in (peers.FOR_ALL | slow).items():
         values = []
@@ -55,8 +57,12 @@ def peer_errors(problem: Problem, n: int, keys: int, slow_keys: int) -> dict[str
     return errors
 
 
-def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int) -> None:
-    names = [*peers.FOR_ALL, *peers.FOR_PROBABILITIES]
+def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int, alone: bool) -> None:
+    names = []
+    if not alone:
+        import accuracy_peers as peers
+
+        names = [*peers.FOR_ALL, *peers.FOR_PROBABILITIES]
     headings = [
         "Problem",
         "jaxmc",
@@ -72,8 +78,8 @@ def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int) -> Non
     for name, problem in problems.items():
         estimates, seconds = ours(problem, n, keys)
         error = error_of([estimate.value for estimate in estimates], problem.exact)
-        others = peer_errors(problem, n, keys, slow_keys)
-        ratios.append(min(others.values()) / error)
+        others = {} if alone else peer_errors(problem, n, keys, slow_keys)
+        ratios.append(min(others.values(), default=np.nan) / error)
         doubt = UNCERTAINTY.get(name, 0)
         for estimate in estimates:
             lower, upper = estimate.interval(0.95)
@@ -96,8 +102,9 @@ def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int) -> Non
         ]
         print(f"| {' | '.join(cells)} |", flush=True)
         jax.clear_caches()
-    mean = statistics.geometric_mean(ratios)
-    print(f"\nGeometric mean of the ratios: {mean:.1f}; lowest: {min(ratios):.2f}")
+    if not alone:
+        mean = statistics.geometric_mean(ratios)
+        print(f"\nGeometric mean of the ratios: {mean:.1f}; lowest: {min(ratios):.2f}")
     print(f"Of {len(covered)} runs, {np.mean(covered):.1%} cover.")
     print(f"{sum(far_out)} are more than five standard errors out with no flag.")
 
@@ -109,6 +116,7 @@ if __name__ == "__main__":
     parser.add_argument("--further", action="store_true", help="the second dozen problems")
     parser.add_argument("--keys", type=int, default=40)
     parser.add_argument("--slow-keys", type=int, default=12, help="the runs of OpenTURNS")
+    parser.add_argument("--alone", action="store_true", help="leave the peers out")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
@@ -119,4 +127,5 @@ if __name__ == "__main__":
         2**options.power,
         options.keys,
         options.slow_keys,
+        options.alone,
     )

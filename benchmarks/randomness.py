@@ -5,7 +5,7 @@
 
 A float32 point holds at least 24 bits, so each gives its first 24, and four points make three
 words. A weak result is tested again on more numbers until it passes or fails. Needs the program
-dieharder, and takes about an hour.
+dieharder, and takes about forty minutes.
 """
 
 import argparse
@@ -56,8 +56,8 @@ def main(layout: str) -> None:
         output.seek(0)
         report = output.read()
     print(report)
-    verdicts = (line.rpartition("|")[2].strip() for line in report.splitlines())
-    print(collections.Counter(v for v in verdicts if v in ("PASSED", "WEAK", "FAILED")))
+    rows = [line.split("|") for line in report.splitlines() if line.count("|") == 5]
+    print(collections.Counter(row[-1].strip() for row in rows[1:]), "with the repeats of weak ones")
 
 
 if __name__ == "__main__":
