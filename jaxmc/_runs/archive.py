@@ -7,16 +7,30 @@ import math
 import os
 import secrets
 import zipfile
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 VERSION = 2
-MOST_BYTES, MOST_JSON_BYTES, DEEPEST = 2**30, 2**24, 64
+# A damaged file must not exhaust the memory or the stack. docs/files.md states these limits.
+MOST_BYTES = 2**30
+MOST_JSON_BYTES = 2**24
+DEEPEST = 64
 _MANIFEST = "jaxmc.json"
 
 PathLike = str | os.PathLike[str]
+
+
+class Archive(NamedTuple):
+    """What a file holds."""
+
+    kind: str
+    """Either "object" or "checkpoint"."""
+    version: int
+    content: Any
+    arrays: list[np.ndarray]
 
 
 def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> None:
@@ -50,15 +64,14 @@ def write(path: PathLike, kind: str, content: Any, arrays: list[np.ndarray]) -> 
 
 
 def remove_drafts(path: PathLike) -> None:
-    """Those that a killed writer left behind."""
+    """Delete the temporary files that a killed writer left beside this one."""
     target = Path(os.path.realpath(path))
     for other in target.parent.glob(".*.????????.tmp"):
         if other.name[1:-13] == target.name:
             other.unlink(missing_ok=True)
 
 
-def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
-    """The kind of the file, its JSON content and its arrays."""
+def read(path: PathLike) -> Archive:
     name = os.fspath(path)
     with open(path, "rb") as file:
         if os.fstat(file.fileno()).st_size > MOST_BYTES:
@@ -79,7 +92,7 @@ def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
             raise ValueError("it names another format")
         if manifest["version"] <= VERSION:
             arrays = [_as_array(archive.read(f"{index}.npy")) for index in range(len(members) - 1)]
-            return manifest["kind"], manifest["content"], arrays
+            return Archive(manifest["kind"], manifest["version"], manifest["content"], arrays)
     raise ValueError(
         f"{name} has format version {manifest['version']}, and this jaxmc reads up to {VERSION}. "
         "Upgrade jaxmc."
@@ -87,7 +100,7 @@ def read(path: PathLike) -> tuple[str, Any, list[np.ndarray]]:
 
 
 @contextlib.contextmanager
-def reading(path: PathLike) -> Any:
+def reading(path: PathLike) -> Iterator[None]:
     """Turn whatever a bad file causes into one error."""
     try:
         yield

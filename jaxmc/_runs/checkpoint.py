@@ -55,11 +55,11 @@ class Checkpoint:
     def read(self) -> State | None:
         if not os.path.exists(self.path):
             return None
-        kind, content, arrays = archive.read(self.path)
-        if kind != "checkpoint":
+        file = archive.read(self.path)
+        if file.kind != "checkpoint":
             self._refuse("was written by `save`, and is no checkpoint")
         with archive.reading(self.path):
-            stored = decode(content, arrays, {})
+            stored = decode(file, {})
             difference = self._difference(stored["identity"])
             schedule = Schedule(*map(int, stored["schedule"]))
             state = State(

@@ -37,7 +37,7 @@ def load(path: PathLike, *, functions: Mapping[str, Callable] | Sequence[Callabl
     if not isinstance(functions, Mapping):
         listed = [functions] if callable(functions) else functions
         functions = {getattr(function, "__name__", ""): function for function in listed}
-    kind, content, arrays = archive.read(path)
+    file = archive.read(path)
     with archive.reading(path):
-        stored = decode(content, arrays, functions)
-        return stored["estimate"] if kind == "checkpoint" else stored
+        stored = decode(file, functions)
+        return stored["estimate"] if file.kind == "checkpoint" else stored

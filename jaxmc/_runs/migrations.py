@@ -1,0 +1,27 @@
+"""Bringing the objects in an older file up to the present format, one version at a time."""
+
+from collections.abc import Callable
+from typing import Any
+
+from .archive import VERSION
+
+Fields = dict[str, Any]
+Migration = Callable[[str, Fields], tuple[str, Fields]]
+"""From the stored name and fields of one object to those that the next version would store."""
+
+
+def _from_version_1(name: str, fields: Fields) -> tuple[str, Fields]:
+    """Version 2 keeps what rounding takes from a probability near 1."""
+    if name in ("Bernoulli", "Binomial", "Geometric", "NegativeBinomial"):
+        return name, fields | {"_excess": None}
+    return name, fields
+
+
+MIGRATIONS: dict[int, Migration] = {1: _from_version_1}
+
+
+def migrated(name: str, fields: Fields, version: int) -> tuple[str, Fields]:
+    """The stored name and fields of an object from a file of that version, as they are now."""
+    for older in range(version, VERSION):
+        name, fields = MIGRATIONS[older](name, fields)
+    return name, fields
