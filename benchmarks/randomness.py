@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxmc._points import stream
+from jaxmc._streams import stream
 
 WIDTHS = {"draws": 1, "coordinates": 64}
 POINTS_IN_A_BLOCK = 2**18
@@ -31,7 +31,7 @@ def first_bits(points: jax.Array) -> jax.Array:
 
 def feed(pipe, width: int) -> None:
     pairs = POINTS_IN_A_BLOCK // (2 * width)
-    source = stream.stream_of(stream.key_words(jax.random.key(0)))
+    source = stream.stream_of(stream.key_data_of(jax.random.key(0)))
 
     @jax.jit
     def block(position):

@@ -13,15 +13,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ._distributions.base import Parameter
-from ._distributions.categorical import Categorical
-from ._distributions.closed_form import Exponential, Normal, Uniform
-from ._distributions.counts import Geometric, NegativeBinomial, Poisson
-from ._distributions.derived import Compound
-from ._distributions.gamma import Gamma
-from ._distributions.sampling import as_shape
-from ._numerics.arrays import as_count, is_traced
-from ._points.stream import key_words
+from ._backend.arguments import as_count, is_traced
+from ._distributions.base.distribution import Parameter
+from ._distributions.base.sampling import as_shape
+from ._distributions.combinators.compound import Compound
+from ._distributions.families.categorical import Categorical
+from ._distributions.families.exponential import Exponential
+from ._distributions.families.gamma import Gamma
+from ._distributions.families.geometric import Geometric
+from ._distributions.families.negative_binomial import NegativeBinomial
+from ._distributions.families.normal import Normal
+from ._distributions.families.poisson import Poisson
+from ._distributions.families.uniform import Uniform
+from ._streams.stream import key_data_of
 
 __all__ = [
     "beta_from_gammas",
@@ -44,7 +48,7 @@ Shape = int | Sequence[int]
 
 
 def _split(key: Array) -> Array:
-    key_words(key)
+    key_data_of(key)
     return jax.random.split(key)
 
 
@@ -57,7 +61,7 @@ def _until_done(key: Array, step: Callable, state: Any, shape: Shape) -> Any:
         new, finished = step(subkey, state)
         return key, jax.tree.map(lambda a, b: jnp.where(done, a, b), state, new), done | finished
 
-    key_words(key)
+    key_data_of(key)
     state = jax.tree.map(lambda x: jnp.full(as_shape(shape), x, jnp.result_type(x)), state)
     start = key, state, jnp.zeros(as_shape(shape), bool)
     return lax.while_loop(lambda carry: ~carry[2].all(), again, start)[1]

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._distributions.foreign import converted
-from ._distributions.rejection_loop import RejectionSampler
-from ._estimators.result import Estimate, t_quantile
+from ._backend.pytrees import as_rows
+from ._distributions.custom.rejection_loop import RejectionSampler
+from ._distributions.interop.as_distribution import converted
 from ._estimators.simulation import Simulation
-from ._numerics.pytrees import as_rows
+from ._results.estimate import Estimate
+from ._results.intervals import t_quantile
+from ._results.tuned import Tuned
 from ._runs.compare import Comparison
-from ._tuning.tuned import Tuned
 from .mcmc import Chains
 
 __all__ = [

@@ -9,7 +9,7 @@ import pytest
 
 import jaxmc as mc
 from jaxmc import classic, mcmc
-from tests.runs import stored
+from tests.io import stored
 
 PLANE, N = mc.Normal(np.zeros(2), 1), 2**14
 

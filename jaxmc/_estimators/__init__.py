@@ -1,1 +1,1 @@
-"""From draws to an Estimate."""
+"""The public estimators, one in each file."""

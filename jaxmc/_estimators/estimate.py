@@ -1,39 +1,19 @@
-"""The public estimators."""
+"""The expectation of a function."""
 
-import contextlib
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax
-import jax.numpy as jnp
-import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._distributions.base import Distribution, Parameter, raise_if_invalid, refuse_if_degenerate
-from .._distributions.box import Box
-from .._numerics.arrays import as_count, is_traced
-from .._numerics.devices import as_mesh
-from .._numerics.xla import jit_wide
-from .._points.base import IID, Points
-from .._points.stream import key_words, stream_of
+from .._controls.base import BaseControl
+from .._distributions.base.distribution import Distribution
+from .._engine.build_problem import build_problem
+from .._engine.solve import report, solve
+from .._points.base import Points
+from .._points.iid import IID
+from .._results.estimate import Estimate
 from .._tracing.public import public
-from .conclude import conclude, with_count
-from .continuity import judge_derivatives
-from .controls import BaseControl
-from .derivatives import differentiable_run
-from .plan import Run
-from .pose import arrange, pose
-from .problem import Problem
-from .ratio import with_frame
-from .result import Estimate
-from .status import ADVICE, Status, warn
-
-_INFINITE_SIDE = (
-    "On an infinite side of the box, draws lie on a scale of 1. If f lives on another scale or "
-    "far from there, no n is enough: rescale x, or give a `proposal` on that scale, such as "
-    "jaxmc.Exponential(1 / scale)."
-)
 
 
 @public
@@ -85,98 +65,7 @@ def estimate(
     >>> print(f"{est.value:.2f} {est.stderr:.4f}")
     0.80 0.0006
     """
-    problem = pose(f, dist, args, proposal, controls, points, gradient, covariance, diagnostics)
+    problem = build_problem(
+        f, dist, args, proposal, controls, points, gradient, covariance, diagnostics
+    )
     return report(solve(key, problem, n, chunk_size, mesh), problem)
-
-
-@public
-def integrate(
-    key: Array,
-    f: Callable[..., Any],
-    lower: Parameter,
-    upper: Parameter,
-    n: int | float,
-    *,
-    args: Any = (),
-    proposal: Distribution | None = None,
-    controls: BaseControl | Sequence[BaseControl] = (),
-    points: Points = IID(),
-    gradient: str = "auto",
-    chunk_size: int | None = None,
-    mesh: Mesh | None = None,
-    covariance: bool = False,
-    diagnostics: bool = True,
-) -> Estimate:
-    """Estimate the integral of f(x, *args) over the box from `lower` to `upper`.
-
-    The bounds broadcast to the shape of `x`. They may be infinite, equal, or in reverse order,
-    which changes the sign. Draws are uniform on a finite side. On an infinite one their density
-    falls as 1 / x^2, on a scale of 1 from the finite end or from 0; give a `proposal` if the mass
-    of `f` lies far from there. The `mean` of a control is its integral over the box. All else is as
-    in `estimate`.
-
-    >>> import jax, jax.numpy as jnp, jaxmc as mc
-    >>> est = mc.integrate(jax.random.key(0), lambda x: jnp.exp(-x**2), -jnp.inf, jnp.inf, 1e6)
-    >>> print(f"{est.value:.1f}")
-    1.8
-    """
-    box = Box(lower, upper)
-    problem = pose(f, box, args, proposal, controls, points, gradient, covariance, diagnostics)
-    return report(solve(key, problem, n, chunk_size, mesh), problem)
-
-
-def solve(
-    key: Array, problem: Problem, n: Any, chunk_size: Any = None, mesh: Any = None
-) -> Estimate:
-    words, (problem, count) = key_words(key), arrange(problem, n)
-    if chunk_size is not None:
-        chunk_size = as_count(chunk_size, "chunk_size", 2)
-    return solve_arranged(problem, words, settings=Run(count, chunk_size, as_mesh(mesh)))
-
-
-def report(
-    result: Estimate, problem: Problem | None = None, advice: Mapping[Status, str] = ADVICE
-) -> Estimate:
-    """Outside a trace, raise or warn for the caller of a public function."""
-    if is_traced(result):
-        # A bare jax.grad knows the status, and would otherwise return NaN without a word.
-        with contextlib.suppress(jax.errors.ConcretizationTypeError):
-            warn(int(jnp.max(result.status & int(Status.JUMP))), advice)
-    elif status := int(np.bitwise_or.reduce(result.status, axis=None)):
-        shapes = [np.nanmax([-1, *np.ravel(k)]) for k in jax.tree.leaves(result.pareto_k)]
-        facts = {"n_nonfinite": np.sum(result.n_nonfinite), "pareto_k": max(shapes, default=np.nan)}
-        if problem is not None:
-            raise_for_parameters(problem, status)
-            advice = _advice_for(problem, advice)
-        warn(status, advice, **facts)
-    return result
-
-
-def _advice_for(problem: Problem, advice: Mapping[Status, str]) -> Mapping[Status, str]:
-    """With what the kind of law adds to it."""
-    own = dict(advice)
-    if failure := problem.maker._failure:
-        own[Status.NONFINITE] += f" Or a draw failed: {failure}"
-    if isinstance(problem.law, Box) and not problem.law.finite:
-        for flag in (Status.NOTHING_SEEN, Status.FEW_DRAWS, Status.HEAVY_TAIL):
-            own[flag] = f"{_INFINITE_SIDE} Otherwise: {own[flag]}"
-    return own
-
-
-def raise_for_parameters(problem: Problem, status: int) -> None:
-    if status & Status.INVALID_PARAMETER:
-        raise_if_invalid(problem.dist)
-        raise_if_invalid(problem.source)
-        for law in problem.weighed_laws:
-            refuse_if_degenerate(law)
-
-
-def _estimate(problem: Problem, words: Array, settings: Run) -> Estimate:
-    stream = stream_of(words)
-    problem = with_frame(problem, stream, settings.n)
-    verdict = judge_derivatives(problem, settings.n)
-    totals = differentiable_run(problem, stream, verdict.holds_draws, settings)
-    return with_count(conclude(problem, totals, float(settings.n), verdict), problem, settings.n)
-
-
-solve_arranged = jit_wide(_estimate, static_argnames=("settings",))

@@ -7,18 +7,19 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._distributions.base import Parameter
-from .._distributions.box import Box
-from .._numerics.arrays import as_real, is_traced
-from .._numerics.autodiff import refuse_derivative
-from .._numerics.pytrees import replace
-from .._points.base import IID, Points
+from .._backend.arguments import as_real, is_traced
+from .._backend.autodiff import refuse_derivative
+from .._backend.pytrees import replace
+from .._distributions.base.distribution import Parameter
+from .._distributions.targets.box import Box
+from .._engine.build_problem import build_problem
+from .._engine.solve import report, solve
+from .._points.base import Points
+from .._points.iid import IID
+from .._results.estimate import Estimate
+from .._results.status import Status
 from .._tracing.public import public
 from .._tracing.traced import trace
-from .estimate import report, solve
-from .pose import pose
-from .result import Estimate
-from .status import Status
 
 
 @public
@@ -63,7 +64,7 @@ def hit_or_miss(
     sides = [jnp.broadcast_to(side, box.event_shape).ravel() for side in (box.lower, box.upper)]
     room = Box(jnp.append(sides[0], floor), jnp.append(sides[1], ceiling))
     # The second value is 0 on every draw when all is well, so the run's flags do not apply.
-    problem = pose(count, room, (floor, ceiling), points=points)
+    problem = build_problem(count, room, (floor, ceiling), points=points)
     both = solve(key, problem, n)
     base = floor * jnp.prod(sides[1] - sides[0])
     low, high = (limits[0] for limits in both._limits or ())

@@ -7,13 +7,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._distributions.base import Distribution
-from .._numerics.arrays import as_count, is_traced
-from .._points.stream import key_words
+from .._backend.arguments import as_count, is_traced
+from .._distributions.base.distribution import Distribution
+from .._engine.solve import report
+from .._results.advice import ADVICE
+from .._results.estimate import Estimate
+from .._results.status import Status, status_from
+from .._streams.stream import key_data_of
 from .._tracing.public import public
-from .estimate import report
-from .result import Estimate
-from .status import ADVICE, Status, combine
 
 _CERTAIN = (
     Status.INVALID_PARAMETER
@@ -53,7 +54,7 @@ def sensitivity(
     >>> print(f"{mc.sensitivity(jax.random.key(0), run, 0.0).value:.2f}")
     0.24
     """
-    key_words(key)
+    key_data_of(key)
     count = as_count(replicates, "replicates", 2)
     at = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), at)
 
@@ -79,16 +80,16 @@ def sensitivity(
     slopes = jax.tree.map(_by_name, slopes, is_leaf=lambda node: isinstance(node, Distribution))
     stderr = jax.tree.map(_standard_error, slopes)
     shares = {flag: jnp.mean(runs.status & int(flag) != 0) for flag in Status}
-    doubts = {flag: share > (0 if flag in _CERTAIN else 0.24) for flag, share in shares.items()}
+    flags = {flag: share > (0 if flag in _CERTAIN else 0.24) for flag, share in shares.items()}
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(stderr)]).all()
     # A jump's NaN has its own flag.
-    doubts[Status.NONFINITE] |= ~finite & ~doubts[Status.JUMP]
+    flags[Status.NONFINITE] |= ~finite & ~flags[Status.JUMP]
     result = Estimate(
         value=jax.tree.map(lambda x: x.mean(axis=0), slopes),
         stderr=stderr,
         variance=jax.tree.map(lambda error: float(count * runs.n) * error * error, stderr),
         n=count * runs.n,
-        status=combine(doubts),
+        status=status_from(flags),
         n_nonfinite=runs.n_nonfinite.sum(),
         pareto_k=jax.tree.map(lambda k: jnp.median(k, axis=0), runs.pareto_k),
         _degrees_of_freedom=count - 1,

@@ -1,4 +1,4 @@
-"""Stored, weighted values of a statistic, and what can be read from them."""
+"""What can be read from the values that `simulate` kept."""
 
 import functools
 import math
@@ -10,34 +10,25 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._distributions.base import Distribution, Parameter
-from .._distributions.categorical import Categorical
-from .._numerics.arrays import as_real, is_traced
-from .._numerics.autodiff import refuse_derivative
-from .._numerics.modes import with_usual_promotion_in_methods
-from .._numerics.pytrees import assemble, pytree, replace, static
-from .._numerics.xla import jit_wide, own_kernel
-from .._points.base import IID, Points
-from .._points.stream import in_order, key_words, stream_of
-from .._tracing.form import Entry, Form
-from .._tracing.public import public
-from .._tracing.traced import has_fixed_noise, trace
-from .bias import probe_biases
-from .continuity import judge_derivatives, spoiled
-from .diagnosis import is_coarse
-from .estimate import report, solve_arranged
-from .loop import place_of
-from .plan import Run, make_plan
-from .pose import arrange, pose
-from .printing import format_flags
-from .problem import Problem
-from .quantiles import QuantileEstimate, along_curve, beyond, plausible_tails
-from .ratio import frame_of
-from .replay import Record, Replay
-from .result import Estimate, t_quantile
-from .status import ADVICE, Status, combine
+from .._backend.arguments import as_real, is_traced
+from .._backend.autodiff import refuse_derivative
+from .._backend.modes import with_usual_promotion_in_methods
+from .._backend.pytrees import assemble, pytree, replace, static
+from .._distributions.base.distribution import Parameter
+from .._distributions.families.categorical import Categorical
+from .._engine.normalisation import frame_of
+from .._engine.plan import Run
+from .._engine.solve import report, solve_arranged
+from .._engine.stored_draws import Replay, StoredDraws
+from .._points.base import Points
+from .._results.advice import ADVICE
+from .._results.estimate import Estimate
+from .._results.intervals import t_quantile
+from .._results.printing import format_flags
+from .._results.quantiles import QuantileEstimate, along_curve, beyond, plausible_tails
+from .._results.status import Status, status_from
+from .._tracing.traced import trace
 
-_KINDS = {"b": "bool", "i": "count", "f": "real"}
 _NO_DERIVATIVE = "A count or an order of stored values has no derivative. Use jaxmc.estimate."
 _ADVICE = ADVICE | {
     Status.UNCOVERED: ADVICE[Status.UNCOVERED] + " Only tails inside its support are right."
@@ -53,7 +44,7 @@ class Simulation:
     `resample` need values that are single numbers, and take one level or an array of them.
     """
 
-    _record: Record
+    _record: StoredDraws
     _points: Points
     _status: Array
     _is_ratio: bool = static()
@@ -168,76 +159,6 @@ class Simulation:
         return lax.stop_gradient((self._numbers[order], self._masses[order]))
 
 
-@public
-def simulate(
-    key: Array,
-    f: Callable[..., Any],
-    dist: Distribution,
-    n: int | float,
-    *,
-    args: Any = (),
-    proposal: Distribution | None = None,
-    points: Points = IID(),
-) -> Simulation:
-    """Keep f(X, *args) for `n` draws with their weights, to study its whole distribution.
-
-    The arguments and the draws are those of `estimate`, but memory grows with `n`. With
-    `f = lambda x: x`, the result holds the weighted draws themselves.
-
-    >>> import jax, jaxmc as mc
-    >>> losses = mc.simulate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
-    >>> print(f"{losses.quantile(0.95).value:.1f} {losses.expected_shortfall(0.95).value:.1f}")
-    2.0 2.3
-    """
-    problem, count = arrange(pose(f, dist, args, proposal, points=points), n)
-    if problem.f.layout.mark("c").any() or count >= 2**31:
-        raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
-    return _compiled(problem, key_words(key), n=count)
-
-
-def _simulate(problem: Problem, words: Array, n: int) -> Simulation:
-    stream, plan = stream_of(words), make_plan(problem, Run(n))
-    moving = problem.is_weighted or not problem.dist._jumps
-    problem = replace(problem, gradient="auto" if problem.is_weighted else "pathwise")
-    draw = problem.draw_function(plan.n, plan.lanes)
-    log_weights = problem.weight_function() if problem.is_weighted else None
-
-    def chunk(index: Array) -> Array:
-        place = place_of(stream, plan, index % plan.chunks, index // plan.chunks)
-        x = own_kernel(lambda: draw(place, plan.pairs)).reshape(*problem.source.event_shape, -1)
-        rows = problem.evaluate(x)
-        if log_weights is not None:
-            logs = log_weights(x)[0]
-            # Outside the target's support, f says nothing.
-            rows = jnp.where((logs == -jnp.inf) & ~jnp.isfinite(rows), 0, rows)
-            rows = jnp.concatenate([rows, logs[None]])
-        return in_order(rows.reshape(len(rows), 2, plan.pairs))
-
-    rows = lax.map(chunk, jnp.arange(plan.replicates * plan.chunks, dtype=jnp.int32))
-    rows = rows.reshape(plan.replicates, -1, rows.shape[-1])[:, : plan.n].reshape(n, -1).T
-    rows = jnp.where(problem.is_valid(), rows, jnp.nan)
-    if not moving:
-        rows = refuse_derivative(rows, problem.dist, "These draws jump as the parameters move.")
-    verdict = judge_derivatives(problem, n)
-    rows = spoiled(rows, problem, verdict, verdict.columns.any())
-    layout = problem.f.layout
-    form = Form(tuple(Entry(s.shape, kind=_KINDS[s.kind]) for s in layout.slots), layout.structure)
-    record = Record(rows[: problem.outputs], rows[-1] if problem.is_weighted else None, form)
-    biases = probe_biases(lax.stop_gradient(problem), stream, float(n))
-    doubts = {
-        Status.INVALID_PARAMETER: ~problem.is_valid(),
-        Status.UNCOVERED: (biases.uncovered > 0).any() | (biases.cut * math.sqrt(n) > 0.1),
-        Status.BAD_SYMMETRY: biases.asymmetric,
-        Status.COARSE_DRAWS: is_coarse(problem, float(n)),
-        Status.JUMP: verdict.columns,
-        Status.FIXED_KEY: has_fixed_noise(problem) | biases.repeats_noise,
-    }
-    return Simulation(record, problem.points, combine(doubts), problem.is_ratio)
-
-
-_compiled = jit_wide(_simulate, static_argnames=("n",))
-
-
 def _as_levels(q: Parameter) -> Any:
     levels = as_real(q, "q")
     if not is_traced(levels) and not np.all((levels > 0) & (levels < 1)):
@@ -271,7 +192,7 @@ def _quantile(simulation: Simulation, q: Array) -> Estimate:
     errors = t_quantile(0.95, tail._degrees_of_freedom)
     stderr = (along_curve(curve, errors) - along_curve(curve, -errors)) / (2 * errors)
     unreached = ~jnp.isfinite(stderr) | (masses.sum() < tails)
-    status = tail.status & ~int(Status.NOTHING_SEEN) | combine({Status.FEW_DRAWS: unreached})
+    status = tail.status & ~int(Status.NOTHING_SEEN) | status_from({Status.FEW_DRAWS: unreached})
     value = jnp.where(tail.n_nonfinite > 0, jnp.nan, value)
     fields = vars(tail) | {"_curve": curve, "_limits": None, "status": status, "stderr": stderr}
     fields["value"] = refuse_derivative(value, (simulation._record, q), _NO_DERIVATIVE)

@@ -1,1 +1,1 @@
-"""Special functions that vectorise, mergeable moments, and helpers for pytrees and XLA."""
+"""Special functions, mergeable moments, regression and importance weights."""

@@ -6,9 +6,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import is_traced, limits
-from .autodiff import spoil_derivative
-from .xla import any_in_batch
+from .._backend.arguments import is_traced
+from .._backend.autodiff import spoil_derivative
+from .._backend.precision import limits
+from .._backend.xla.batching import any_in_batch
 
 # A correlation matrix from float32 arithmetic can have eigenvalues this far below 0, as a share of
 # its largest.

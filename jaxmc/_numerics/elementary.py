@@ -13,8 +13,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.modes import with_usual_promotion
+from .._backend.precision import limits
 from . import coefficients
-from .modes import with_usual_promotion
 
 
 def polynomial(terms: Sequence[Any], x: Array) -> Array:
@@ -203,3 +204,8 @@ def stirling_remainder(a: Array) -> Array:
     rungs = jnp.where(small, a, 1)[..., None] + np.arange(climb, dtype=a.dtype)
     climbed = jnp.sum((rungs + 0.5) * log1p(1 / rungs) - 1, axis=-1)
     return series(jnp.where(small, a + climb, a)) + jnp.where(small, climbed, 0)
+
+
+def step_towards(start: Array, end: Any) -> Array:
+    """The next float from `start`, skipping subnormal numbers, which XLA flushes to zero."""
+    return jnp.where(start == 0, jnp.sign(end) * limits().tiny, jnp.nextafter(start, end))

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .arrays import limits
+from .._backend.precision import limits
 from .elementary import log_positive
 
 _FEWEST_IN_A_TAIL = 10

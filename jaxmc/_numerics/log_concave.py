@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import by_precision
+from .._backend.precision import by_precision
+from .._backend.xla.fusion import fusion_barrier
 from .elementary import log, log1p, log_complement, log_of_point, polynomial
-from .xla import own_kernel
 
 # The stream's smallest tail is 2^-64, and the fitted quantile need go no further.
 _LOG_SMALLEST_TAIL = -44.4
@@ -45,7 +45,7 @@ class Rule(NamedTuple):
             jnp.asarray(x.reshape(shape), reach.dtype) for x in (roots / 2 + 0.5, masses / 2)
         )
         reach = lax.stop_gradient(reach)
-        terms = own_kernel(lambda: weights * jnp.exp(log_integrand(nodes * reach)))
+        terms = fusion_barrier(lambda: weights * jnp.exp(log_integrand(nodes * reach)))
         return reach * jnp.sum(terms, axis=0)
 
 
@@ -162,7 +162,7 @@ class LogConcave(abc.ABC):
         bends = self._distance(depths, sides, log_mass) - slope * depths
         by_node = jnp.moveaxis(bends, -1, 0)[..., None]
         settings = jnp.broadcast_arrays(slope, deepest, offset, 1 / radius, middle / radius)
-        table = own_kernel(
+        table = fusion_barrier(
             lambda: jnp.concatenate([_interpolate(by_node, angles), jnp.stack(settings)])
         )
         return FittedQuantile(table, self.split, masses)

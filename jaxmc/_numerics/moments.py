@@ -10,8 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import float_dtype, limits
-from .xla import own_kernel
+from .._backend.precision import float_dtype, limits
+from .._backend.xla.fusion import fusion_barrier
 
 # A raw sum of squares is used while centring it cancels at most four bits.
 _LARGEST_MEAN_SHARE = 15 / 16
@@ -27,7 +27,7 @@ class Moments(NamedTuple):
     each of the last columns, the regressors, with every column."""
     products_error: Array
 
-    def with_partners(self, count: int) -> "Moments":
+    def with_regressors(self, count: int) -> "Moments":
         """The same, with only the last `count` columns as regressors."""
         if count == len(self.products) - 1:
             return self
@@ -90,7 +90,7 @@ def moments_by_centring(
     rough = jnp.sum(jnp.where(used, block, 0), axis=(1, 2)) / count
     centre = jnp.clip(jnp.where(jnp.isfinite(rough), rough, low / 2 + high / 2), low, high)
     shrink, shift = (x[:, None, None] for x in (1 / scale, centre / scale))
-    centred = own_kernel(lambda: jnp.where(used, block * shrink - shift, 0))
+    centred = fusion_barrier(lambda: jnp.where(used, block * shrink - shift, 0))
     offset = jnp.sum(centred, axis=(1, 2)) / count
     products = sum_products(centred, centred, regressors) - count * _pair_up(offset, regressors)
     return Moments(centre, offset * scale, scale, products, jnp.zeros_like(products))

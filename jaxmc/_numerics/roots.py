@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .arrays import float_dtype, limits
+from .._backend.precision import float_dtype, limits
 
 
 def bisect_floats(is_past: Callable[[Array], Array], shape: tuple[int, ...]) -> Array:

@@ -10,8 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.xla.fusion import fusion_barrier
 from .elementary import log_positive
-from .xla import own_kernel
 
 _BOUND = 4.0
 # Limits on the raw parameters keep every bin and slope far from 0.
@@ -81,5 +81,5 @@ def _bin_at(bins: _Bins, starts: Array, x: Array) -> _Bins:
         return _Bins(*(field.ravel().at[flat].get(**options) for field in bins))
 
     # Look-ups do not vectorise, so the search and the arithmetic are kept out of their kernels.
-    flat = own_kernel(places)
-    return own_kernel(look_up)
+    flat = fusion_barrier(places)
+    return fusion_barrier(look_up)

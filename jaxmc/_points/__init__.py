@@ -1,1 +1,1 @@
-"""From a key to points in the unit cube."""
+"""Point sets in the unit cube, each with the model of its error."""

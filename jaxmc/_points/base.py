@@ -1,4 +1,4 @@
-"""What every point set offers, and the plainest one."""
+"""The base class of point sets."""
 
 import abc
 import dataclasses
@@ -9,11 +9,20 @@ from typing import Any, ClassVar, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._numerics.arrays import as_count, limits
-from .._numerics.modes import with_usual_promotion_in_methods
-from .._numerics.pytrees import pytree
-from .._numerics.xla import jit_wide, numbers_at_once, own_kernel
-from .stream import advance, in_order, independent_points, key_words, start, stream_of, unfold
+from .._backend.arguments import as_count
+from .._backend.modes import with_usual_promotion_in_methods
+from .._backend.precision import limits
+from .._backend.xla.chunks import numbers_at_once
+from .._backend.xla.compiling import jit_for_cpu
+from .._backend.xla.fusion import fusion_barrier
+from .._streams.stream import (
+    advance,
+    in_order,
+    key_data_of,
+    start,
+    stream_of,
+    unfold,
+)
 
 Generator = Callable[[Array, Array, int], Array]
 """From a stream, a position in it and a number of pairs to a block of points."""
@@ -37,7 +46,7 @@ class Points(abc.ABC):
         arranged, used = self._alone()._arranged(count, width)
         if used != count:
             raise ValueError(f"{self!r} cannot place {count} points evenly. Ask for {used}.")
-        return _sample(arranged, key_words(key), n=count, width=width)
+        return _sample(arranged, key_data_of(key), n=count, width=width)
 
     def __repr__(self) -> str:
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
@@ -80,7 +89,7 @@ class Points(abc.ABC):
         pairs, generate = -(-n // (2 * chunks)), self._generator(n, width, 1)
 
         def chunk(position: Array, _: None) -> tuple[Array, Array]:
-            block = own_kernel(lambda: inside_cube(generate(stream, position, pairs)))
+            block = fusion_barrier(lambda: inside_cube(generate(stream, position, pairs)))
             return advance(position, pairs), in_order(block)
 
         return lax.scan(chunk, start(), length=chunks)[1].reshape(-1, width)[:n]
@@ -112,16 +121,6 @@ def check_points(points: Any) -> None:
     points._check_for_estimates()
 
 
-@functools.partial(jit_wide, static_argnames=("n", "width"))
-def _sample(points: Points, words: Array, n: int, width: int) -> Array:
-    return points._in_cube(stream_of(words), n, width)
-
-
-@pytree
-class IID(Points):
-    """Independent uniform points: plain Monte Carlo."""
-
-    _is_independent = True
-
-    def _generator(self, size: int, width: int, lanes: int) -> Generator:
-        return lambda stream, position, pairs: independent_points(stream, position, width, pairs)
+@functools.partial(jit_for_cpu, static_argnames=("n", "width"))
+def _sample(points: Points, key_data: Array, n: int, width: int) -> Array:
+    return points._in_cube(stream_of(key_data), n, width)

@@ -9,11 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import as_count, float_dtype, limits
-from .._numerics.pytrees import pytree, replace, static
-from .._numerics.xla import own_kernel
+from .._backend.arguments import as_count
+from .._backend.precision import float_dtype, limits
+from .._backend.pytrees import pytree, replace, static
+from .._backend.xla.fusion import fusion_barrier
+from .._streams.stream import coordinate_keys, mix, point_from_bits
 from .base import Generator, Points, check_size, inside_cube
-from .stream import coordinate_keys, mix, point_from_bits
 
 MOST_DIMENSIONS = 21201
 _REPLICATES = 16
@@ -81,9 +82,9 @@ class Sobol(Points):
             starts = 2 * (position[0] + jnp.arange(0, pairs, run, dtype=jnp.uint32))
             # An index's last bits choose its cell. Shuffling them deals each cell to all lanes.
             starts ^= mix(starts // np.uint32(2 * lanes)) & np.uint32(2 * lanes - 1)
-            offsets = own_kernel(_points_at, _directions(width), starts)
+            offsets = fusion_barrier(_points_at, _directions(width), starts)
             keys = coordinate_keys(stream, width, _KEYS)[..., None, None, None]
-            block = own_kernel(
+            block = fusion_barrier(
                 lambda: _scrambled(table[:, :, None] ^ offsets[:, None, :, None], keys)
             )
             return block.reshape(width, 2, pairs)
@@ -95,8 +96,8 @@ class Sobol(Points):
         row = 2 ** max((_ROW_LENGTH // width).bit_length() - 1, 0)
         run = min(_ROWS * row, max(2 ** (n - 1).bit_length(), row))
         starts = jnp.arange(0, n, run, dtype=jnp.uint32)
-        offsets = own_kernel(lambda: jnp.tile(_points_at(_directions(width), starts).T, row))
-        keys = own_kernel(lambda: jnp.tile(coordinate_keys(stream, width, _KEYS), row))
+        offsets = fusion_barrier(lambda: jnp.tile(_points_at(_directions(width), starts).T, row))
+        keys = fusion_barrier(lambda: jnp.tile(coordinate_keys(stream, width, _KEYS), row))
 
         def points() -> Array:
             digits = _first_points(width, run).T.reshape(-1, row * width) ^ offsets[:, None]
@@ -105,7 +106,7 @@ class Sobol(Points):
             u = _reverse_bits(digits).astype(float_dtype()) * 2.0**-32
             return jnp.minimum(u, 1 - limits().epsneg)
 
-        return own_kernel(points).reshape(-1, width)[:n]
+        return fusion_barrier(points).reshape(-1, width)[:n]
 
 
 @functools.lru_cache(maxsize=16)

@@ -1,1 +1,1 @@
-"""Work on the host: comparisons, long runs and files."""
+"""Loops on the host: `converge` with its checkpoints, and `compare`."""

@@ -12,18 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._distributions.affine import Affine
-from .._distributions.base import Distribution
-from .._distributions.foreign import Foreign
-from .._estimators.problem import Frame, Place, Problem
-from .._estimators.result import Estimate
-from .._estimators.sums import Sums
-from .._numerics.arrays import float_dtype
-from .._points.stream import start, stream_of
+from .._backend.precision import float_dtype
+from .._distributions.base.distribution import Distribution
+from .._distributions.combinators.affine import Affine
+from .._distributions.interop.foreign import Foreign
+from .._engine.problem import ChunkPosition, Problem, Shifts
+from .._engine.sums import Sums
+from .._io import archive
+from .._io.archive import PathLike
+from .._io.codec import decode, encode
+from .._results.estimate import Estimate
+from .._streams.stream import start, stream_of
 from .._tracing.traced import Traced, traced_in
-from . import archive
-from .archive import PathLike
-from .codec import decode, encode
 from .fingerprint import fingerprint
 from .schedule import Schedule
 
@@ -36,17 +36,17 @@ class State(NamedTuple):
     done: int
     """Units."""
     sums: Sums | None
-    frame: Frame | None
+    frame: Shifts | None
     estimate: Estimate | None
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, problem: Problem, words: Array) -> None:
+    def __init__(self, path: PathLike, problem: Problem, key_data: Array) -> None:
         functions = traced_in(problem)
         self.path, self.callbacks = path, [c for f in functions for c in f.program.callbacks]
         # This comes before the probe, which may already change what a host function counts.
         host = fingerprint(self.callbacks)
-        self.identity: dict[str, Any] = _identity(problem, words) | {"host": host}
+        self.identity: dict[str, Any] = _identity(problem, key_data) | {"host": host}
         self.holds_our_code = any(f.program.calls_jaxmc for f in functions)
         self.was_stored_otherwise = any(map(_was_stored_otherwise, _laws_in(problem)))
         self.needs_replay = False
@@ -137,7 +137,7 @@ def _own_source() -> str:
     return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()
 
 
-def _identity(problem: Problem, words: Array) -> dict[str, Any]:
+def _identity(problem: Problem, key_data: Array) -> dict[str, Any]:
     """What must be the same for sums to be continued. An error names the part that is not."""
     nodes = jax.tree.leaves(problem, is_leaf=lambda node: isinstance(node, Traced))
     numbers = [node.arguments if isinstance(node, Traced) else node for node in nodes]
@@ -145,7 +145,7 @@ def _identity(problem: Problem, words: Array) -> dict[str, Any]:
     points, strata = problem.points, getattr(problem.points, "strata", None)
     methods = [f for law in _laws_in(problem) if isinstance(law, Foreign) for f in law.closures]
     return {
-        "key": _digest(words),
+        "key": _digest(key_data),
         "precision": str(float_dtype()),
         "point set": str((type(points).__name__, points._replicates, strata)),
         "set of options or controls": str(options),
@@ -155,15 +155,15 @@ def _identity(problem: Problem, words: Array) -> dict[str, Any]:
         "python": "{}.{}".format(*sys.version_info),
         "code": _code_digest(traced_in(problem)),
         "methods": _code_digest(methods) if methods else None,
-        "probe": np.asarray(_probe(problem, words)),
+        "probe": np.asarray(_probe(problem, key_data)),
     }
 
 
 @jax.jit
-def _probe(problem: Problem, words: Array) -> Array:
+def _probe(problem: Problem, key_data: Array) -> Array:
     """The first few draws, with their values and log weights."""
     draw = problem.draw_function(2**20, _PROBE_PAIRS)
-    x = draw(Place(stream_of(words), start()), _PROBE_PAIRS).reshape(
+    x = draw(ChunkPosition(stream_of(key_data), start()), _PROBE_PAIRS).reshape(
         *problem.source.event_shape, -1
     )
     weights = [problem.weight_function()(x)[0][None]] if problem.is_weighted else []

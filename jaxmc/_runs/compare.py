@@ -8,11 +8,11 @@ import jax
 import numpy as np
 from jax import Array
 
-from .._estimators.printing import format_number
-from .._estimators.result import Estimate
-from .._numerics.arrays import as_count, is_traced
-from .._numerics.pytrees import as_rows
-from .._points.stream import key_words
+from .._backend.arguments import as_count, is_traced
+from .._backend.pytrees import as_rows
+from .._results.estimate import Estimate
+from .._results.printing import format_number
+from .._streams.stream import key_data_of
 
 _HEADINGS = (
     "method",
@@ -88,7 +88,7 @@ def compare(
     >>> table.estimates["Sobol"].value.shape
     (100,)
     """
-    if is_traced(key_words(key)):
+    if is_traced(key_data_of(key)):
         raise TypeError("`compare` measures time, so it cannot run under jit or vmap.")
     if not isinstance(methods, Mapping) or not methods or not all(map(callable, methods.values())):
         raise TypeError(

@@ -14,27 +14,29 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._distributions.base import Distribution
-from .._estimators.conclude import conclude, with_count
-from .._estimators.controls import BaseControl
-from .._estimators.estimate import report
-from .._estimators.loop import finish, sum_chunks
-from .._estimators.plan import Plan
-from .._estimators.pose import pose
-from .._estimators.problem import Problem
-from .._estimators.progress import Bar
-from .._estimators.ratio import with_frame
-from .._estimators.result import Estimate, History
-from .._estimators.status import Status
-from .._estimators.sums import Sums, empty_sums
-from .._numerics.arrays import as_count, is_traced, limits
-from .._numerics.devices import as_mesh, device_count, from_each_process
-from .._numerics.pytrees import as_rows, replace
-from .._numerics.xla import jit_wide
-from .._points.base import IID, Points
-from .._points.stream import key_words, stream_of
+from .._backend.arguments import as_count, is_traced
+from .._backend.devices import as_mesh, device_count, from_each_process
+from .._backend.precision import limits
+from .._backend.progress import Bar
+from .._backend.pytrees import as_rows, replace
+from .._backend.xla.compiling import jit_for_cpu
+from .._controls.base import BaseControl
+from .._distributions.base.distribution import Distribution
+from .._engine.build_problem import build_problem
+from .._engine.finalise import finalise, with_count
+from .._engine.loop import finish, sum_chunks
+from .._engine.normalisation import with_frame
+from .._engine.plan import Plan
+from .._engine.problem import Problem
+from .._engine.solve import report
+from .._engine.sums import Sums, empty_sums
+from .._io.archive import PathLike, remove_drafts
+from .._points.base import Points
+from .._points.iid import IID
+from .._results.estimate import Estimate, History
+from .._results.status import Status
+from .._streams.stream import key_data_of, stream_of
 from .._tracing.public import public
-from .archive import PathLike, remove_drafts
 from .checkpoint import Checkpoint, State
 from .schedule import arranged, make_schedule
 from .stopping import FATAL, Tolerance
@@ -90,9 +92,11 @@ def converge(
     >>> print(f"{est.value:.2f}", est.stopped)
     0.80 tolerance
     """
-    started, words, mesh = time.monotonic(), key_words(key), as_mesh(mesh)
-    problem = pose(f, dist, args, proposal, controls, points, gradient, covariance, diagnostics)
-    if is_traced((problem, words, stream_of(words))):
+    started, key_data, mesh = time.monotonic(), key_data_of(key), as_mesh(mesh)
+    problem = build_problem(
+        f, dist, args, proposal, controls, points, gradient, covariance, diagnostics
+    )
+    if is_traced((problem, key_data, stream_of(key_data))):
         raise TypeError("`converge` cannot run under jit, vmap or grad. Use jaxmc.estimate there.")
     rtol = _USUAL_RTOL if rtol is None and atol is None else rtol
     tolerance = Tolerance(
@@ -103,12 +107,12 @@ def converge(
     max_n = as_count(max_n, "max_n", 128)
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size", 2)
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, problem, words)
+    file = None if checkpoint is None else Checkpoint(checkpoint, problem, key_data)
     state = file and file.read()
     state = state or State(make_schedule(problem, max_n, chunk_size), 0, None, None, None)
     if len(set(from_each_process(mesh, state.done))) > 1:
         raise ValueError("The processes see different checkpoints. Put it where they all can read.")
-    run = _Run(arranged(problem, state.schedule), np.asarray(words), mesh, state, max_n)
+    run = _Run(arranged(problem, state.schedule), np.asarray(key_data), mesh, state, max_n)
     if file and file.needs_replay and not run.repeats_its_start():
         file.refuse_another()
     if file and mesh is not None and jax.process_index() != mesh.devices.flat[0].process_index:
@@ -145,14 +149,18 @@ def _amount(value: Any, name: str, default: float) -> float:
 
 class _Run:
     def __init__(
-        self, problem: Problem, words: np.ndarray, mesh: Any, state: State, max_n: int
+        self, problem: Problem, key_data: np.ndarray, mesh: Any, state: State, max_n: int
     ) -> None:
         self.plans = state.schedule.plans(problem, mesh)
         if state.sums is None:
-            frame = _frame(problem, words) if problem.is_ratio else None
+            frame = _frame(problem, key_data) if problem.is_ratio else None
             sums = jax.jit(empty_sums, static_argnums=1)(problem, self.plans[0])
             state = state._replace(**jax.device_get({"sums": sums, "frame": frame}))
-        self.problem, self.words, self.state = replace(problem, frame=state.frame), words, state
+        self.problem, self.key_data, self.state = (
+            replace(problem, frame=state.frame),
+            key_data,
+            state,
+        )
         self.most = state.schedule.most_units(problem, max_n)
         if not self.most and not state.done:
             raise ValueError(f"`max_n` is too small for {problem.points!r}. Raise it.")
@@ -195,7 +203,7 @@ class _Run:
         n = last * schedule.unit * self.problem.points._replicates
         span = np.int32(done // size), np.int32(last // size), np.bool_(is_long), float(n)
         sums, estimate = jax.device_get(
-            _compiled(self.problem, self.words, sums, *span, plans=self.plans)
+            _compiled(self.problem, self.key_data, sums, *span, plans=self.plans)
         )
         self.units_a_second = (last - done) / (time.perf_counter() - started)
 
@@ -213,7 +221,7 @@ class _Run:
             np.argmax(errors.sum(axis=1) >= max(errors[-1].sum(), 1)) if errors.any() else -1
         )
         n, first = int(history.n[look]), State(self.state.schedule, 0, None, None, None)
-        again = _Run(replace(self.problem, frame=None), self.words, self.plans[0].mesh, first, n)
+        again = _Run(replace(self.problem, frame=None), self.key_data, self.plans[0].mesh, first, n)
         while again.n < n:
             again.advance(_STEP_SECONDS)
         old, error = (as_rows(rows)[look] for rows in (history.value, history.stderr))
@@ -253,13 +261,13 @@ def _noting_interrupts() -> Iterator[list]:
 
 
 @jax.jit
-def _frame(problem: Problem, words: Array) -> Any:
-    return with_frame(problem, stream_of(words), _FRAME_DRAWS).frame
+def _frame(problem: Problem, key_data: Array) -> Any:
+    return with_frame(problem, stream_of(key_data), _FRAME_DRAWS).frame
 
 
 def _step(
     problem: Problem,
-    words: Array,
+    key_data: Array,
     sums: Sums,
     first: Array,
     last: Array,
@@ -267,7 +275,7 @@ def _step(
     n: Array,
     plans: tuple[Plan, Plan],
 ) -> tuple[Sums, Estimate]:
-    stream = stream_of(words)
+    stream = stream_of(key_data)
 
     def add(plan: Plan) -> Callable[[Sums], Sums]:
         return lambda sums: sum_chunks(problem, stream, plan, first, last, sums)
@@ -277,7 +285,7 @@ def _step(
         if plans[0] == plans[1]
         else lax.cond(is_long, add(plans[1]), add(plans[0]), sums)
     )
-    return sums, conclude(problem, finish(problem, stream, sums, n), n)
+    return sums, finalise(problem, finish(problem, stream, sums, n), n)
 
 
-_compiled = jit_wide(_step, static_argnames=("plans",))
+_compiled = jit_for_cpu(_step, static_argnames=("plans",))

@@ -7,9 +7,9 @@ units, which are faster.
 import math
 from typing import Any, NamedTuple
 
-from .._estimators.plan import Plan, usual_chunk
-from .._estimators.problem import Problem
-from .._numerics.pytrees import replace
+from .._backend.pytrees import replace
+from .._engine.plan import Plan, usual_chunk
+from .._engine.problem import Problem
 
 _LANES, _SHORT_DRAWS, _HOST_DRAWS, _RESTART_DRAWS = 1024, 2**12, 2**10, 2**15
 _MOST_UNITS, _LONG_CHUNKS_FIRST = 2**31 - 2**12, 4
@@ -75,7 +75,7 @@ def make_schedule(problem: Problem, max_n: int, chunk_size: int | None) -> Sched
 def arranged(problem: Problem, schedule: Schedule) -> Problem:
     """Sets that cannot be extended are laid out anew in each chunk."""
     points, count = problem.points, schedule.unit * problem.points._replicates
-    laid_out, used = points._arranged(count, problem.source._width)
+    laid_out, used = points._arranged(count, problem.source._point_dimension)
     if used != count:
         raise ValueError(
             f"`converge` needs a number of cells that is a power of two; got {points!r}."

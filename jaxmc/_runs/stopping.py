@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from .._estimators.result import Estimate
-from .._estimators.status import Status
+from .._results.estimate import Estimate
+from .._results.status import Status
 
 FATAL = int(Status.INVALID_PARAMETER | Status.NONFINITE)
 _UNRELIABLE = int(Status.NOTHING_SEEN | Status.FEW_DRAWS | Status.HEAVY_TAIL | Status.LOW_ESS)

@@ -6,10 +6,10 @@ from typing import Any
 
 import jax
 
-from .._numerics.pytrees import pytree, static
+from .._backend.pytrees import pytree, static
 from .capture import capture
-from .program import Program
-from .traced import explaining
+from .program import Program, identity_of
+from .traced import explaining_trace_errors
 
 
 @pytree
@@ -25,7 +25,7 @@ class Closure:
 
 def close(function: Callable, name: str, *examples: Any) -> Closure:
     """Trace a function for arguments like `examples`. The first is the one that is random."""
-    with explaining(name):
+    with explaining_trace_errors(name):
         jaxpr, constants, shapes = capture(function, *examples)
     program = Program(jaxpr, name, -len(jax.tree.leaves(examples)))
     return Closure(constants, program, jax.tree.structure(shapes))
@@ -39,3 +39,20 @@ def takes_a_key(function: Callable) -> bool:
         return False
     positional = (p for p in parameters if p.kind in (p.POSITIONAL_ONLY, p.POSITIONAL_OR_KEYWORD))
     return sum(p.default is p.empty for p in positional) >= 2
+
+
+class Snapshot:
+    """A traced function with its constants, equal to any other that computes the same."""
+
+    def __init__(self, closure: Closure) -> None:
+        self.closure = closure
+        self._identity = closure.program, tuple(map(identity_of, closure.constants))
+
+    def __call__(self, *args: Any) -> Any:
+        return self.closure(*args)
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Snapshot) and self._identity == other._identity

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
-from .._points.stream import STREAM_SCOPE
+from .._streams.stream import STREAM_SCOPE
 from .jaxprs import is_inexact, is_literal, nested, opened, scan_sizes
 
 DRAW = 1

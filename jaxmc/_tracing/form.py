@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import as_real
+from .._backend.arguments import as_real
 
 _LEAF = jax.tree.structure(0)
 

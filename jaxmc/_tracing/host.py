@@ -11,8 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.arrays import float_dtype
-from .._numerics.autodiff import refuse_derivative
+from .._backend.autodiff import refuse_derivative
+from .._backend.precision import float_dtype
 from .program import Same, identity_of
 
 _NO_DERIVATIVE = "A function on the host has no derivative. Use gradient='score' for `dist`."

@@ -14,9 +14,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._numerics.pytrees import choose
-from .._numerics.xla import any_in_batch
-from .._points.stream import mix
+from .._backend.pytrees import choose
+from .._backend.xla.batching import any_in_batch
+from .._streams.stream import mix
 from .dependence import DRAW, Flow, Step, follow, moving_bit, union
 from .jaxprs import all_equations, is_inexact, value_and_change
 from .signatures import Watch, signatures
@@ -211,9 +211,9 @@ def _narrowed(
     """One line after one more round. It follows the decisions first, and then the values."""
     cell = (old.high - old.low) / _CELLS
     points = jnp.stack([*(old.low + index * cell for index in range(_CELLS)), old.high])
-    values, slopes, words = jax.vmap(look, (0, None, None))(points, cell, offset)
+    values, slopes, key_data = jax.vmap(look, (0, None, None))(points, cell, offset)
     changes = values[1:] - values[:-1]
-    crosses, crosses_other = (words[1:] != words[:-1]).T
+    crosses, crosses_other = (key_data[1:] != key_data[:-1]).T
 
     surprises = abs(changes - jnp.nan_to_num(slopes[1:] + slopes[:-1]) / 2)
     guide = jnp.nan_to_num(surprises[:, line // 2 % values.shape[1]])

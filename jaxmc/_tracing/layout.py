@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import float_dtype
+from .._backend.precision import float_dtype
 
 
 class Slot(NamedTuple):

@@ -4,7 +4,7 @@ import functools
 from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
-from .._numerics.modes import with_usual_promotion
+from .._backend.modes import with_usual_promotion
 from .host import explaining_host_errors
 
 P = ParamSpec("P")

@@ -17,16 +17,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._numerics.arrays import float_dtype, limits
-from .._numerics.modes import users_promotion
-from .._numerics.pytrees import pytree, static
+from .._backend.modes import users_promotion
+from .._backend.precision import float_dtype, limits
+from .._backend.pytrees import pytree, static
+from .._backend.xla.rewrites import with_fast_forms
 from .capture import capture
 from .dependence import DRAW, union
 from .form import Form
 from .jaxprs import all_equations, nested
 from .layout import Layout, flatten_values
 from .program import Program
-from .rewrites import with_fast_forms
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
 
@@ -131,7 +131,7 @@ def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = 
         )
         if not (passes_int and traced.calls_host):
             return traced
-    with explaining(name):
+    with explaining_trace_errors(name):
         try:
             return _trace(function, name, form, args, stack, *last)
         except (TypeError, IndexError) as error:
@@ -144,7 +144,7 @@ def trace(function: Callable, name: str, form: Form, args: tuple, stack: bool = 
 
 
 @contextlib.contextmanager
-def explaining(name: str) -> Iterator[None]:
+def explaining_trace_errors(name: str) -> Iterator[None]:
     """Turn JAX's errors from tracing a user's function into ones that say how to write it."""
     try:
         yield

@@ -1,1 +1,1 @@
-"""Gradient descent on the variance of an estimator."""
+"""`tune`: gradient descent on the variance."""

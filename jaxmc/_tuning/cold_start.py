@@ -6,16 +6,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._distributions.base import Distribution
-from .._distributions.warped import Gaussian
-from .._estimators.problem import Problem
-from .._numerics.arrays import limits, matmul
-from .._numerics.pytrees import replace
-from .._numerics.xla import sum_first
-from .explore import explore
-from .gaussians import marginal_scales
+from .._auto.explore import explore
+from .._auto.gaussians import marginal_scales
+from .._auto.pool import BATCH_UNIT
+from .._backend.precision import limits, matmul
+from .._backend.pytrees import replace
+from .._backend.xla.reductions import sum_first
+from .._distributions.base.distribution import Distribution
+from .._engine.problem import Problem
+from .._proposals.warped_mixture import Gaussian
 from .parameters import Frozen
-from .pool import BATCH_UNIT
 from .warm_up import WarmUp
 
 ROUNDS = 20

@@ -8,16 +8,16 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from .._distributions.base import Distribution
-from .._estimators.problem import Place, Problem, root_weights, weigh
-from .._estimators.regression import regress
-from .._numerics.arrays import limits, matmul
-from .._numerics.devices import Team
+from .._backend.devices import DeviceAxis
+from .._backend.precision import limits, matmul
+from .._backend.pytrees import choose, replace
+from .._distributions.base.distribution import Distribution
+from .._engine.problem import ChunkPosition, Problem, root_weights, weigh
 from .._numerics.moments import Moments
-from .._numerics.pytrees import choose, replace
-from .._points.stream import advance, position_of
+from .._numerics.regression import regress
+from .._numerics.weights import normalised
+from .._streams.stream import advance, position_of
 from .parameters import Frozen, no_step, take_step
-from .weights import normalised
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
 _LEARNING_RATE = 0.05
@@ -72,7 +72,7 @@ def descend(
     steps: int,
     frozen: Frozen,
     optimizer: Optimizer | None,
-    team: Team,
+    devices: DeviceAxis,
     on_step: Callable | None,
 ) -> Descent:
     """Tune `problem.proposal`, as `defend` wraps it, and the controls without a coefficient."""
@@ -86,20 +86,20 @@ def descend(
         params, state, mean, chart, position = carry
         proposal = defend(take_step(origin, params[0], frozen))
         batch = _draw(
-            replace(problem, proposal=proposal), stream, position, pairs // team.size, team
+            replace(problem, proposal=proposal), stream, position, pairs // devices.size, devices
         )
         if problem.regressors:
             # The first batch on which the controls vary gives the coefficients their start.
             unset = jnp.all(chart.whitening == 0)
-            chart = lax.cond(unset, lambda: _start_coefficients(batch, team), lambda: chart)
+            chart = lax.cond(unset, lambda: _start_coefficients(batch, devices), lambda: chart)
 
-        size = jnp.max(abs(team.mean(_residuals(batch, chart.at(params[1])), axis=1)))
+        size = jnp.max(abs(devices.mean(_residuals(batch, chart.at(params[1])), axis=1)))
         log_floor = -jnp.inf if all(frozen) else 2 * jnp.log(_SMOOTHING * size)
 
         def loss(params: Any) -> tuple[Array, Array]:
-            params = team.shared(params)
+            params = devices.shared(params)
             moved = _swap_fitted(proposal, take_step(origin, params[0], frozen))
-            log_variance = _log_variance(batch, moved, chart.at(params[1]), team)
+            log_variance = _log_variance(batch, moved, chart.at(params[1]), devices)
             return jnp.logaddexp(log_variance, log_floor), log_variance
 
         (value, log_variance), gradient = jax.value_and_grad(loss, has_aux=True)(params)
@@ -129,7 +129,7 @@ def descend(
         optimizer.init(params),
         params,
         unset,
-        position_of(team.member, pairs // team.size),
+        position_of(devices.index, pairs // devices.size),
     )
     (_, _, mean, chart, _), (losses, history, bad) = lax.scan(step, carry, jnp.arange(steps))
 
@@ -166,8 +166,10 @@ def _swap_fitted(proposal: Any, fitted: Any) -> Any:
     return replace(proposal, components=(fitted, *proposal.components[1:]))
 
 
-def _draw(problem: Problem, stream: Array, position: Array, pairs: int, team: Team) -> _Batch:
-    x = problem.draw_function(2 * pairs)(Place(stream, position), pairs)
+def _draw(
+    problem: Problem, stream: Array, position: Array, pairs: int, devices: DeviceAxis
+) -> _Batch:
+    x = problem.draw_function(2 * pairs)(ChunkPosition(stream, position), pairs)
     x = x.reshape(*problem.dist.event_shape, 2 * pairs)
     columns, log_source = problem.evaluate(x), None
     if problem.proposal is not None:
@@ -176,14 +178,14 @@ def _draw(problem: Problem, stream: Array, position: Array, pairs: int, team: Te
         if problem.is_ratio:
             columns, log_weights = (
                 jnp.where(log_weights < jnp.inf, jnp.ones_like(columns), jnp.nan),
-                jnp.log(normalised(log_weights, team) * (2 * pairs * team.size)),
+                jnp.log(normalised(log_weights, devices) * (2 * pairs * devices.size)),
             )
         columns = problem.with_baselines(weigh(columns, root_weights(log_weights)), x, log_source)
     # Such draws are left out of the gradient, and the result is flagged.
     finite = jnp.isfinite(columns).all(axis=0)
     columns = jnp.where(finite, columns, 0)
     regressors = columns[problem.columns - problem.regressors :]
-    return _Batch(x, columns[: problem.outputs], regressors, log_source, team.sum(~finite))
+    return _Batch(x, columns[: problem.outputs], regressors, log_source, devices.sum(~finite))
 
 
 def _residuals(batch: _Batch, coefficients: Array) -> Array:
@@ -193,28 +195,28 @@ def _residuals(batch: _Batch, coefficients: Array) -> Array:
 
 
 def _log_variance(
-    batch: _Batch, proposal: Distribution | None, coefficients: Array, team: Team
+    batch: _Batch, proposal: Distribution | None, coefficients: Array, devices: DeviceAxis
 ) -> Array:
     """The log of the summed variances that a proposal would give, judged on a fixed batch."""
     terms = _residuals(batch, coefficients)
     # The outputs count too, so that a control which cancels them is not taken for a miss.
-    scale = team.max(jnp.maximum(abs(terms), abs(batch.outputs)))
+    scale = devices.max(jnp.maximum(abs(terms), abs(batch.outputs)))
     terms = terms / jnp.where(scale > 0, scale, 1)
     share = 1.0 if proposal is None else jnp.exp(proposal._density()(batch.x) - batch.log_source)
-    deviations = terms / share - team.mean(terms, axis=1, keepdims=True)
-    variance = team.sum(share * jnp.square(deviations)) / (terms.shape[1] * team.size - 1)
+    deviations = terms / share - devices.mean(terms, axis=1, keepdims=True)
+    variance = devices.sum(share * jnp.square(deviations)) / (terms.shape[1] * devices.size - 1)
     return jnp.log(variance + limits().eps ** 2) + 2 * jnp.log(scale)
 
 
-def _start_coefficients(batch: _Batch, team: Team) -> _Coefficients:
-    outputs, count = len(batch.outputs), batch.outputs.shape[1] * team.size
+def _start_coefficients(batch: _Batch, devices: DeviceAxis) -> _Coefficients:
+    outputs, count = len(batch.outputs), batch.outputs.shape[1] * devices.size
     columns = jnp.concatenate([batch.outputs, batch.regressors])
-    scale = jnp.maximum(team.max(abs(columns), axis=1), limits().tiny)
+    scale = jnp.maximum(devices.max(abs(columns), axis=1), limits().tiny)
     columns = columns / scale[:, None]
-    means = team.mean(columns, axis=1)
+    means = devices.mean(columns, axis=1)
     centred = columns - means[:, None]
-    crossed = team.total(matmul(centred[outputs:], centred.T))
-    products = jnp.concatenate([team.sum(centred**2, axis=1)[None], crossed])
+    crossed = devices.total(matmul(centred[outputs:], centred.T))
+    products = jnp.concatenate([devices.sum(centred**2, axis=1)[None], crossed])
     fit = regress(Moments(means * scale, 0 * means, scale, products, 0 * products), outputs, count)
 
     variances, directions = jnp.linalg.eigh(crossed[:, outputs:])

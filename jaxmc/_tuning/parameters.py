@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._distributions.base import Distribution
+from .._distributions.base.distribution import Distribution
 
 Frozen = tuple[bool, ...]
 """For each leaf of the proposal, whether it stays as it is."""
@@ -61,7 +61,7 @@ def no_step(proposal: Distribution | None, frozen: Frozen) -> list[Array]:
 
 
 def take_step(proposal: Any, step: list[Array], frozen: Frozen) -> Any:
-    """The proposal after a step of `no_step`'s form, in the units of `Distribution._moved`."""
+    """The proposal after a step of `no_step`'s form, in the units of `Distribution._stepped`."""
     if all(frozen):
         return proposal
     leaves, structure = jax.tree.flatten(proposal)
@@ -70,7 +70,7 @@ def take_step(proposal: Any, step: list[Array], frozen: Frozen) -> Any:
         jnp.zeros_like(x) if fixed else next(changes)
         for x, fixed in zip(leaves, frozen, strict=True)
     ]
-    moved = proposal._moved(
+    moved = proposal._stepped(
         jax.tree.unflatten(structure, full), jax.tree.unflatten(structure, frozen)
     )
     choices = zip(leaves, jax.tree.leaves(moved), frozen, strict=True)

@@ -11,30 +11,33 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
-from .._distributions.base import Distribution
-from .._distributions.foreign import Foreign, converted
-from .._distributions.scores import NormalScores
-from .._estimators.conclude import shaped_coefficients
-from .._estimators.controls import BaseControl, as_controls
-from .._estimators.estimate import raise_for_parameters
-from .._estimators.pose import pose
-from .._estimators.problem import Problem
-from .._estimators.progress import Bar
-from .._estimators.status import ADVICE, Status, combine, warn
-from .._numerics.arrays import as_count, is_traced
-from .._numerics.devices import Team, as_mesh, as_team, device_count
-from .._numerics.pytrees import replace
-from .._numerics.xla import jit_wide
-from .._points.labels import Label
-from .._points.stream import derive, key_words, stream_of
+from .._backend.arguments import as_count, is_traced
+from .._backend.devices import DeviceAxis, as_mesh, device_count, with_device_axis
+from .._backend.progress import Bar
+from .._backend.pytrees import replace
+from .._backend.xla.compiling import jit_for_cpu
+from .._controls.base import BaseControl, as_controls
+from .._distributions.base.distribution import Distribution
+from .._distributions.interop.as_distribution import converted
+from .._distributions.interop.foreign import Foreign
+from .._engine.build_problem import build_problem
+from .._engine.finalise import shaped_coefficients
+from .._engine.problem import Problem
+from .._engine.solve import raise_for_parameters
+from .._proposals.defensive import defend
+from .._proposals.normal_scores import NormalScores
+from .._results.advice import ADVICE
+from .._results.reporting import warn
+from .._results.status import Status, status_from
+from .._results.tuned import Tuned
+from .._streams.labels import Label
+from .._streams.stream import derive, key_data_of, stream_of
 from .._tracing.public import public
 from .._tracing.traced import has_fixed_noise
 from . import cold_start
-from .defensive import defend, prior_of
 from .descent import Optimizer, descend
 from .parameters import Frozen, resolve_frozen
-from .tuned import Tuned
-from .warm_up import ROUNDS, warm_up
+from .warm_up import ROUNDS, prior_of, warm_up
 
 _ADVICE = ADVICE | {
     Status.NOTHING_SEEN: (
@@ -112,7 +115,7 @@ def tune(
     >>> print(f"{est.value:.1e}")
     2.9e-07
     """
-    words, controls = key_words(key), as_controls(controls)
+    key_data, controls = key_data_of(key), as_controls(controls)
     steps, pairs = as_count(steps, "steps", 1), -(-as_count(batch_size, "batch_size", 16) // 2)
     if not isinstance(defensive, numbers.Real) or not 0 <= float(defensive) < 1:
         raise ValueError(
@@ -135,7 +138,9 @@ def tune(
             "`dist` has no density, so it cannot be its own proposal. Name a family that moves the "
             'normals behind its draws, such as proposal="shift", or use jaxmc.auto.'
         )
-    problem = pose(f, dist, args, dist if proposal is None and not controls else proposal, controls)
+    problem = build_problem(
+        f, dist, args, dist if proposal is None and not controls else proposal, controls
+    )
     if problem.is_ratio and controls:
         raise ValueError(
             "`tune` fits no `controls` for an unnormalised target. Give them to `estimate` alone, "
@@ -150,14 +155,14 @@ def tune(
             'Give a `proposal` such as jaxmc.Normal(0.5, 0.3) or "spline", or `controls`.'
         )
 
-    with Bar(progress and not is_traced((problem, stream_of(words))), "steps") as bar:
+    with Bar(progress and not is_traced((problem, stream_of(key_data))), "steps") as bar:
         family = getattr(proposal, "_family", None)
         settings = _Settings(
             pairs, steps, float(defensive), frozen_leaves, optimizer, family, mesh, bar.is_shown
         )
         _open_bars[:] = [bar]
         tuned, coefficients, n_nonfinite = _compiled(
-            replace(problem, controls=free), words, settings=settings
+            replace(problem, controls=free), key_data, settings=settings
         )
         if bar.is_shown:
             jax.effects_barrier()
@@ -183,12 +188,12 @@ def _show_step(steps: int, index: Any, log_variance: Any) -> None:
 
 
 def _tune(
-    team: Team, problem: Problem, words: Array, settings: _Settings
+    devices: DeviceAxis, problem: Problem, key_data: Array, settings: _Settings
 ) -> tuple[Tuned, tuple, Array]:
     pairs, steps, defensive, frozen, optimizer, family, *_ = settings
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem = jax.tree.map(lax.stop_gradient, problem)
-    stream = stream_of(words)
+    stream = stream_of(key_data)
     valid, reach, lost, spent = problem.is_valid(), jnp.ones(()), jnp.array(False), 0
     if family is not None:
         fitted, reach = cold_start.cold_start(
@@ -199,7 +204,9 @@ def _tune(
             cold_start.ROUNDS * cold_start.batch_of(pairs),
         )
     elif not all(frozen) and problem.source._takes_long_steps:
-        (fitted, reach), lost = warm_up(problem, derive(stream, Label.WARM_UP), pairs, frozen, team)
+        (fitted, reach), lost = warm_up(
+            problem, derive(stream, Label.WARM_UP), pairs, frozen, devices
+        )
         problem, spent = replace(problem, proposal=fitted), 2 * pairs * ROUNDS
     if problem.is_ratio:
         reach = jnp.asarray(1 + 3 / math.prod(problem.dist.event_shape) ** 0.5)
@@ -216,10 +223,10 @@ def _tune(
         steps,
         frozen,
         optimizer,
-        team,
+        devices,
         on_step,
     )
-    doubts = {
+    flags = {
         Status.NONFINITE: descent.n_nonfinite > 0,
         Status.NOTHING_SEEN: jnp.all(descent.log_variances == -jnp.inf)
         & (descent.n_nonfinite == 0),
@@ -233,11 +240,13 @@ def _tune(
         controls=(),
         history=jnp.exp(descent.log_variances),
         n=spent + 2 * pairs * steps,
-        status=jnp.where(valid, combine(doubts), int(Status.INVALID_PARAMETER)),
+        status=jnp.where(valid, status_from(flags), int(Status.INVALID_PARAMETER)),
     )
     return tuned, shaped_coefficients(problem, descent.coefficients), descent.n_nonfinite
 
 
-@functools.partial(jit_wide, static_argnames=("settings",))
-def _compiled(problem: Problem, words: Array, settings: _Settings) -> tuple[Tuned, tuple, Array]:
-    return as_team(settings.mesh, functools.partial(_tune, settings=settings), problem, words)
+@functools.partial(jit_for_cpu, static_argnames=("settings",))
+def _compiled(problem: Problem, key_data: Array, settings: _Settings) -> tuple[Tuned, tuple, Array]:
+    return with_device_axis(
+        settings.mesh, functools.partial(_tune, settings=settings), problem, key_data
+    )

@@ -12,15 +12,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._distributions.base import Distribution
-from .._estimators.problem import Problem
-from .._numerics.devices import Team
-from .._numerics.pytrees import choose
-from .._numerics.xla import own_kernel
-from .._points.stream import advance, independent_points, position_of
-from .defensive import defend, prior_of, reach_of
+from .._backend.devices import DeviceAxis
+from .._backend.pytrees import choose
+from .._backend.xla.fusion import fusion_barrier
+from .._distributions.base.distribution import Distribution
+from .._engine.problem import Problem
+from .._numerics.weights import normalised, tempered_weights
+from .._proposals.defensive import defend, reach_of
+from .._streams.stream import advance, independent_points, position_of
 from .parameters import Frozen, no_step, take_step
-from .weights import normalised, tempered
 
 ROUNDS = 28
 _DEFENSIVE_SHARE = 0.1
@@ -63,10 +63,10 @@ class _State(NamedTuple):
 
 
 def warm_up(
-    problem: Problem, stream: Array, pairs: int, frozen: Frozen, team: Team
+    problem: Problem, stream: Array, pairs: int, frozen: Frozen, devices: DeviceAxis
 ) -> tuple[WarmUp, Array]:
     """The fit, and whether it has left behind a region that the search found."""
-    own = pairs // team.size
+    own = pairs // devices.size
 
     def round_(state: _State, _: None) -> tuple[_State, None]:
         fitted, reach = state.result
@@ -75,14 +75,16 @@ def warm_up(
             problem, fitted._widened(widening), reach, widening, stream, state.position, own
         )
         draws = choose(state.kept.log_mass > -jnp.inf, state.kept, new)
-        hits = team.sum(draws.log_mass > -jnp.inf)
+        hits = devices.sum(draws.log_mass > -jnp.inf)
         enough = hits >= min(_ENOUGH_HITS, pairs // 4 + 1)
         ready = enough | ((hits > 0) & (state.patience == 0))
 
-        weights = tempered(draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)), team)
+        weights = tempered_weights(
+            draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)), devices
+        )
         refit = WarmUp(
-            _fit(fitted, draws, weights, frozen, team),
-            reach_of(draws.x, weights, prior_of(problem), team),
+            _fit(fitted, draws, weights, frozen, devices),
+            reach_of(draws.x, weights, prior_of(problem), devices),
         )
         return _State(
             choose(ready, refit, state.result),
@@ -91,7 +93,7 @@ def warm_up(
             jnp.where(ready, 0, state.misses + 1),
             jnp.where(ready, 0, state.patience - (hits > 0)),
             choose(
-                (team.sum(state.found.weights) > 0) | ~ready,
+                (devices.sum(state.found.weights) > 0) | ~ready,
                 state.found,
                 _Found(draws.x, weights, widening),
             ),
@@ -103,13 +105,19 @@ def warm_up(
     found = _Found(kept.x, jnp.zeros(2 * own), jnp.ones(()))
     first = WarmUp(problem.source, jnp.ones(()))
     state = _State(
-        first, position_of(team.member, own), kept, jnp.zeros(()), jnp.int32(_PATIENCE), found, kept
+        first,
+        position_of(devices.index, own),
+        kept,
+        jnp.zeros(()),
+        jnp.int32(_PATIENCE),
+        found,
+        kept,
     )
     state = lax.scan(round_, state, length=ROUNDS)[0]
-    return state.result, _has_lost_a_region(state, prior_of(problem), team)
+    return state.result, _has_lost_a_region(state, prior_of(problem), devices)
 
 
-def _has_lost_a_region(state: _State, target: Distribution, team: Team) -> Array:
+def _has_lost_a_region(state: _State, target: Distribution, devices: DeviceAxis) -> Array:
     """Whether the fit moved away from some of the first hits, and no longer draws near them."""
     fitted, found = state.result.fitted, state.found
     # At the width of the search, the two laws differ by where they lie.
@@ -118,8 +126,10 @@ def _has_lost_a_region(state: _State, target: Distribution, team: Team) -> Array
     x = jnp.concatenate([found.x, state.latest.x], axis=-1)
     nearest = jnp.maximum(*(copy._density()(x) for copy in copies))
     early, late = jnp.split(nearest < searched._density()(x) - 1, 2)
-    still_hit = team.sum(late & (state.latest.log_mass > -jnp.inf)) >= _HITS_TO_KEEP
-    return (found.widening > 1) & (team.sum(found.weights, where=early) > _LOST_SHARE) & ~still_hit
+    still_hit = devices.sum(late & (state.latest.log_mass > -jnp.inf)) >= _HITS_TO_KEEP
+    return (
+        (found.widening > 1) & (devices.sum(found.weights, where=early) > _LOST_SHARE) & ~still_hit
+    )
 
 
 def _draw(
@@ -132,14 +142,14 @@ def _draw(
     pairs: int,
 ) -> _Draws:
     source = defend(fitted, prior_of(problem), reach, _DEFENSIVE_SHARE)
-    points = independent_points(stream, position, source._width, pairs)
+    points = independent_points(stream, position, source._point_dimension, pairs)
     # Raising each tail to a power also reaches the ends of a bounded support, as widening cannot.
     power, log_tails = jnp.minimum(widening, _LARGEST_STRETCH), jnp.log(2 * abs(points))
     stretched = jnp.sign(points) * jnp.maximum(jnp.exp(power * log_tails) / 2, 2.0**-64)
     log_stretch = jnp.sum((1 - power) * log_tails - jnp.log(power), axis=0).ravel()
 
     sampler = source._sampler(2 * pairs)
-    x = own_kernel(sampler, jnp.where(power == 1, points, stretched))
+    x = fusion_barrier(sampler, jnp.where(power == 1, points, stretched))
     x = x.reshape(*source.event_shape, 2 * pairs)
     log_source = source._density()(x) + log_stretch
     size = 1 if problem.is_ratio else jnp.max(abs(problem.evaluate(x)[: problem.outputs]), axis=0)
@@ -148,22 +158,27 @@ def _draw(
 
 
 def _fit(
-    fitted: Distribution, draws: _Draws, weights: Array, frozen: Frozen, team: Team
+    fitted: Distribution, draws: _Draws, weights: Array, frozen: Frozen, devices: DeviceAxis
 ) -> Distribution:
     """Weighted maximum likelihood, by natural gradient steps from the present fit."""
     log_fitted = fitted._density()(draws.x)
     # A few draws' worth of the present fit keep a handful of hits from collapsing it.
-    prior = (1 + sum(x.size for x in no_step(fitted, frozen))) / 8 * team.sum(weights**2)
-    weights = weights + prior * normalised(log_fitted - draws.log_source, team)
-    weights = normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf), team)
+    prior = (1 + sum(x.size for x in no_step(fitted, frozen))) / 8 * devices.sum(weights**2)
+    weights = weights + prior * normalised(log_fitted - draws.log_source, devices)
+    weights = normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf), devices)
     x = jnp.where(weights > 0, draws.x, draws.x[..., jnp.argmax(weights), None])
 
     def improve(_: int, current: Distribution) -> Distribution:
         def log_likelihood(step: list[Array]) -> Array:
             return jnp.sum(weights * take_step(current, step, frozen)._density()(x))
 
-        gradient = team.total(jax.grad(log_likelihood)(no_step(current, frozen)))
+        gradient = devices.total(jax.grad(log_likelihood)(no_step(current, frozen)))
         moved = take_step(current, [jnp.clip(g, -1, 1) for g in gradient], frozen)
         return choose(moved._is_valid(), moved, current)
 
     return lax.fori_loop(0, _FITTING_STEPS, improve, fitted)
+
+
+def prior_of(problem: Problem) -> Distribution:
+    """The target; or, if that cannot be drawn from, the proposal as it now stands."""
+    return problem.source if problem.is_ratio else problem.dist

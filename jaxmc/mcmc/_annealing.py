@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._estimators.printing import format_flags
-from .._estimators.status import Status
-from .._numerics.arrays import as_count, as_real, is_traced, limits
-from .._numerics.pytrees import choose, pytree, replace
-from .._numerics.xla import jit_wide
-from .._points.labels import Label
-from .._points.stream import derive, key_words, stream_of
+from .._backend.arguments import as_count, as_real, is_traced
+from .._backend.precision import limits
+from .._backend.pytrees import choose, pytree, replace
+from .._backend.xla.compiling import jit_for_cpu
+from .._results.printing import format_flags
+from .._results.status import Status
+from .._streams.labels import Label
+from .._streams.stream import derive, key_data_of, stream_of
 from .._tracing.closure import Closure, close
 from .._tracing.public import public
 from ._kernel import (
@@ -100,7 +101,7 @@ class Mover(Stepper):
     def best(self, chains: State) -> Any:
         return jax.tree.map(lambda x: x[jnp.argmin(chains.memory.best_cost)], chains.memory.best)
 
-    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
         return {Status.WRONG_CHANGE: chains.memory.is_off} | ignores_its_key(self.propose)
 
 
@@ -215,7 +216,7 @@ def anneal(
     >>> print(mc.mcmc.anneal(jax.random.key(0), lambda k: abs(k - 42), move, 0, 2000).best)
     42
     """
-    words, steps, schedule = key_words(key), as_count(n, "n", 1), inverse_temperature
+    key_data, steps, schedule = key_data_of(key), as_count(n, "n", 1), inverse_temperature
     check_steps(steps)
     stepper, state = begin(
         Boltzmann(cost, move, gives_change=gives_change), initial, chains, per_chain, 16
@@ -234,21 +235,21 @@ def anneal(
                 f"got {schedule!r}."
             )
         stepper = replace(stepper, ends=jnp.broadcast_to(ends, 2))
-    result = _compiled(stepper, words, state, steps=steps, automatic=schedule is None)
+    result = _compiled(stepper, key_data, state, steps=steps, automatic=schedule is None)
     warn_of(result)
     return result
 
 
 def _anneal(
-    mover: Mover, words: Array, state: ChainsState, steps: int, automatic: bool
+    mover: Mover, key_data: Array, state: ChainsState, steps: int, automatic: bool
 ) -> Annealed:
     mover, state = lax.stop_gradient((mover, state))
     if automatic:
-        pilot = derive(stream_of(words), Label.ANNEALING_PILOT)
+        pilot = derive(stream_of(key_data), Label.ANNEALING_PILOT)
         mover = replace(mover, ends=_usual_ends(mover, pilot, state.chains))
     thin, state = -(-steps // _HISTORY), state._replace(tuning=jnp.zeros(()))
     outcome = run_chains(
-        mover, words, state, steps, steps, 0, thin, -(-steps // thin), lambda s: -s.log_density
+        mover, key_data, state, steps, steps, 0, thin, -(-steps // thin), lambda s: -s.log_density
     )
     chains = outcome.state.chains
     return Annealed(
@@ -276,4 +277,4 @@ def _usual_ends(mover: Mover, stream: Array, chains: State) -> Array:
     return jnp.nan_to_num(jnp.stack([0.5 / typical, 10 / small]), nan=1.0)
 
 
-_compiled = jit_wide(_anneal, static_argnames=("steps", "automatic"))
+_compiled = jit_for_cpu(_anneal, static_argnames=("steps", "automatic"))

@@ -10,23 +10,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._distributions.base import coarseness
-from .._estimators.conclude import shaped_coefficients
-from .._estimators.continuity import judge_derivatives, with_verdict
-from .._estimators.controls import BaseControl
-from .._estimators.diagnosis import FEWEST_CONTRIBUTORS, is_heavy, is_too_coarse, unseen
-from .._estimators.estimate import report
-from .._estimators.plan import usual_chunk
-from .._estimators.pose import pose
-from .._estimators.problem import Problem
-from .._estimators.regression import CONSTANT, regress
-from .._estimators.replay import Record
-from .._estimators.result import Estimate
-from .._estimators.status import ADVICE, Status, combine
-from .._numerics.arrays import limits, matmul
+from .._backend.precision import limits, matmul
+from .._backend.pytrees import replace
+from .._controls.base import BaseControl
+from .._distributions.base.distribution import coarseness
+from .._engine.build_problem import build_problem
+from .._engine.derivatives.continuity import judge_derivatives, with_verdict
+from .._engine.diagnostics.flags import FEWEST_CONTRIBUTORS, is_heavy, is_too_coarse, unseen
+from .._engine.finalise import shaped_coefficients
+from .._engine.plan import usual_chunk
+from .._engine.problem import Problem
+from .._engine.solve import report
+from .._engine.stored_draws import StoredDraws
 from .._numerics.extremes import Extremes, Tail, describe_tail
 from .._numerics.moments import moments_by_centring
-from .._numerics.pytrees import replace
+from .._numerics.regression import CONSTANT, regress
+from .._results.advice import ADVICE
+from .._results.estimate import Estimate
+from .._results.status import Status, status_from
 from .._tracing.form import form_of
 from .._tracing.public import public
 from .._tracing.traced import has_fixed_noise
@@ -67,7 +68,7 @@ def estimate(
         controls: Control variates. A `Stein` control needs its `target`.
     """
     record, chains = _as_record(draws.draws if isinstance(draws, Chains) else draws)
-    problem = pose(f, record, args, controls=controls)
+    problem = build_problem(f, record, args, controls=controls)
     if record.draws.shape[1] < 2 * problem.regressors:
         raise ValueError(
             f"`draws` are too few to fit {problem.regressors} coefficients. Draw more."
@@ -78,7 +79,7 @@ def estimate(
     return report(result, advice=_ADVICE)
 
 
-def _as_record(draws: Any) -> tuple[Record, int]:
+def _as_record(draws: Any) -> tuple[StoredDraws, int]:
     leaves = jax.tree.leaves(draws)
     sizes = {np.shape(leaf)[:2] for leaf in leaves}
     (chains, length, *_) = (*next(iter(sizes), ()), 0, 0)
@@ -90,7 +91,9 @@ def _as_record(draws: Any) -> tuple[Record, int]:
         )
     draws = jax.tree.map(jnp.asarray, draws)
     form = form_of(jax.eval_shape(lambda: jax.tree.map(lambda x: x[0, 0], draws)))
-    return Record(form.absorb(draws, "draws").reshape(chains * length, -1).T, None, form), chains
+    return StoredDraws(
+        form.absorb(draws, "draws").reshape(chains * length, -1).T, None, form
+    ), chains
 
 
 @functools.partial(jax.jit, static_argnums=1)
@@ -130,7 +133,7 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
     halves = record.draws.reshape(len(record.draws), chains, -1)[..., -(n // chains // 2) :]
     n_nonfinite = jnp.sum(~jnp.isfinite(fixed).all(axis=0), dtype=jnp.int32)
     allowed = _WRONG_MEAN_ERRORS * errors + CONSTANT * limits().eps * abs(moments.mean)
-    doubts = {
+    flags = {
         Status.NONFINITE: n_nonfinite > 0,
         Status.NOTHING_SEEN: unseen(problem, moments.mean[:outputs], moments.products[0, :outputs]),
         Status.FEW_DRAWS: varies & (tail.contributors < min(FEWEST_CONTRIBUTORS, n / 40)),
@@ -149,7 +152,7 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
         stderr=layout.unflatten(stderr, jnp.hypot),
         variance=layout.unflatten(n * stderr * stderr, jnp.add),
         n=n,
-        status=combine(doubts),
+        status=status_from(flags),
         n_nonfinite=n_nonfinite,
         pareto_k=layout.unflatten(tail.shape, jnp.maximum),
         ess=layout.unflatten(ess[:outputs], jnp.minimum),
@@ -162,7 +165,7 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
     )
 
 
-def _coarseness(record: Record, chains: int) -> Array:
+def _coarseness(record: StoredDraws, chains: int) -> Array:
     """Of the real numbers that vary. Each chain may lie in a narrow mode of its own."""
     draws = lax.stop_gradient(record.draws).reshape(len(record.draws), chains, -1)
     is_real = record.form.continuous_numbers.reshape(-1, 1)

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._numerics.pytrees import pytree
+from .._backend.pytrees import pytree
 from .._tracing.closure import Closure, close
 from ._kernel import Info, Kernel, Noise, State, Stepper, example_key
 

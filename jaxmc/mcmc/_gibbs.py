@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._estimators.status import Status
-from .._numerics.pytrees import choose, pytree, replace, static
-from .._points.labels import Label
-from .._points.stream import derive, key_words, stream_of
+from .._backend.pytrees import choose, pytree, replace, static
+from .._results.status import Status
+from .._streams.labels import Label
+from .._streams.stream import derive, key_data_of, stream_of
 from .._tracing.closure import Closure, close
 from ._hastings import MetropolisHastings, draw_from
 from ._kernel import (
@@ -53,7 +53,7 @@ class Sweeper(Stepper):
 
     def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
         position, rates, is_bad = dict(state.position), {}, jnp.array(False)
-        stream = stream_of(key_words(noise.key))
+        stream = stream_of(key_data_of(noise.key))
         for index, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
             own = one_noise(derive(stream, Label.GIBBS_BLOCK, index), getattr(update, "normals", 0))
             if isinstance(update, Closure):
@@ -70,11 +70,11 @@ class Sweeper(Stepper):
             is_bad |= bad
         return State(position, state.log_density), Info(rates, is_bad)
 
-    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
         found = [ignores_its_key(draw) for draw in self.updates if isinstance(draw, Closure)]
         for name, block in self._steppers.items():
             own = State(chains.position[name], jax.vmap(block.log_density)(chains.position))
-            found.append(block.doubts(own, tuning[name], steps))
+            found.append(block.flags(own, tuning[name], steps))
         return either(*found)
 
     def first_tuning(self, positions: Any) -> Any:

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._distributions.base import Distribution, check_distribution
-from .._estimators.status import Status
-from .._numerics.pytrees import pytree
+from .._backend.pytrees import pytree
+from .._distributions.base.distribution import Distribution, check_distribution
+from .._results.status import Status
 from .._tracing.closure import Closure, close, takes_a_key
 from ._kernel import (
     Info,
@@ -40,8 +40,8 @@ class Proposer(Stepper):
         position, log_correction = self.propose(noise.key, state.position)
         return decide(noise, state, self.start(position), log_correction)
 
-    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
-        return super().doubts(chains, tuning, steps) | ignores_its_key(self.propose)
+    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+        return super().flags(chains, tuning, steps) | ignores_its_key(self.propose)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)

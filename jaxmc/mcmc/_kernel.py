@@ -8,20 +8,27 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._distributions.base import Distribution
-from .._estimators.diagnosis import is_rough_density
-from .._estimators.status import Status
-from .._numerics.arrays import in_working_precision
+from .._backend.modes import with_usual_promotion_in_methods
+from .._backend.precision import in_working_precision
+from .._backend.pytrees import choose, same_structure
+from .._backend.xla.fusion import fusion_barrier
+from .._distributions.base.distribution import Distribution
+from .._engine.diagnostics.flags import is_rough_density
 from .._numerics.elementary import log_of_point
-from .._numerics.modes import with_usual_promotion_in_methods
-from .._numerics.pytrees import choose, same_structure
-from .._numerics.xla import own_kernel
-from .._points.labels import Label, Role
-from .._points.normals import standard_normal
-from .._points.stream import derive, encrypt, independent_points, key_words, position_of, stream_of
+from .._results.status import Status
+from .._streams.labels import Label, Role
+from .._streams.normals import standard_normal
+from .._streams.stream import (
+    derive,
+    encrypt,
+    independent_points,
+    key_data_of,
+    position_of,
+    stream_of,
+)
 from .._tracing.closure import Closure, close
 from .._tracing.form import form_of
-from .._tracing.traced import explaining
+from .._tracing.traced import explaining_trace_errors
 
 _KEY_KIND = "threefry2x32"
 
@@ -84,7 +91,7 @@ class Stepper(abc.ABC):
     def best(self, chains: State) -> Any:
         return None
 
-    def doubts(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
         """The flags for the chains' last states, after so many steps in all of them."""
         return {Status.COARSE_DRAWS: is_rough_density(chains.log_density, steps)}
 
@@ -93,9 +100,9 @@ def ignores_its_key(move: Closure) -> dict[Status, Any]:
     return {Status.FIXED_KEY: move.program.flow.has_fixed_noise}
 
 
-def either(*doubts: dict[Status, Any]) -> dict[Status, Any]:
-    flags = {flag for own in doubts for flag in own}
-    return {flag: jnp.array([jnp.any(own.get(flag, False)) for own in doubts]) for flag in flags}
+def either(*flags: dict[Status, Any]) -> dict[Status, Any]:
+    flags = {flag for own in flags for flag in own}
+    return {flag: jnp.array([jnp.any(own.get(flag, False)) for own in flags]) for flag in flags}
 
 
 @with_usual_promotion_in_methods
@@ -110,7 +117,7 @@ class Kernel(abc.ABC):
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One step of one chain, with no adaptation: the new state, and how the step went."""
-        return _step(self._bound(state.position)[0], key_words(key), state)
+        return _step(self._bound(state.position)[0], key_data_of(key), state)
 
     @abc.abstractmethod
     def _bound(self, position: Any) -> tuple[Stepper, Any]:
@@ -118,8 +125,8 @@ class Kernel(abc.ABC):
 
 
 @jax.jit
-def _step(stepper: Stepper, words: Array, state: State) -> tuple[State, Info]:
-    noise = one_noise(derive(stream_of(words), Label.SINGLE_STEP), stepper.normals)
+def _step(stepper: Stepper, key_data: Array, state: State) -> tuple[State, Info]:
+    noise = one_noise(derive(stream_of(key_data), Label.SINGLE_STEP), stepper.normals)
     moved, info = stepper.move(noise, state, state.tuning)
     return moved._replace(tuning=state.tuning), info
 
@@ -132,11 +139,11 @@ def make_noise(stream: Array, first: Array, steps: int, chains: int, normals: in
         # One flat run of points is already in the order of steps, chains and entries.
         position = position_of(first, half * size)
         points = independent_points(stream, position, 1, steps * half * size, role)
-        block = own_kernel(quantile, points).reshape(2, steps, half, size)
+        block = fusion_barrier(quantile, points).reshape(2, steps, half, size)
         return block.swapaxes(0, 1).reshape(steps, 2 * half, size)[:, :chains]
 
     step, chain = (lax.broadcasted_iota(jnp.uint32, (steps, chains), axis) for axis in range(2))
-    words = own_kernel(
+    words = fusion_barrier(
         lambda: jnp.stack(encrypt(stream, Role.CHAIN_KEYS, first + step, chain), axis=-1)
     )
     return Noise(
@@ -195,7 +202,7 @@ def like(new: Any, old: Any, name: str) -> Any:
 
 def promoted(position: Any, draw: Callable[[Array, Any], Any], name: str) -> Any:
     """The position, as floats wherever a move gives floats: users write 0 for 0.0."""
-    with explaining(name):
+    with explaining_trace_errors(name):
         new = jax.eval_shape(lambda x: as_position(draw(example_key(), x)), position)
     if not same_structure(new, position):
         return position

@@ -8,7 +8,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._points.normals import standard_normal
+from .._streams.normals import standard_normal
 
 
 def effective_sample_size(series: Array) -> Array:

@@ -8,13 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._estimators.printing import format_flags
-from .._estimators.status import ADVICE, Status, combine, warn
-from .._numerics.arrays import as_count, is_traced
-from .._numerics.autodiff import refuse_derivative
-from .._numerics.pytrees import pytree, same_structure
-from .._numerics.xla import jit_wide
-from .._points.stream import key_words, stream_of
+from .._backend.arguments import as_count, is_traced
+from .._backend.autodiff import refuse_derivative
+from .._backend.pytrees import pytree, same_structure
+from .._backend.xla.compiling import jit_for_cpu
+from .._results.advice import ADVICE
+from .._results.printing import format_flags
+from .._results.reporting import warn
+from .._results.status import Status, status_from
+from .._streams.stream import key_data_of, stream_of
 from .._tracing.public import public
 from ._foreign import bind
 from ._kernel import State, Stepper, as_position, make_noise
@@ -111,12 +113,12 @@ def sample(
     >>> print(f"{mc.mcmc.estimate(lambda x: x, chains.draws).value:.0f}")
     3
     """
-    words, kept, thin = key_words(key), as_count(n, "n", 1), as_count(thin, "thin", 1)
+    key_data, kept, thin = key_data_of(key), as_count(n, "n", 1), as_count(thin, "thin", 1)
     usual = 0 if isinstance(initial, ChainsState) else _WARMUP
     warmup = as_count(usual if warmup is None else warmup, "warmup", 0)
     check_steps(warmup + kept * thin)
     stepper, state = begin(kernel, initial, chains, per_chain, 4)
-    result = _compiled(stepper, words, state, warmup, thin, kept=kept)
+    result = _compiled(stepper, key_data, state, warmup, thin, kept=kept)
     warn_of(result)
     return result
 
@@ -177,7 +179,7 @@ def _start(stepper: Stepper, positions: Any) -> ChainsState:
 
 def run_chains(
     stepper: Stepper,
-    words: Array,
+    key_data: Array,
     state: ChainsState,
     steps: Any,
     adapting: Any,
@@ -187,7 +189,7 @@ def run_chains(
     record: Callable[[State], Any],
 ) -> Outcome:
     """Take `steps` steps. The first `adapting` adapt, and the first `dropped` are not recorded."""
-    stream, count = stream_of(words), len(state.chains.log_density)
+    stream, count = stream_of(key_data), len(state.chains.log_density)
     block = max(min(_NUMBERS_IN_A_BLOCK // (count * (stepper.normals + 3)), _LONGEST_BLOCK), 1)
     move = jax.vmap(stepper.move, (0, 0, None))
 
@@ -250,17 +252,17 @@ def run_chains(
 
 def status_of(stepper: Stepper, start: ChainsState, outcome: Outcome) -> Array:
     is_valid = jnp.isfinite(start.chains.log_density).all()
-    doubts = {
+    flags = {
         Status.INVALID_PARAMETER: ~is_valid,
         Status.NONFINITE: outcome.n_nonfinite > 0,
     }
     chains, tuning, steps = outcome.state
-    own = stepper.doubts(chains, tuning, steps.astype(float) * len(chains.log_density))
-    return combine(doubts | {flag: holds & is_valid for flag, holds in own.items()})
+    own = stepper.flags(chains, tuning, steps.astype(float) * len(chains.log_density))
+    return status_from(flags | {flag: holds & is_valid for flag, holds in own.items()})
 
 
 def _sample(
-    stepper: Stepper, words: Array, state: ChainsState, warmup: Array, thin: Array, kept: int
+    stepper: Stepper, key_data: Array, state: ChainsState, warmup: Array, thin: Array, kept: int
 ) -> Chains:
     stepper, state = jax.tree.map(_no_derivative, (stepper, state))
     steps = warmup + kept * thin
@@ -271,7 +273,7 @@ def _sample(
             lambda x: jnp.where(valid, x, jnp.nan) if x.dtype.kind == "f" else x, chains.position
         )
 
-    outcome = run_chains(stepper, words, state, steps, warmup, warmup, thin, kept, record)
+    outcome = run_chains(stepper, key_data, state, steps, warmup, warmup, thin, kept, record)
     best, status = stepper.best(outcome.state.chains), status_of(stepper, state, outcome)
     return Chains(
         outcome.records, outcome.acceptance_rate, outcome.n_nonfinite, outcome.state, best, status
@@ -285,4 +287,4 @@ def _no_derivative(leaf: Array) -> Array:
     )
 
 
-_compiled = jit_wide(_sample, static_argnames=("kept",))
+_compiled = jit_for_cpu(_sample, static_argnames=("kept",))

@@ -11,10 +11,11 @@ from jax import Array, lax
 from jax.flatten_util import ravel_pytree
 from jax.scipy.linalg import solve_triangular
 
-from .._distributions.base import Parameter, coarseness
-from .._estimators.status import Status
-from .._numerics.arrays import as_real, is_traced, limits, matmul
-from .._numerics.pytrees import choose, pytree, static
+from .._backend.arguments import as_real, is_traced
+from .._backend.precision import limits, matmul
+from .._backend.pytrees import choose, pytree, static
+from .._distributions.base.distribution import Parameter, coarseness
+from .._results.status import Status
 from ._kernel import (
     Info,
     Kernel,
@@ -73,7 +74,7 @@ class Walker(Stepper):
         back = push + _times(root.T, new.memory) / 2
         return decide(noise, state, new, jnp.sum(noise.normals**2 - back**2) / 2)
 
-    def doubts(self, chains: State, tuning: Shape, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: Shape, steps: Any) -> dict[Status, Any]:
         """Steps of a float or two are mostly rounded away, even along a ridge that is long."""
         root = jnp.exp(tuning.log_scale) * tuning.root
         if root.ndim == 2:
@@ -81,7 +82,7 @@ class Walker(Stepper):
             inverse = solve_triangular(root, jnp.eye(self.size), lower=True)
             root = 1 / jnp.linalg.norm(inverse, axis=0)
         is_coarse = coarseness(abs(_flat(chains.position)) / root) > _COARSEST_STEP
-        return either(super().doubts(chains, tuning, steps), {Status.COARSE_DRAWS: is_coarse})
+        return either(super().flags(chains, tuning, steps), {Status.COARSE_DRAWS: is_coarse})
 
     def first_tuning(self, positions: Any) -> Shape:
         scales = jnp.broadcast_to(self.scale, (self.size,))

@@ -52,7 +52,7 @@ def assert_moments(mean, variance, theirs, dtype):
 @jax.jit
 def everything(dist, x, levels, points, key):
     """In one program, which compiles faster than six."""
-    sampled = dist._sampler(10**6)(jnp.broadcast_to(points, (dist._width, *points.shape)))
+    sampled = dist._sampler(10**6)(jnp.broadcast_to(points, (dist._point_dimension, *points.shape)))
     entries = jax.vmap(lambda entry, x: entry.log_prob(x), (0, 1), 1)(dist, x)
     functions = dist.icdf(levels), dist.cdf(x), dist.sf(x), entries, dist.mean, dist.variance
     return *functions, jnp.moveaxis(sampled, 0, -1), dist.sample(key, 10**6)

@@ -86,7 +86,7 @@ def test_distrax(key):
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("kind", ["equinox", "flowjax"])
 def test_tuning_a_module(key, kind):
-    class Shifted(library("equinox").Module):
+    class ShiftedNormal(library("equinox").Module):
         loc: jax.Array
         activation: object
 
@@ -96,7 +96,7 @@ def test_tuning_a_module(key, kind):
         def log_prob(self, x):
             return jax.scipy.stats.norm.logpdf(x, self.activation(self.loc)).sum()
 
-    start = Shifted(jnp.zeros(2), jnp.sinh)
+    start = ShiftedNormal(jnp.zeros(2), jnp.sinh)
     if kind == "flowjax":
         base = library("flowjax.distributions").Normal(jnp.zeros(2))
         start = library("flowjax.flows").coupling_flow(

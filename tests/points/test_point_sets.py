@@ -6,7 +6,7 @@ from scipy import stats
 from scipy.stats import qmc
 
 import jaxmc as mc
-from jaxmc._points.stream import position_of
+from jaxmc._streams.stream import position_of
 from tests.checks import SMALLEST_P, assert_mean, replicate
 
 

@@ -12,7 +12,7 @@ from scipy import stats
 import jaxmc as mc
 from jaxmc._runs.fingerprint import fingerprint
 from tests.checks import assert_estimates
-from tests.runs import stored
+from tests.io import stored
 
 DATA = Path(__file__).parents[1] / "data"
 LEVEL = 2

@@ -1,0 +1,1 @@
+"""`auto` and `tail_probability`, which choose and tune their own method."""

@@ -1,0 +1,45 @@
+"""An expectation by a method that is chosen and tuned for it."""
+
+from collections.abc import Callable
+from typing import Any
+
+from jax import Array
+
+from .._backend.arguments import as_count
+from .._distributions.base.distribution import Distribution
+from .._distributions.interop.as_distribution import converted
+from .._engine.solve import report
+from .._results.estimate import Estimate
+from .._tracing.public import public
+from .pipeline import AUTO_ADVICE, build_auto_problem, run_pipeline
+
+
+@public
+def auto(
+    key: Array, f: Callable[..., Any], dist: Distribution, n: int | float, *, args: Any = ()
+) -> Estimate:
+    """Estimate E f(X, *args), with a proposal, a control and Sobol points chosen for the problem.
+
+    Part of `n` finds the mass of |f| times the target, fits candidate proposals to it, and tries
+    them. The best is frozen, and the rest of `n` estimates on fresh points. Print the result's
+    `tuned` for what was chosen; give its parts to `estimate` to go on without tuning.
+
+    Args:
+        key: A JAX PRNG key.
+        f: A function of one draw, as for `estimate`. It needs no derivative. If it has several
+            values, their relative errors count alike.
+        dist: Any law. A `Box` gives an integral. An `Unnormalized` one needs its `shape`, and gives
+            the evidence as `log_normalizer`.
+        n: The most evaluations of `f`, tuning included. Below 4,096 nothing is tuned.
+        args: A tuple of further arguments for `f`.
+
+    >>> import jax, jax.numpy as jnp, jaxmc as mc
+    >>> def peak(x):
+    ...     return jnp.exp(-100 * jnp.sum((x - 0.3) ** 2))
+    >>> est = mc.auto(jax.random.key(0), peak, mc.Box(jnp.zeros(4), 1), 2**16)
+    >>> print(f"{est.value:.2e}")
+    9.87e-04
+    """
+    dist = converted(dist, "dist")
+    problem = build_auto_problem(f, "f", dist, args)
+    return report(run_pipeline(key, problem, dist, as_count(n, "n", 2)), problem, AUTO_ADVICE)

@@ -1,0 +1,64 @@
+"""The probability that a score passes a threshold."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.arguments import as_count, as_real, is_traced
+from .._backend.pytrees import replace
+from .._distributions.base.distribution import Distribution
+from .._distributions.interop.as_distribution import converted
+from .._engine.solve import report
+from .._results.estimate import Estimate
+from .._tracing.public import public
+from .budget import FEWEST_TO_TUNE
+from .pipeline import AUTO_ADVICE, build_auto_problem, run_pipeline
+from .pool import Exceedance
+
+
+@public
+def tail_probability(
+    key: Array,
+    score: Callable[..., Any],
+    dist: Distribution,
+    n: int | float,
+    *,
+    threshold: Any = 0.0,
+    args: Any = (),
+) -> Estimate:
+    """Estimate P(score(X, *args) > threshold), down to about 1e-15.
+
+    It works as `auto` does, and finds the event by thresholds that rise towards the given one. So
+    `score` must be one real number that grows as failure comes nearer. The result's
+    `failure_point` is the point of the event whose normal scores are nearest to 0 (the design
+    point), or NaN if none was found. `n` is at least 4,096.
+
+    >>> import jax, jax.numpy as jnp, jaxmc as mc
+    >>> loads = mc.Normal(jnp.zeros(4), 1)
+    >>> est = mc.tail_probability(jax.random.key(0), jnp.sum, loads, 2**16, threshold=14)
+    >>> print(f"{est.value:.1e} {est.failure_point[0]:.1f}")
+    1.3e-12 3.5
+    """
+    dist = converted(dist, "dist")
+    problem, level = build_auto_problem(score, "score", dist, args), as_real(threshold, "threshold")
+    if problem.outputs != 1 or problem.f.layout.mark("b").any():
+        raise TypeError(
+            "`score` must return one real number that grows towards failure. For several failure "
+            "modes return the largest of their scores, and for a bool event use jaxmc.auto."
+        )
+    if level.ndim or not (is_traced(level) or np.isfinite(level)):
+        raise ValueError(
+            f"`threshold` must be one finite number; got {threshold}. For several, use vmap."
+        )
+    if problem.is_ratio:
+        raise TypeError(
+            "`tail_probability` needs a normalised law. Use jaxmc.FromDensity for one number, or "
+            "jaxmc.auto with a bool `f`."
+        )
+    problem = replace(problem, f=Exceedance(problem.f, jnp.asarray(level)))
+    return report(
+        run_pipeline(key, problem, dist, as_count(n, "n", FEWEST_TO_TUNE)), problem, AUTO_ADVICE
+    )

@@ -1,0 +1,1 @@
+"""What jaxmc asks of JAX: precision, argument checks, pytrees, autodiff and devices."""

@@ -1,0 +1,36 @@
+"""The working precision: float32, or float64 under x64."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def float_dtype() -> np.dtype:
+    """float64 under x64, otherwise float32."""
+    return np.dtype(jax.dtypes.canonicalize_dtype(np.float64))
+
+
+def limits() -> np.finfo:
+    return np.finfo(float_dtype())
+
+
+def by_precision(single: Any, double: Any) -> Any:
+    return double if float_dtype() == np.float64 else single
+
+
+def in_working_precision(tree: Any) -> Any:
+    """Cast the real leaves, which may date from before x64 was switched on or off."""
+
+    def cast(leaf: Any) -> Any:
+        is_real = hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating)
+        return jnp.asarray(leaf, float_dtype()) if is_real else leaf
+
+    return jax.tree.map(cast, tree)
+
+
+def matmul(left: Array, right: Array) -> Array:
+    # A GPU would otherwise multiply float32 matrices with 10 bits of mantissa.
+    return jnp.matmul(left, right, precision="highest")

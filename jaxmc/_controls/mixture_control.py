@@ -1,0 +1,62 @@
+"""The control variate that takes away the noise of a proposal's defensive parts.
+
+The density of the proposal's cores over the target's has mean 1 (Owen and Zhou, 2000). If the cores
+match f times the target, it equals f up to a factor, wherever the draws fall.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.precision import in_working_precision
+from .._backend.pytrees import pytree
+from .._distributions.base.distribution import Distribution
+from .._proposals.normal_scores import NormalScores
+from .._tracing.layout import Layout
+from .base import BaseControl, TracedControl
+
+
+@pytree
+class MixtureControl(BaseControl):
+    cores: Distribution
+    size: Array
+    """A factor near the answer, which gives the control the scale of f's terms."""
+    coefficient: Array
+    """One for each column of f."""
+
+    has_kinks = False
+
+    def __repr__(self) -> str:
+        return "the density of the proposal's cores"
+
+    @property
+    def footprint(self) -> int:
+        return self.cores._footprint
+
+    def weighted(self, scores: Array, log_source: Array) -> Array:
+        """The control times the weight, in which the target's density cancels.
+
+        Apart, the two leave the range of a float wherever a core lies far out in many dimensions.
+        """
+        return jnp.exp(self.cores._density()(scores) - log_source + jnp.log(self.size))[None]
+
+    def _traced(
+        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+    ) -> TracedControl:
+        fits = dist._is_normalised and isinstance(source, NormalScores)
+        if not fits or (dist._point_dimension, outputs.columns) != (
+            self.cores._point_dimension,
+            self.coefficient.size,
+        ):
+            raise ValueError(
+                f"`{name}` comes from `auto`, and goes only with the proposal tuned with it and an "
+                "`f` with values of the same shape. Give `proposal=tuned.proposal`, or leave it "
+                "out."
+            )
+        return self.as_traced()
+
+    def as_traced(self) -> TracedControl:
+        fixed = in_working_precision(self)
+        return TracedControl(fixed, fixed.size[None], fixed.coefficient[:, None], (), True)

@@ -1,0 +1,112 @@
+"""A law whose parameters are themselves drawn."""
+
+from collections.abc import Callable
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from ..._backend.pytrees import pytree, static
+from ..._backend.xla.fusion import fusion_barrier
+from ..._backend.xla.reductions import sum_entries
+from ..._tracing.form import Form
+from ..._tracing.traced import Traced, trace
+from ..base.distribution import BatchFunction, Distribution, check_distribution
+from ..base.sampling import flat_batch
+
+
+@pytree
+class Compound(Distribution):
+    """The law of X, where Y is drawn from `prior` and then X from `conditional(Y)`.
+
+    It is a continuous mixture, and has no density in closed form.
+
+    >>> import jax, jaxmc as mc
+    >>> counts = mc.Compound(mc.Gamma(2, 0.5), lambda rate: mc.Poisson(rate))
+    >>> counts.sample(jax.random.key(0), 5).shape
+    (5,)
+    """
+
+    prior: Distribution
+    conditional: Traced
+    _example: Any = static()
+    """What the loop must know of the conditional law: its form, width, footprint and jumps."""
+
+    def __init__(self, prior: Distribution, conditional: Callable[[Any], Distribution]) -> None:
+        check_distribution(prior, "prior")
+        examples = []
+
+        def law(y: Any) -> Distribution:
+            found = conditional(y)
+            check_distribution(found, "conditional(y)")
+            examples.append((found._form, found._point_dimension, found._footprint, found._jumps))
+            return found
+
+        if not callable(conditional):
+            raise TypeError(
+                f"Compound: `conditional` must be a function of one draw; got {conditional!r}."
+            )
+        law.__name__ = getattr(conditional, "__name__", "")
+        traced = trace(law, "conditional", prior._form, ())
+        vars(self).update(prior=prior, conditional=traced, _example=examples[-1])
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self._form.shape
+
+    @property
+    def _form(self) -> Form:
+        return self._example[0]
+
+    @property
+    def _point_dimension(self) -> int:
+        return self.prior._point_dimension + self._example[1]
+
+    @property
+    def _footprint(self) -> int:
+        return max(
+            self.prior._footprint,
+            self.conditional.footprint,
+            4 * self._example[2],
+            self._point_dimension,
+        )
+
+    @property
+    def _jumps(self) -> bool:
+        return self.prior._jumps or self._example[3]
+
+    def _jumps_with(self, moves: Self) -> bool:
+        return self.prior._jumps_with(moves.prior) or (
+            self._example[3] and any(jax.tree.leaves(moves))
+        )
+
+    def _users_maps(self) -> list[tuple[Traced, Distribution]]:
+        return [(self.conditional, self.prior), *self.prior._users_maps()]
+
+    @property
+    def _failure(self) -> str:
+        return (
+            self.prior._failure
+            or "`conditional` gave parameters out of range for a draw of `prior`."
+        )
+
+    def _sampler(self, count: int) -> BatchFunction:
+        first = self.prior._sampler(count)
+
+        def given(parameters: Array, point: Array) -> Array:
+            law = self.conditional.layout.unflatten(parameters)
+            return jnp.where(
+                law._is_valid(), law._sampler(1)(point[:, None, None])[..., 0, 0], jnp.nan
+            )
+
+        def sample(points: Array) -> Array:
+            y = flat_batch(fusion_barrier(first, points[: self.prior._point_dimension]))
+            x = jax.vmap(given, -1, -1)(
+                self.conditional(y), flat_batch(points[self.prior._point_dimension :])
+            )
+            return jnp.where(jnp.isnan(sum_entries(y)), jnp.nan, x).reshape(
+                *self.event_shape, *points.shape[1:]
+            )
+
+        return sample

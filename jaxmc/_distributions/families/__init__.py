@@ -1,0 +1,1 @@
+"""The named families, one in each file."""

@@ -1,0 +1,64 @@
+"""The Pareto family."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from ..._backend.autodiff import clip_value
+from ..._backend.precision import limits
+from ..._backend.pytrees import pytree, replace
+from ..._numerics.elementary import (
+    log,
+    log_ratio,
+    step_towards,
+)
+from ..base.constraints import POSITIVE, POSITIVE_BOUND
+from ..base.distribution import Distribution, Parameter
+from ..base.scalar import ScalarFamily
+from ..base.univariate import both_log_tails
+
+
+@pytree
+class Pareto(ScalarFamily):
+    """The Pareto law, with P(X > x) = (scale / x)^alpha for x above `scale`."""
+
+    scale: Array
+    alpha: Array
+    _constraints = {"scale": POSITIVE_BOUND, "alpha": POSITIVE}
+
+    def __init__(self, scale: Parameter, alpha: Parameter) -> None:
+        self._set(scale=scale, alpha=alpha)
+
+    def _support(self) -> tuple[Any, Any]:
+        return self.scale, math.inf
+
+    def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
+        x = self.scale * jnp.exp(log_sf * (-1 / self.alpha))
+        return clip_value(
+            x, step_towards(*lax.stop_gradient((self.scale, 2 * self.scale))), limits().max
+        )
+
+    def _log_pdf(self, x: Array) -> Array:
+        return log(self.alpha / self.scale) - (self.alpha + 1) * log_ratio(
+            x, self.scale, x - self.scale
+        )
+
+    def _log_tails(self, x: Array) -> tuple[Array, Array]:
+        return both_log_tails(-self.alpha * log_ratio(x, self.scale, x - self.scale), upper=True)
+
+    def _moments(self) -> tuple[Any, Any]:
+        alpha = self.alpha
+        mean = self.scale * alpha / jnp.where(alpha > 1, alpha - 1, 1)
+        variance = mean * mean / alpha / jnp.where(alpha > 2, alpha - 2, 1)
+        return jnp.where(alpha > 1, mean, jnp.inf), jnp.where(alpha > 2, variance, jnp.inf)
+
+    def _centre(self) -> Array:
+        return self.scale * 2 ** (1 / self.alpha)
+
+    def _spread(self) -> Array:
+        return self._centre() / self.alpha
+
+    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+        return replace(self, alpha=jnp.maximum(self.alpha / factor, jnp.minimum(self.alpha, 0.5)))

@@ -1,0 +1,40 @@
+"""Other libraries' laws: converted where jaxmc has the family, and otherwise wrapped."""
+
+from typing import Any
+
+from ..._tracing.public import public
+from ..base.distribution import Distribution
+from .foreign import wrap_foreign
+from .from_jax_libraries import from_jax_library
+from .from_scipy import from_scipy, is_scipy_law
+
+
+@public
+def as_distribution(obj: Any) -> Distribution:
+    """The jaxmc distribution for another library's. The estimators call this themselves.
+
+    Any scalar `scipy.stats` law, and the common families of NumPyro and Distrax, become jaxmc's
+    own. Any other object with `sample(key)` and `log_prob(x)`, such as a FlowJAX flow or an Equinox
+    module, is wrapped. It is then drawn from by keys, so only `IID()` points work with it. Either
+    way the result is the law as it is now: a later change to `obj` does not reach it.
+
+    >>> import jaxmc as mc, scipy.stats
+    >>> mc.as_distribution(scipy.stats.gamma(2, scale=0.5))
+    Gamma(concentration=2, rate=2)
+    """
+    return converted(obj, "obj")
+
+
+def converted(obj: Any, name: str) -> Distribution:
+    if isinstance(obj, Distribution):
+        return obj
+    if is_scipy_law(obj):
+        return from_scipy(obj, name)
+    if isinstance(obj, type) or not all(
+        callable(getattr(obj, method, None)) for method in ("sample", "log_prob")
+    ):
+        raise TypeError(
+            f"`{name}` must be a jaxmc distribution, such as jaxmc.Normal(0, 1), a frozen SciPy "
+            f"law, or an object with `sample(key)` and `log_prob(x)`; got {obj!r}."
+        )
+    return from_jax_library(obj) or wrap_foreign(obj)

@@ -1,0 +1,1 @@
+"""What can stand in for a law: a box to integrate over, and an unnormalised density."""

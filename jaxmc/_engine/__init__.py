@@ -1,0 +1,1 @@
+"""The one loop behind every estimator. `solve.py` is the way in."""

@@ -1,0 +1,1 @@
+"""The derivative of an estimate, and the checks that it is right."""

@@ -1,0 +1,41 @@
+"""Lines between draws of a law, along which to look for the jumps of a function."""
+
+import math
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from ..._distributions.base.distribution import BatchFunction, Distribution
+from ..._streams.normals import normal_point, standard_normal
+from ..._streams.stream import independent_points, pilot_stream, start
+from ..._tracing.form import Form
+from ..._tracing.jumps import Lines
+
+_FEWEST_LINES, _MOST_LINES, _DRAWS_FOR_A_LINE = 128, 512, 256
+_WIDTHS = (1, 1, 2, 3)
+"""The far ends are so many times as spread out as the law, so that they pass rare jumps."""
+_BEYOND_THE_RUN = 1.5
+"""In standard deviations, past the most extreme of a run's draws."""
+
+
+def lines_of(
+    law: Distribution, n: int, form: Form, lift: BatchFunction | None = None, entries: Any = True
+) -> Lines:
+    """For a run of `n` draws, which `lift` turns into ones of that form.
+
+    Only the continuous numbers among `entries` vary along a line.
+    """
+    count = min(max(2 ** (n // _DRAWS_FOR_A_LINE).bit_length(), _FEWEST_LINES), _MOST_LINES)
+    scores = standard_normal(
+        independent_points(pilot_stream(), start(), law._point_dimension, count)
+    )
+    # Each width is kept for a run of lines, since neighbouring lines have different tasks.
+    widths = np.stack([np.ones(count), np.repeat(_WIDTHS, count // len(_WIDTHS))])
+    reach = math.sqrt(2 * math.log(n)) + _BEYOND_THE_RUN
+    points = normal_point(jnp.clip(scores * widths, -reach, reach))
+    draws = law._tail_draws(points).reshape(*law.event_shape, 2 * count)
+    draws = jnp.moveaxis(lax.stop_gradient(draws if lift is None else lift(draws)), -1, 0)
+    varies = form.continuous_numbers & entries
+    return Lines(draws[:count], jnp.where(varies, draws[count:], draws[:count]), jnp.zeros(count))

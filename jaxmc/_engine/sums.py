@@ -1,0 +1,166 @@
+"""What a run carries from chunk to chunk, and how a chunk's terms join it."""
+
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._backend.precision import matmul
+from .._backend.xla.batching import any_in_batch
+from .._backend.xla.fusion import fusion_barrier
+from .._numerics.extremes import Extremes, block_extremes, empty_extremes, merge_extremes
+from .._numerics.moments import (
+    Moments,
+    empty_moments,
+    merge,
+    moments_by_centring,
+    moments_from_raw_sums,
+)
+from .._numerics.regression import regress
+from .plan import Plan
+from .problem import Problem, Terms
+
+_LARGEST_COUNT = 2**31 - 1
+
+
+class Sums(NamedTuple):
+    columns: Moments
+    """With a first axis for the replicates, if there are several."""
+    pairs: Moments | None
+    weights: Moments | None
+    extremes: Extremes | None
+    pair_extremes: Extremes | None
+    n_nonfinite: Array
+
+
+def empty_sums(problem: Problem, plan: Plan) -> Sums:
+    moments, paired = empty_moments(problem.columns, problem.partners), problem.points._pairing
+    copies = () if plan.replicates == 1 else (plan.replicates,)
+    return Sums(
+        jax.tree.map(lambda x: jnp.broadcast_to(x, copies + x.shape), moments),
+        moments if paired else None,
+        empty_moments(1) if problem.is_weighted else None,
+        empty_extremes(problem.columns, 2, plan.lanes) if problem.diagnostics else None,
+        empty_extremes(problem.columns, 1, plan.lanes) if problem.diagnostics and paired else None,
+        jnp.zeros((), jnp.int32),
+    )
+
+
+def merge_sums(old: Sums, new: Sums, old_count: Array, new_count: Array) -> Sums:
+    """The counts are draws in one replicate. Either may be 0."""
+
+    def merged(old: Any, new: Any, share: float = 1) -> Any:
+        return old and merge(old, old_count * share, new, new_count * share)
+
+    columns = (jax.vmap(merged) if old.columns.mean.ndim == 2 else merged)(old.columns, new.columns)
+    return Sums(
+        columns,
+        merged(old.pairs, new.pairs, 0.5),
+        merged(old.weights, new.weights, math.prod(columns.mean.shape[:-1])),
+        old.extremes and new.extremes and merge_extremes(old.extremes, new.extremes),
+        old.pair_extremes
+        and new.pair_extremes
+        and merge_extremes(old.pair_extremes, new.pair_extremes),
+        _count(old.n_nonfinite, new.n_nonfinite),
+    )
+
+
+def pair_up(block: Array, pairing: str) -> Array:
+    """The mean of each pair; or the difference, scaled to vary as one draw does in its stratum."""
+    first, second = block[:, :1], block[:, 1:]
+    return first / 2 + second / 2 if pairing == "mean" else (first - second) * math.sqrt(0.5)
+
+
+def add_chunk(
+    old: Sums,
+    terms: Terms,
+    problem: Problem,
+    plan: Plan,
+    first: Array,
+    chunk: Array,
+    replicate: Array,
+) -> Sums:
+    """Add to sums that began at the chunk `first`. `old.columns` are this replicate's alone."""
+    before, count = plan.draws_between(first, chunk), plan.draws_in(chunk).astype(float)
+    moments, weights, extremes, n_nonfinite = _summarise(terms, problem, plan, chunk)
+    columns, used = merge(old.columns, before, moments, count), plan.used(chunk)
+    if extremes is not None and problem.regressors:
+        residuals = _residuals(terms.columns, columns, problem, before + count)
+        left = block_extremes(residuals, plan.lanes, used)
+        extremes = jax.tree.map(lambda x, r: x.at[: problem.outputs].set(r), extremes, left)
+    pairs, pair_extremes = old.pairs, old.pair_extremes
+    if pairs is not None:
+        block = fusion_barrier(lambda: pair_up(terms.columns, str(problem.points._pairing)))
+        used = used[:1] if used.ndim else used
+        seen = block_extremes(block, plan.lanes, used)
+        new = moments_by_centring(block, used, count / 2, *seen.range(), problem.partners)
+        pairs = merge(pairs, before / 2, new, count / 2)
+        pair_extremes = pair_extremes and merge_extremes(pair_extremes, seen, chunk)
+    all_before = before * plan.replicates + replicate * count
+    return Sums(
+        columns,
+        pairs,
+        old.weights and merge(old.weights, all_before, weights, count),
+        old.extremes and merge_extremes(old.extremes, extremes, chunk),
+        pair_extremes,
+        _count(old.n_nonfinite, n_nonfinite),
+    )
+
+
+def _count(old: Array, new: Array) -> Array:
+    return old + jnp.minimum(new, _LARGEST_COUNT - old)
+
+
+def _residuals(block: Array, moments: Moments, problem: Problem, count: Array) -> Array:
+    """What the regression so far leaves of the outputs. The error bar rests on its tail."""
+    outputs, regressors = problem.outputs, problem.regressors + problem.is_ratio
+    slopes = regress(moments.with_regressors(regressors), outputs, count).slopes
+    centred = (block - (moments.mean + moments.mean_error)[:, None, None]).reshape(len(block), -1)
+    left = fusion_barrier(lambda: centred[:outputs] - matmul(slopes, centred[-regressors:]))
+    return left.reshape(outputs, *block.shape[1:])
+
+
+def _summarise(terms: Terms, problem: Problem, plan: Plan, chunk: Array) -> Any:
+    """One chunk's moments, those of its weights, its extremes, and its count of bad values.
+
+    They come from raw sums where that is accurate, else by centring first.
+    """
+    columns, roots, _ = terms
+    count = plan.draws_in(chunk)
+
+    def carefully(extremes: Extremes | None = None) -> Any:
+        used, size = plan.used(chunk), count.astype(float)
+        if extremes is None or plan.is_ragged:
+            extremes = block_extremes(columns, plan.lanes, used)
+        moments = moments_by_centring(columns, used, size, *extremes.range(), problem.partners)
+        n_nonfinite = lax.cond(
+            any_in_batch(~jnp.isfinite(moments.products)),
+            lambda: jnp.sum(used & ~jnp.isfinite(columns).all(axis=0), dtype=jnp.int32),
+            lambda: jnp.zeros((), jnp.int32),
+        )
+        weight_moments = None
+        if roots is not None:
+            weights = roots * roots
+            heaviest = jnp.where(used, weights, 0).max(axis=(1, 2))
+            weight_moments = moments_by_centring(weights, used, size, 0 * heaviest, heaviest)
+        return moments, weight_moments, extremes if problem.diagnostics else None, n_nonfinite
+
+    # Evenly spread points leave an error that the rounding of a raw sum would swamp.
+    is_fine = not problem.points._is_independent and problem.points._pairing != "mean"
+    if problem.partners or is_fine or (plan.is_ragged and plan.chunks == 1):
+        return carefully()
+
+    moments, safe = moments_from_raw_sums(columns)
+    extremes = block_extremes(columns, plan.lanes) if problem.diagnostics else None
+    if extremes is not None:
+        all_zero = jnp.all((extremes.low == 0) & (extremes.high == 0), axis=(1, 2))
+        safe |= all_zero & (moments.mean == 0)
+    weight_moments, safe = None, jnp.all(safe)
+    if roots is not None:
+        weight_moments, weights_safe = moments_from_raw_sums(roots * roots)
+        safe &= weights_safe[0]
+    quick = moments, weight_moments, extremes, jnp.zeros((), jnp.int32)
+    needs_care = any_in_batch(~safe) | (count < 2 * plan.pairs)
+    return lax.cond(needs_care, lambda: carefully(extremes), lambda: quick)

@@ -1,0 +1,55 @@
+"""The integral of a function over a box."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from jax import Array
+from jax.sharding import Mesh
+
+from .._controls.base import BaseControl
+from .._distributions.base.distribution import Distribution, Parameter
+from .._distributions.targets.box import Box
+from .._engine.build_problem import build_problem
+from .._engine.solve import report, solve
+from .._points.base import Points
+from .._points.iid import IID
+from .._results.estimate import Estimate
+from .._tracing.public import public
+
+
+@public
+def integrate(
+    key: Array,
+    f: Callable[..., Any],
+    lower: Parameter,
+    upper: Parameter,
+    n: int | float,
+    *,
+    args: Any = (),
+    proposal: Distribution | None = None,
+    controls: BaseControl | Sequence[BaseControl] = (),
+    points: Points = IID(),
+    gradient: str = "auto",
+    chunk_size: int | None = None,
+    mesh: Mesh | None = None,
+    covariance: bool = False,
+    diagnostics: bool = True,
+) -> Estimate:
+    """Estimate the integral of f(x, *args) over the box from `lower` to `upper`.
+
+    The bounds broadcast to the shape of `x`. They may be infinite, equal, or in reverse order,
+    which changes the sign. Draws are uniform on a finite side. On an infinite one their density
+    falls as 1 / x^2, on a scale of 1 from the finite end or from 0; give a `proposal` if the mass
+    of `f` lies far from there. The `mean` of a control is its integral over the box. All else is as
+    in `estimate`.
+
+    >>> import jax, jax.numpy as jnp, jaxmc as mc
+    >>> est = mc.integrate(jax.random.key(0), lambda x: jnp.exp(-x**2), -jnp.inf, jnp.inf, 1e6)
+    >>> print(f"{est.value:.1f}")
+    1.8
+    """
+    box = Box(lower, upper)
+    problem = build_problem(
+        f, box, args, proposal, controls, points, gradient, covariance, diagnostics
+    )
+    return report(solve(key, problem, n, chunk_size, mesh), problem)

@@ -1,0 +1,86 @@
+"""Least squares from centred sums, for controls that may be collinear."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from .._backend.precision import limits
+from .moments import Moments
+
+# A regressor is left out if less than this many roundings of its variance are its own.
+_COLLINEAR = 256
+# Or if it varies by fewer than this many roundings of its mean.
+CONSTANT = 16
+
+
+class Fit(NamedTuple):
+    slopes: Array
+    """Of shape (outputs, regressors)."""
+    residual_squares: Array
+    """In the units of the sums."""
+    is_exact: Array
+    """For each output, whether it varies, and the regressors explain it up to rounding."""
+    leverage: Array
+    """n times this is the share by which the coefficients' own noise raises the variance."""
+    rank: Array
+
+
+def regress(moments: Moments, outputs: int, n: Any, known_means: Any = 0.0) -> Fit:
+    """Regress the first `outputs` columns on the regressors, over n draws."""
+    products, scale = moments.products + moments.products_error, moments.scale
+    squares, count = products[0, :outputs], len(products) - 1
+    if not count:
+        zero = jnp.zeros(())
+        return Fit(jnp.zeros((outputs, 0)), squares, jnp.zeros(outputs, bool), zero, zero)
+    means = moments.mean[-count:] / scale[-count:]
+    offsets = ((moments.mean[-count:] - known_means) + moments.mean_error[-count:]) / scale[-count:]
+    own = products[0, -count:]
+    constant = own <= n * jnp.square(CONSTANT * limits().eps * means)
+    inverse_size = jnp.where(constant, 0, lax.rsqrt(jnp.where(constant, 1, own)))
+    correlations = products[1:, -count:] * inverse_size * inverse_size[:, None]
+    targets = jnp.concatenate(
+        [products[1:, :outputs], jnp.where(constant, 0, offsets)[:, None]], axis=1
+    )
+    targets = targets * inverse_size[:, None]
+
+    solution, rank = _solve_skipping_collinear(correlations, targets)
+    slopes = solution[:, :outputs]
+    fitted = jnp.matmul(correlations, slopes, precision="highest")
+    residual = squares - jnp.sum(slopes * (2 * targets[:, :outputs] - fitted), axis=0)
+    # The subtraction cannot resolve less than this, and must not claim to.
+    rounding = 4 * limits().eps * (squares + jnp.sum(slopes * slopes, axis=0))
+    leverage = jnp.sum(solution[:, -1] * targets[:, -1])
+    slopes = (slopes * inverse_size[:, None]).T * scale[:outputs, None]
+    slopes = slopes / jnp.where(constant, 1, scale[-count:])
+    is_exact = (residual <= 2 * rounding) & (squares > 0)
+    return Fit(slopes, jnp.maximum(residual, rounding), is_exact, leverage, rank)
+
+
+def with_slopes(moments: Moments, slopes: Array) -> Fit:
+    """What slopes that were fitted elsewhere leave of the outputs."""
+    (outputs, count), scale = slopes.shape, moments.scale
+    products = moments.products + moments.products_error
+    scaled = (slopes * scale[-count:] / scale[:outputs, None]).T
+    fitted = jnp.matmul(products[1:, -count:], scaled, precision="highest")
+    residual = products[0, :outputs] - jnp.sum(
+        scaled * (2 * products[1:, :outputs] - fitted), axis=0
+    )
+    sizes = products[0, :outputs] + jnp.sum(scaled * scaled * products[0, -count:, None], axis=0)
+    zero = jnp.zeros(())
+    residual = jnp.maximum(residual, 4 * limits().eps * sizes)
+    return Fit(slopes, residual, jnp.zeros(outputs, bool), zero, zero)
+
+
+def _solve_skipping_collinear(matrix: Array, targets: Array) -> tuple[Array, Array]:
+    """Gauss-Jordan elimination in order; a column that the earlier ones explain gets 0."""
+    count = len(matrix)
+
+    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+        pivot = rows[index, index]
+        skipped = pivot < _COLLINEAR * limits().eps
+        row = jnp.where(skipped, 0, rows[index] / jnp.where(skipped, 1, pivot))
+        return (rows - rows[:, index, None] * row).at[index].set(row), ~skipped
+
+    rows, used = lax.scan(eliminate, jnp.concatenate([matrix, targets], axis=1), jnp.arange(count))
+    return rows[:, count:], jnp.sum(used).astype(matrix.dtype)

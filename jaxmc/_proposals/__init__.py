@@ -1,0 +1,1 @@
+"""Proposals for importance sampling: laws of normal scores, and defensive mixtures."""

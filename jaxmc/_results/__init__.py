@@ -1,0 +1,1 @@
+"""Estimates and their flags: building, printing and merging them."""

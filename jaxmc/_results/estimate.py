@@ -1,0 +1,113 @@
+"""The result of an estimator."""
+
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._backend.arguments import is_traced
+from .._backend.modes import with_usual_promotion_in_methods
+from .._backend.pytrees import pytree, static
+from .intervals import interval_ends, t_quantile
+from .printing import format_flags, format_number, format_values
+
+NORMAL = 10**9
+"""Degrees of freedom that make a t interval a normal one."""
+
+
+class History(NamedTuple):
+    n: Any
+    value: Any
+    stderr: Any
+
+
+@pytree
+@with_usual_promotion_in_methods
+class Estimate:
+    """An estimate with its error. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Attributes:
+        value: The estimate, with the structure and shapes of f's values.
+        stderr: Its standard error. For a complex value, that of its distance from the truth.
+        variance: `n * stderr**2`, so that two methods compare at equal cost by a plain ratio.
+        n: The number of evaluations of `f`.
+        status: The `Status` flags, as the bits of an integer.
+        n_nonfinite: How many draws gave NaN or an infinity (counted up to 2^31 - 1).
+        pareto_k: The shape of the tail of the terms, for each value. The variance exists below
+            0.5. It is -1 where the terms are bounded or too few to tell.
+        ess: With a proposal, the effective sample size of its weights, (sum w)^2 / sum w^2. It
+            ignores `f`, so a good proposal for a rare event has a small one. For Markov chains,
+            that of the mean of each value.
+        r_hat: For Markov chains, the rank-normalised split R-hat of each value.
+        coefficients: The coefficient of each control, given or fitted.
+        covariance: If asked for, that of the errors in `value`. Its shape is that of `value`,
+            twice; for a pytree, it is a matrix over the flattened leaves.
+        log_normalizer: For an unnormalised target, the log of its integral.
+        log_normalizer_stderr: The standard error of that.
+        tuned: From `auto` and `tail_probability`, what they chose. It can be used again.
+        stopped: From `converge`, why it ended.
+        history: From `converge`, the arrays `n`, `value` and `stderr` along the way.
+        failure_point: From `tail_probability`, the most likely point of the event.
+    """
+
+    value: Any
+    stderr: Any
+    variance: Any
+    n: int = static()
+    status: Array
+    n_nonfinite: Array
+    pareto_k: Any = None
+    ess: Any = None
+    r_hat: Any = None
+    coefficients: tuple[Any, ...] = ()
+    covariance: Array | None = None
+    log_normalizer: Array | None = None
+    log_normalizer_stderr: Array | None = None
+    tuned: Any = None
+    failure_point: Any = None
+    stopped: str | None = static(default=None)
+    history: History | None = None
+    _limits: tuple[Any, Any] | None = None
+    """Where the variance would vanish, below and above each value."""
+    _skewness: Any = None
+    """That of each value, where it rests on a few replicates."""
+    _degrees_of_freedom: int = static(default=NORMAL)
+
+    @property
+    def ok(self) -> Array:
+        """Whether no flag is set."""
+        return self.status == 0
+
+    def interval(self, level: float = 0.95) -> tuple[Any, Any]:
+        """The confidence interval `(lower, upper)`, each shaped like `value`.
+
+        It is Student's t interval, widened by the rounding error of `value`. Where `f` is bool, or
+        often 0 and otherwise of one sign, it leans away from those limits as Wilson's does, and so
+        also holds for small counts. An `f` that was 0 on every draw gets the interval that terms
+        of size 1 could have missed. Where a few replicates are skewed, it reaches further that way.
+        """
+        quantile = t_quantile(level, self._degrees_of_freedom)
+        values, structure = jax.tree.flatten(self.value)
+        limits = self._limits or ([-np.inf] * len(values), [np.inf] * len(values))
+        count = float(self.n) if self.log_normalizer is None else self.ess
+        skewness = [0.0] * len(values) if self._skewness is None else self._skewness
+        leaves = zip(values, *map(jax.tree.leaves, (self.stderr, *limits, skewness)), strict=True)
+        ends = [interval_ends(*leaf, quantile, count, self.status) for leaf in leaves]
+        lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
+        return lower, upper
+
+    def __str__(self) -> str:
+        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
+            return f"value={self.value}, stderr={self.stderr}, n={self.n}"
+        facts = f"n = {self.n:,}"
+        if self.log_normalizer is not None and not np.ndim(self.status):
+            log_normalizer = np.asarray(self.log_normalizer)[()]
+            error = float(np.asarray(self.log_normalizer_stderr))
+            facts += f"; log normalizer {format_number(log_normalizer, error)}"
+        if self.stopped:
+            facts += f"; stopped: {self.stopped}"
+        return f"{format_values(self.value, self.stderr)} ({facts}{format_flags(self.status)})"
+
+    def __repr__(self) -> str:
+        return "Estimate " + str(self).replace("\n", "\n" + " " * len("Estimate "))

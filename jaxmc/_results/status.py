@@ -1,0 +1,46 @@
+"""The flags that a result can carry."""
+
+import enum
+import functools
+from collections.abc import Mapping
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+
+class Status(enum.IntFlag):
+    """The bits of a result's `status`. Test one with `result.status & Status.HEAVY_TAIL`."""
+
+    INVALID_PARAMETER = 1
+    NONFINITE = 2
+    NOTHING_SEEN = 4
+    FEW_DRAWS = 8
+    HEAVY_TAIL = 16
+    UNCOVERED = 32
+    UNDERFLOW = 64
+    CONTROL_MEAN = 128
+    DIVERGED = 256
+    EXACT_CONTROL = 512
+    COARSE_DRAWS = 1024
+    LOST_REGION = 2048
+    LOW_ESS = 4096
+    BAD_SYMMETRY = 8192
+    OUT_OF_BOUND = 16384
+    STUCK = 32768
+    NOT_MIXED = 65536
+    WRONG_CHANGE = 131072
+    OUT_OF_REACH = 262144
+    NOT_CONVERGED = 524288
+    JUMP = 1048576
+    FIXED_KEY = 2097152
+
+
+def status_from(conditions: Mapping[Status, Any]) -> Array:
+    """The status with each flag set whose condition holds anywhere."""
+    bits = (jnp.any(holds).astype(jnp.int32) * int(flag) for flag, holds in conditions.items())
+    return functools.reduce(jnp.bitwise_or, bits)
+
+
+def names(status: int) -> str:
+    return ", ".join(str(flag.name) for flag in Status(status))

@@ -1,0 +1,81 @@
+"""The result of tuning."""
+
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from .._backend.arguments import is_traced
+from .._backend.pytrees import pytree, static
+from .._controls.base import BaseControl
+from .._distributions.base.distribution import Distribution
+from .._points.base import Points
+from .._points.iid import IID
+from .printing import format_flags
+
+
+@pytree
+class Tuned:
+    """What `tune` or `auto` found. It is a pytree, so it passes through `jit` and `vmap`.
+
+    Give its `proposal`, `controls` and `points` to `estimate` or `converge`.
+
+    Attributes:
+        proposal: `fitted` with its defensive share. It is `None` if only controls were tuned.
+        fitted: The given proposal's own family, with the tuned parameters. Alone, it may have
+            an infinite variance.
+        controls: The controls, with their tuned coefficients.
+        history: The variance that each step of the descent saw, summed over f's values. It is
+            empty for `auto`.
+        n: The number of evaluations of `f` that tuning took.
+        status: The `Status` flags, as the bits of an integer.
+        points: `Sobol()` from `auto`, and `IID()` from `tune`.
+        gains: From `auto`, for each candidate, the variance of crude sampling over its own, as a
+            short trial predicts it. The highest was chosen.
+        modes: From `auto`, the number of separate regions of mass that it found.
+    """
+
+    proposal: Distribution | None
+    fitted: Distribution | None
+    controls: tuple[BaseControl, ...]
+    history: Array
+    n: int = static()
+    status: Array
+    points: Points = IID()
+    gains: dict[str, Array] | None = None
+    modes: Array | None = None
+
+    @property
+    def ok(self) -> Array:
+        """Whether no flag is set."""
+        return self.status == 0
+
+    def __repr__(self) -> str:
+        facts = f"n = {self.n:,}"
+        is_known = isinstance(self.history, Array | np.ndarray) and not is_traced(self)
+        lines = [f"fitted: {self.fitted!r}"] * (self.fitted is not None)
+        lines += [f"control: {control!r}" for control in self.controls]
+        if is_known:
+            facts += format_flags(self.status)
+            lines = self._choice() if self.gains else [*lines, self._variance()]
+        return "\n  ".join([f"Tuned ({facts})", *lines])
+
+    def _variance(self) -> str:
+        last = np.asarray(self.history)[..., -max(1, self.history.shape[-1] // 10) :]
+        return f"variance: {_rounded(last.mean(-1), 3)}" if last.size else "too few draws to tune"
+
+    def _choice(self) -> list[str]:
+        assert self.gains is not None
+        names, gains = np.array(list(self.gains)), np.array(list(self.gains.values()))
+        order = np.argsort(-gains.reshape(len(names), -1).mean(axis=1), kind="stable")
+        return [
+            f"chosen: {names[gains.argmax(axis=0)]}",
+            f"modes found: {self.modes}",
+            "predicted variance ratios, over crude sampling:",
+            *(f"  {names[index]}: {_rounded(gains[index], 2)}" for index in order),
+        ]
+
+
+def _rounded(numbers: Any, digits: int) -> str:
+    style: Any = {"float_kind": f"{{:.{digits}g}}".format}
+    return np.array2string(np.asarray(numbers), formatter=style, threshold=24)
