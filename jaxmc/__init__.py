@@ -52,6 +52,7 @@ from ._estimators.simulation import Simulation
 from ._estimators.sum_out import sum_out
 from ._io.files import load, save
 from ._points.antithetic import Antithetic
+from ._points.base import Points
 from ._points.iid import IID
 from ._points.latin_hypercube import LatinHypercube
 from ._points.sobol import Sobol
@@ -105,6 +106,7 @@ __all__ = [
     "Normal",
     "NormalScores",
     "Pareto",
+    "Points",
     "Poisson",
     "Rejection",
     "ReliabilityWarning",

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ._backend.arguments import as_count, is_traced
-from ._distributions.base.distribution import Parameter
+from ._distributions.base.parameters import Parameter
 from ._distributions.base.sampling import as_shape
 from ._distributions.combinators.compound import Compound
 from ._distributions.families.categorical import Categorical

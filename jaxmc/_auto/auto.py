@@ -8,7 +8,7 @@ from jax import Array
 from .._backend.arguments import as_count
 from .._distributions.base.distribution import Distribution
 from .._distributions.interop.as_distribution import converted
-from .._engine.solve import report
+from .._engine.solve import report_on
 from .._results.estimate import Estimate
 from .._tracing.public import public
 from .pipeline import AUTO_ADVICE, build_auto_problem, run_pipeline
@@ -42,4 +42,4 @@ def auto(
     """
     dist = converted(dist, "dist")
     problem = build_auto_problem(f, "f", dist, args)
-    return report(run_pipeline(key, problem, dist, as_count(n, "n", 2)), problem, AUTO_ADVICE)
+    return report_on(problem, run_pipeline(key, problem, dist, as_count(n, "n", 2)), AUTO_ADVICE)

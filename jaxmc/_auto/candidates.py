@@ -45,7 +45,7 @@ def fit_candidates(problem: Problem, pool: Pool, modes: Modes, slopes: Any) -> C
     log_sizes, count = pool.log_sizes(problem), min(_MOST_DRAWS, rounds * size)
     log_cells = -pool.log_sampled.ravel() - jnp.log(size)
     found = WarpedMixture(
-        jax.vmap(lambda g: defended(g, not problem.is_ratio))(modes.gaussians),
+        jax.vmap(lambda g: defended(g, problem.sampler.can_draw_target))(modes.gaussians),
         modes.shares(0.1)[:, None] * jnp.array([0.9, 0.05, 0.05]),
     )
     z, log_total = pool.flat_z, found._density()(pool.flat_z)
@@ -73,7 +73,7 @@ def fit_candidates(problem: Problem, pool: Pool, modes: Modes, slopes: Any) -> C
             draws,
             mode.gaussians,
             directions * (is_all | (direction_labels == place)),
-            not problem.is_ratio,
+            problem.sampler.can_draw_target,
             alone.sum(),
         )
         is_sound = jnp.array([jnp.isfinite(x).all() for x in jax.tree.leaves(fitted)]).all()
@@ -119,10 +119,10 @@ def try_candidates(
     """Trials along a first axis, each of `TRIAL_REPLICATES` scrambles of `size` points."""
     streams = lax.map(lambda index: split_stream(stream, index), jnp.arange(TRIAL_REPLICATES))
     points = lax.map(
-        lambda stream: sobol_batch(stream, problem.dist._point_dimension, size), streams
+        lambda stream: sobol_batch(stream, problem.sampler.nominal._point_dimension, size), streams
     )
     points = jnp.moveaxis(points, 0, 1).reshape(
-        problem.dist._point_dimension, TRIAL_REPLICATES, size
+        problem.sampler.nominal._point_dimension, TRIAL_REPLICATES, size
     )
     mass = normalised(pool.log_sizes(problem) + pool.log_weights)
 
@@ -134,7 +134,7 @@ def try_candidates(
         return log_sum([logs[0], *parts]), log_sum([logs[1], core])
 
     def one(inputs: tuple[Component, Array]) -> Trial:
-        proposal, expected = _with_shares(*inputs, pool, mass, not problem.is_ratio)
+        proposal, expected = _with_shares(*inputs, pool, mass, problem.sampler.can_draw_target)
         z = proposal._sampler(points[0].size)(points).reshape(len(points), -1)
         log_source, log_cores = proposal.fold(
             z, add, tuple(jnp.full((2, z.shape[1]), -jnp.inf, float))
@@ -145,7 +145,9 @@ def try_candidates(
         )
         cores = cores / jnp.maximum(proposal.shares[:-1, 0].sum(), 1e-3)
         terms, cores = terms - terms.mean(axis=1, keepdims=True), cores - cores.mean()
-        coefficient = matmul(terms, cores) / (jnp.sum(cores * cores) + 1) * (not problem.is_ratio)
+        coefficient = (
+            matmul(terms, cores) / (jnp.sum(cores * cores) + 1) * (problem.sampler.can_draw_target)
+        )
         terms = (terms - coefficient[:, None] * cores).reshape(len(terms), TRIAL_REPLICATES, size)
         variance = jnp.mean(terms * terms)
         quarters = terms.reshape(*terms.shape[:2], 2, 4, -1).mean(axis=(2, 4))
@@ -166,7 +168,7 @@ def _relative_terms(problem: Problem, pool: Pool, z: Array, log_source: Array) -
     """The weighted values in units of E|f|. For a ratio, the weights and the centred values."""
     values, log_weights = problem.evaluate(z), log_target_at(problem, z) - log_source
     values = jnp.where(jnp.isfinite(values), values, 0)
-    if not problem.is_ratio:
+    if problem.sampler.can_draw_target:
         return jnp.sign(values) * jnp.exp(
             log(abs(values)) + log_weights - pool.log_units(problem)[:, None]
         )

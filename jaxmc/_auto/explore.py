@@ -93,7 +93,7 @@ def explore(
 
 
 def _new_mode(problem: Problem) -> Modes:
-    unit, yes = standard_gaussian(problem.dist._point_dimension), jnp.array(True)
+    unit, yes = standard_gaussian(problem.sampler.nominal._point_dimension), jnp.array(True)
     return Modes(unit, unit, yes, ~yes, yes, *jnp.array([0, -jnp.inf, -jnp.inf, 0]))
 
 
@@ -117,8 +117,8 @@ def search_component(unit: Gaussian, widths: Any) -> Component:
 
 
 def _leaps(problem: Problem) -> bool:
-    is_flat = bool(problem.f.layout.mark("bi").all()) and not problem.is_ratio
-    return not is_flat and problem.dist._point_dimension <= LARGEST_DENSE
+    is_flat = bool(problem.integrand.f.layout.mark("bi").all()) and problem.sampler.can_draw_target
+    return not is_flat and problem.sampler.nominal._point_dimension <= LARGEST_DENSE
 
 
 def _proposal(problem: Problem, modes: Modes, misses: Array, is_early: Any) -> WarpedMixture:
@@ -128,12 +128,16 @@ def _proposal(problem: Problem, modes: Modes, misses: Array, is_early: Any) -> W
     if _leaps(problem):
         leaping = shares * modes.has_leap[:, None] / 2
         shares, gaussians = jnp.concatenate([shares - leaping, leaping]), [*gaussians, modes.leaps]
-    components = [jax.vmap(lambda g: defended(g, not problem.is_ratio))(g) for g in gaussians]
+    components = [
+        jax.vmap(lambda g: defended(g, problem.sampler.can_draw_target))(g) for g in gaussians
+    ]
     widths = jnp.array(_SEARCH_WIDTHS) * _WIDENING ** jnp.minimum(misses, _MOST_WIDENINGS)
     # In a box, wider draws only crowd its corners.
     widths = jnp.where((misses % 2 == 1) & (np.arange(2) == 0), 0.5, widths)
-    widths = widths**2 if problem.is_ratio else widths
-    components.append(search_component(standard_gaussian(problem.dist._point_dimension), widths))
+    widths = widths**2 if not problem.sampler.can_draw_target else widths
+    components.append(
+        search_component(standard_gaussian(problem.sampler.nominal._point_dimension), widths)
+    )
     search = jnp.where(is_early, _FIRST_SEARCH, _LATER_SEARCH)
     shares = jnp.concatenate([(1 - search) * shares, search * jnp.array([[0.3, 0.35, 0.35]])])
     return WarpedMixture(jax.tree.map(lambda *x: jnp.concatenate(x), *components), in_units(shares))

@@ -15,8 +15,8 @@ from .._backend.xla.stages import Stage, run_stages
 from .._controls.mixture_control import MixtureControl
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import arrange, build_problem
-from .._engine.diagnostics.flags import FEWEST_CONTRIBUTORS
-from .._engine.plan import Run
+from .._engine.diagnostics.tails import FEWEST_CONTRIBUTORS
+from .._engine.plan import RunSettings
 from .._engine.problem import Problem
 from .._engine.solve import solve, solve_arranged
 from .._numerics.elementary import normal_log_sf
@@ -25,6 +25,7 @@ from .._points.sobol import Sobol
 from .._proposals.normal_scores import NormalScores
 from .._proposals.warped_mixture import Component
 from .._results.advice import ADVICE
+from .._results.builder import revised
 from .._results.estimate import Estimate
 from .._results.status import Status, status_from
 from .._results.tuned import Tuned
@@ -56,10 +57,11 @@ AUTO_ADVICE = ADVICE | {
 
 def build_auto_problem(f: Callable, name: str, dist: Distribution, args: Any) -> Problem:
     problem = build_problem(f, dist, args, "shift", points=Sobol(), name=name)
-    if not problem.law._follows_points:
+    if not problem.sampler.target._follows_points:
         raise TypeError(
-            f"The draws of this {problem.law._name} cannot be steered. Give its density instead, "
-            "as jaxmc.Unnormalized(dist.log_prob, shape=...), or jaxmc.FromDensity for one number."
+            f"The draws of this {problem.sampler.target._name} cannot be steered. Give its density "
+            "instead, as jaxmc.Unnormalized(dist.log_prob, shape=...), or jaxmc.FromDensity for "
+            "one number."
         )
     return problem
 
@@ -70,11 +72,13 @@ def run_pipeline(key: Array, problem: Problem, dist: Distribution, n: int) -> Es
 
     key_data, points = key_data_of(key), Sobol()
     if n < FEWEST_TO_TUNE:
-        proposal, status = on_scores(problem.proposal), jnp.int32(0)
+        proposal, status = on_scores(problem.sampler.proposal), jnp.int32(0)
         tuned = Tuned(proposal, proposal, (), jnp.zeros(0), 0, status, points)
         return replace(solve(key, problem, n), tuned=tuned)
 
-    budget = make_budget(n, problem.dist._point_dimension, threshold_of(problem) is not None)
+    budget = make_budget(
+        n, problem.sampler.nominal._point_dimension, threshold_of(problem) is not None
+    )
     stages = Stage(_explore), Stage(_shape), Stage(_choose), Stage(_estimate, runs_briefly=False)
     result = run_stages(stages, budget, problem, key_data)
     proposal = on_scores(result.tuned.proposal)
@@ -89,7 +93,7 @@ def _explore(budget: Budget, problem: Problem, key_data: Array) -> tuple[Pool, M
 
 def _shape(budget: Budget, problem: Problem, _: Array, explored: tuple[Pool, Modes]) -> Component:
     problem, (pool, modes) = lax.stop_gradient(problem), explored
-    slopes = jnp.zeros((problem.dist._point_dimension, 1)), jnp.zeros(1, jnp.int32)
+    slopes = jnp.zeros((problem.sampler.nominal._point_dimension, 1)), jnp.zeros(1, jnp.int32)
     if budget.slopes:
         slopes = directions(problem, pool, modes.gaussians, budget.slopes)
     return fit_candidates(problem, pool, modes, slopes)
@@ -105,10 +109,10 @@ def _choose(
     problem, (pool, modes), point = lax.stop_gradient(problem), explored, None
     stream = derive(stream_of(key_data), Label.TRIALS)
     trials = try_candidates(problem, pool, modes, components, stream, budget.trial)
-    gains = _predicted_gains(trials, budget, has_prior=not problem.is_ratio)
+    gains = _predicted_gains(trials, budget, has_prior=problem.sampler.can_draw_target)
     best = jax.tree.map(lambda x: x[jnp.argmax(gains)], trials)
     controls: tuple = ()
-    if not problem.is_ratio:
+    if problem.sampler.can_draw_target:
         log_units = pool.log_units(problem)
         log_size = jnp.clip(log_units.min(), math.log(limits().tiny) / 2, 0)
         is_plain = jnp.argmax(gains) == 0
@@ -121,13 +125,13 @@ def _choose(
         locs = modes.gaussians.loc
         nearest = jnp.argmin(jnp.where(modes.active, jnp.sum(locs * locs, axis=1), jnp.inf))
         z = failure_point(problem, pool, locs[nearest], budget.design_steps)
-        x = problem.dist.lift()(jnp.nan_to_num(z)[:, None])[..., 0]  # type: ignore[attr-defined]
-        point = problem.law._form.present(jnp.where(jnp.isnan(z[0]), jnp.nan, x))
+        x = problem.sampler.argument_function()(jnp.nan_to_num(z)[:, None])[0][..., 0]
+        point = problem.sampler.target._form.present(jnp.where(jnp.isnan(z[0]), jnp.nan, x))
     by_name = dict(zip(CANDIDATES, gains, strict=True))
     found = jnp.sum(modes.active & (modes.log_mass > -jnp.inf))
     mass = normalised(pool.log_sizes(problem) + pool.log_weights)
     beyond = jnp.sum(
-        mass, where=abs(pool.z).max(axis=1).ravel() > problem.law._largest_normal_score
+        mass, where=abs(pool.z).max(axis=1).ravel() > problem.sampler.target._largest_normal_score
     )
     flags = {Status.NOTHING_SEEN: found == 0, Status.OUT_OF_REACH: beyond > _HARMLESS_SHARE}
     if budget.births:
@@ -139,16 +143,14 @@ def _choose(
 def _estimate(budget: Budget, problem: Problem, key_data: Array, *earlier: Any) -> Estimate:
     tuned, point = earlier[-1]
     controls = tuple(control.as_traced() for control in tuned.controls)
-    final = replace(
-        problem, proposal=tuned.proposal, controls=controls, points=Sobol(budget.replicates)
-    )
+    final = problem.with_integrand(controls=controls)
+    final = final.with_sampler(proposal=tuned.proposal, points=Sobol(budget.replicates))
     final, count = arrange(final, budget.replicates * budget.replicate_size)
-    result, total = solve_arranged(final, key_data, settings=Run(count)), count + tuned.n
-    return replace(
+    result, total = solve_arranged(final, key_data, settings=RunSettings(count)), count + tuned.n
+    return revised(
         result,
         n=total,
         status=result.status | tuned.status & ~int(Status.NOTHING_SEEN),
-        variance=jax.tree.map(lambda variance: variance * (total / count), result.variance),
         tuned=tuned,
         failure_point=point,
     )

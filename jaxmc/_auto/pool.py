@@ -10,15 +10,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.pytrees import choose, pytree, replace
+from .._backend.pytrees import choose, pytree
 from .._backend.xla.fusion import fusion_barrier
+from .._engine.integrand import BatchedFunction
 from .._engine.problem import Problem
 from .._numerics.elementary import log
 from .._points.sobol import Sobol
 from .._proposals.warped_mixture import PARTS, WarpedMixture, log_sum
 from .._streams.stream import start
 from .._tracing.layout import Layout, Slot
-from .._tracing.traced import Traced
 
 BATCH_UNIT = 32
 """The size of a batch is a multiple of this."""
@@ -28,7 +28,7 @@ BATCH_UNIT = 32
 class Exceedance:
     """The event score > threshold, in place of a traced `f`. A NaN score stays NaN."""
 
-    score: Traced
+    score: BatchedFunction
     threshold: Array
     may_jump = has_kinks = True
     layout = Layout(jax.tree.structure(0), (Slot((), "b"),))
@@ -44,21 +44,21 @@ class Exceedance:
 
 def threshold_of(problem: Problem) -> Any:
     """None, unless it is a tail probability."""
-    return problem.f.threshold if isinstance(problem.f, Exceedance) else None
+    return problem.integrand.f.threshold if isinstance(problem.integrand.f, Exceedance) else None
 
 
 def measure(problem: Problem, z: Array) -> Array:
     """The values of f, or the score. Bad ones count as misses, and the estimate flags them."""
-    f: Any = problem.f
+    f: Any = problem.integrand.f
     if isinstance(f, Exceedance):
-        scores = f.score(problem.dist.lift()(z))  # type: ignore[attr-defined]
+        scores = f.score(problem.sampler.argument_function()(z)[0])
         return jnp.where(jnp.isnan(scores), -jnp.inf, scores)
-    values = replace(problem, controls=()).evaluate(z)
+    values = problem.with_integrand(controls=()).evaluate(z)
     return jnp.where(jnp.isfinite(values), values, 0)
 
 
 def log_target_at(problem: Problem, z: Array) -> Array:
-    logs = problem.dist._density()(z)
+    logs = problem.sampler.nominal._density()(z)
     return jnp.where(logs < jnp.inf, logs, -jnp.inf)
 
 
@@ -110,7 +110,7 @@ class Pool(NamedTuple):
     def log_sizes(self, problem: Problem, values: Array | None = None) -> Array:
         """What the target is multiplied by to give the mass, which a proposal should follow."""
         logs = log(abs(self.outputs(problem) if values is None else values))
-        if problem.is_ratio:
+        if not problem.sampler.can_draw_target:
             return jnp.zeros_like(logs[0])
         if len(logs) == 1:
             return logs[0]
@@ -122,7 +122,7 @@ def empty_pool(problem: Problem, proposal: WarpedMixture, rounds: int, size: int
     unseen = 0.0 if threshold_of(problem) is None else -jnp.inf
     return Pool(
         jnp.zeros((rounds, proposal._point_dimension, size)),
-        jnp.full((rounds, problem.outputs, size), unseen, float),
+        jnp.full((rounds, problem.integrand.outputs, size), unseen, float),
         blank - jnp.inf,
         blank,
         blank.astype(jnp.int32) - 1,

@@ -37,7 +37,7 @@ def directions(
     """Unit gradients at `count` typical draws, of shape (width, count), and the mode of each."""
 
     def height(z: Array) -> Array:
-        if problem.is_ratio:
+        if not problem.sampler.can_draw_target:
             return log_target_at(problem, z)
         values = measure(problem, z)
         return values[0] if len(values) == 1 else pool.log_sizes(problem, values)

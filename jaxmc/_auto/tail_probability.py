@@ -8,10 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._backend.arguments import as_count, as_real, is_traced
-from .._backend.pytrees import replace
 from .._distributions.base.distribution import Distribution
 from .._distributions.interop.as_distribution import converted
-from .._engine.solve import report
+from .._engine.solve import report_on
 from .._results.estimate import Estimate
 from .._tracing.public import public
 from .budget import FEWEST_TO_TUNE
@@ -44,7 +43,7 @@ def tail_probability(
     """
     dist = converted(dist, "dist")
     problem, level = build_auto_problem(score, "score", dist, args), as_real(threshold, "threshold")
-    if problem.outputs != 1 or problem.f.layout.mark("b").any():
+    if problem.integrand.outputs != 1 or problem.integrand.f.layout.mark("b").any():
         raise TypeError(
             "`score` must return one real number that grows towards failure. For several failure "
             "modes return the largest of their scores, and for a bool event use jaxmc.auto."
@@ -53,12 +52,11 @@ def tail_probability(
         raise ValueError(
             f"`threshold` must be one finite number; got {threshold}. For several, use vmap."
         )
-    if problem.is_ratio:
+    if not problem.sampler.can_draw_target:
         raise TypeError(
             "`tail_probability` needs a normalised law. Use jaxmc.FromDensity for one number, or "
             "jaxmc.auto with a bool `f`."
         )
-    problem = replace(problem, f=Exceedance(problem.f, jnp.asarray(level)))
-    return report(
-        run_pipeline(key, problem, dist, as_count(n, "n", FEWEST_TO_TUNE)), problem, AUTO_ADVICE
-    )
+    problem = problem.with_integrand(f=Exceedance(problem.integrand.f, jnp.asarray(level)))
+    result = run_pipeline(key, problem, dist, as_count(n, "n", FEWEST_TO_TUNE))
+    return report_on(problem, result, AUTO_ADVICE)

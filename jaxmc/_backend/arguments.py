@@ -6,8 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from .precision import float_dtype
+
+Count = float | Array
+"""A number of draws. It is a float, so that it cannot overflow, and is traced in `converge`."""
 
 
 def is_traced(tree: Any) -> bool:
@@ -59,3 +63,12 @@ def as_count(value: Any, name: str, minimum: int) -> int:
     if not (np.isfinite(float(number)) and number % 1 == 0 and float(number) >= minimum):
         raise ValueError(f"`{name}` must be a whole number, at least {minimum}; got {value!r}.")
     return int(number)  # type: ignore[call-overload]
+
+
+def describe(value: object) -> str:
+    """A parameter as it is shown in a `repr`: on one line, and to six digits."""
+    if isinstance(value, np.ndarray | Array) and not is_traced(value):
+        style: Any = {"float_kind": "{:.6g}".format}
+        text = np.array2string(np.asarray(value), separator=", ", threshold=32, formatter=style)
+        return " ".join(text.split())
+    return repr(value)

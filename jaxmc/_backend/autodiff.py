@@ -129,3 +129,13 @@ def _clip_value(x: Array, low: Array, high: Array) -> Array:
 def _clip_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     clipped = _clip_value(*primals)
     return clipped, jnp.broadcast_to(tangents[0], clipped.shape)
+
+
+def safe_sqrt(x: Array) -> Array:
+    """The square root, with value and derivative 0 where x is not positive."""
+    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+
+
+def safe_divide(numerator: Array, denominator: Array) -> Array:
+    """The ratio, and 0 with a finite derivative where the denominator is not positive."""
+    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)

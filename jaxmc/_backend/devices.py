@@ -38,7 +38,7 @@ class DeviceAxis(NamedTuple):
     axes: tuple = ()
 
     @property
-    def index(self) -> Array:
+    def own_index(self) -> Array:
         return jnp.int32(0) if self.size == 1 else lax.axis_index(self.axes)
 
     def total(self, x: Any) -> Any:
@@ -87,7 +87,7 @@ def on_each_device(mesh: Mesh | None, function: Callable[..., Any], *inputs: Any
     """`function(index of the device, *inputs)`, stacked along a first axis that all devices get."""
 
     def local(devices: DeviceAxis, *inputs: Any) -> Any:
-        results = function(devices.index, *inputs)
+        results = function(devices.own_index, *inputs)
         return jax.tree.map(
             lambda x: x[None] if devices.size == 1 else lax.all_gather(x, devices.axes), results
         )

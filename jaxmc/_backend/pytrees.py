@@ -15,6 +15,10 @@ def static(**options: Any) -> Any:
     return dataclasses.field(metadata={"static": True}, **options)
 
 
+def static_fields(cls: type) -> list[str]:
+    return [field.name for field in dataclasses.fields(cls) if field.metadata.get("static")]
+
+
 def assemble(cls: type[T], **fields: Any) -> T:
     """Build an instance without its checks: JAX puts gradients and placeholders in the leaves."""
     instance = object.__new__(cls)
@@ -45,7 +49,7 @@ def pytree(cls: type[T]) -> type[T]:
     """Make the class a frozen dataclass and register it with JAX."""
     dataclasses.dataclass(frozen=True, eq=False, repr=False)(cls)
     fields = dataclasses.fields(cls)  # type: ignore[arg-type]
-    fixed = [field.name for field in fields if field.metadata.get("static")]
+    fixed = static_fields(cls)
     leaves = [field.name for field in fields if field.name not in fixed]
 
     def flatten(instance: T) -> tuple[list, tuple]:

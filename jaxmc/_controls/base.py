@@ -17,9 +17,15 @@ class BaseControl(abc.ABC):
 
     @abc.abstractmethod
     def _traced(
-        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+        self,
+        name: str,
+        f: Callable,
+        args: tuple,
+        outputs: Layout,
+        dist: Distribution,
+        sampling_distribution: Distribution,
     ) -> "TracedControl":
-        """The control for the loop. `source` is the law drawn from."""
+        """The control for the loop. `sampling_distribution` is the law drawn from."""
 
     def _tuned(self, coefficient: Any) -> "BaseControl":
         return self
@@ -34,7 +40,7 @@ class TracedControl:
     coefficient: Array | None
     """A matrix (columns of f, columns of fn), a vector that pairs them, or None to fit it."""
     shape: tuple[int, ...] = static()
-    reads_scores: bool = static(default=False)
+    weighs_itself: bool = static(default=False)
     """Whether `fn` is a `MixtureControl`, which takes normal scores and weighs its own values."""
 
     def times(self, values: Array) -> Array:

@@ -11,7 +11,8 @@ from jax import Array
 
 from .._backend.arguments import as_real, is_traced
 from .._backend.pytrees import pytree, replace, static
-from .._distributions.base.distribution import Distribution, Parameter
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.parameters import Parameter
 from .._tracing.form import Form
 from .._tracing.layout import Layout, Slot
 from .._tracing.traced import trace
@@ -57,7 +58,13 @@ class Control(BaseControl):
         return f"Control({name}, mean={self.mean}, coefficient={self.coefficient})"
 
     def _traced(
-        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+        self,
+        name: str,
+        f: Callable,
+        args: tuple,
+        outputs: Layout,
+        dist: Distribution,
+        sampling_distribution: Distribution,
     ) -> "TracedControl":
         own_args = args if _takes_args(self.fn, f) else ()
         return _trace_control(self, name, dist._form, own_args, outputs)

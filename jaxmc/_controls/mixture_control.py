@@ -5,7 +5,6 @@ match f times the target, it equals f up to a factor, wherever the draws fall.
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -35,17 +34,23 @@ class MixtureControl(BaseControl):
     def footprint(self) -> int:
         return self.cores._footprint
 
-    def weighted(self, scores: Array, log_source: Array) -> Array:
+    def weighted(self, scores: Array, log_sampling: Array) -> Array:
         """The control times the weight, in which the target's density cancels.
 
         Apart, the two leave the range of a float wherever a core lies far out in many dimensions.
         """
-        return jnp.exp(self.cores._density()(scores) - log_source + jnp.log(self.size))[None]
+        return jnp.exp(self.cores._density()(scores) - log_sampling + jnp.log(self.size))[None]
 
     def _traced(
-        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+        self,
+        name: str,
+        f: Callable,
+        args: tuple,
+        outputs: Layout,
+        dist: Distribution,
+        sampling_distribution: Distribution,
     ) -> TracedControl:
-        fits = dist._is_normalised and isinstance(source, NormalScores)
+        fits = dist._is_normalised and isinstance(sampling_distribution, NormalScores)
         if not fits or (dist._point_dimension, outputs.columns) != (
             self.cores._point_dimension,
             self.coefficient.size,

@@ -5,7 +5,6 @@ import functools
 import itertools
 import math
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,7 +54,13 @@ class Stein(BaseControl):
         return f"Stein(degree={self.degree})"
 
     def _traced(
-        self, name: str, f: Callable, args: tuple, outputs: Layout, dist: Distribution, source: Any
+        self,
+        name: str,
+        f: Callable,
+        args: tuple,
+        outputs: Layout,
+        dist: Distribution,
+        sampling_distribution: Distribution,
     ) -> TracedControl:
         target = in_working_precision(self.target._as_target(dist._form)) if self.target else dist
         if not target._has_density:
@@ -77,7 +82,9 @@ class Stein(BaseControl):
                 f"`{name}` would make {count:,} controls in {size} dimensions, and a fit takes at "
                 f"most {_MOST_TERMS:,}. Lower its degree."
             )
-        origin = lax.stop_gradient((source._centre(), source._spread()))
+        origin = lax.stop_gradient(
+            (sampling_distribution._centre(), sampling_distribution._spread())
+        )
         centre, spread = (x.reshape(size, 1) for x in origin)
         terms = SteinTerms(target, centre, spread, self.degree, count)
         return TracedControl(terms, jnp.zeros(count), None, (count,))

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,39 +13,24 @@ from .._backend.devices import device_count, on_each_device
 from .._backend.xla.batching import vmap_in_groups
 from .._backend.xla.chunks import numbers_at_once
 from .._backend.xla.fusion import fusion_barrier
-from .._numerics.extremes import Tail, describe_tail
-from .._numerics.moments import Moments, merge
-from .._streams.stream import position_of, split_stream, start
-from .diagnostics.biases import Biases, probe_biases
-from .plan import Plan, Run, make_plan
-from .problem import ChunkPosition, Problem, Terms
+from .._numerics.moments import Moments
+from .plan import Plan, RunSettings, make_plan
+from .problem import Problem
+from .sampler import ChunkPosition
+from .step import evaluation_of, step_function
 from .sums import Sums, add_chunk, empty_sums, merge_sums
+from .totals import Totals, totals_of
 
 
-class Totals(NamedTuple):
-    """All that a run leaves behind."""
-
-    columns: Moments
-    pairs: Moments | None
-    """Those of the pairs' means or differences, for points that come in pairs."""
-    replicates: tuple[Array, Array] | None
-    """Each replicate's mean and its rounding error, for points that come in replicates."""
-    weights: Moments | None
-    n_nonfinite: Array
-    tail: Tail | None
-    pair_tail: Tail | None
-    biases: Biases | None
-
-
-def run(problem: Problem, stream: Array, settings: Run) -> Totals:
-    """Sum over the first n draws of a stream. `derivatives.py` adds the derivative."""
+def run(problem: Problem, stream: Array, settings: RunSettings) -> Totals:
+    """Sum over the first n draws of a stream. `derivatives/second_pass.py` adds the derivative."""
 
     # JAX keeps `for_batch` after this trace has ended, so it must hold no tracer.
     outline = jax.tree.map(lambda x: jax.ShapeDtypeStruct(np.shape(x), np.float32), problem)
 
     def whole(problem: Problem, stream: Array, plan: Plan) -> Totals:
         sums = sum_chunks(problem, stream, plan, 0, plan.chunks, empty_sums(problem, plan))
-        return finish(problem, stream, sums, float(settings.n))
+        return totals_of(problem, stream, sums, float(settings.n))
 
     def for_batch(batch_size: int) -> tuple[Callable[..., Totals], int]:
         plan = make_plan(outline, settings, batch_size)
@@ -55,33 +40,8 @@ def run(problem: Problem, stream: Array, settings: Run) -> Totals:
     return vmap_in_groups(for_batch)(problem, stream)
 
 
-def place_of(stream: Array, plan: Plan, chunk: Array, replicate: Array) -> ChunkPosition:
-    if plan.restarts:
-        return ChunkPosition(split_stream(stream, replicate, chunk), start(), replicate)
-    stream = stream if plan.replicates == 1 else split_stream(stream, replicate)
-    return ChunkPosition(stream, fusion_barrier(lambda: position_of(chunk, plan.pairs)), replicate)
-
-
-def chunk_function(
-    problem: Problem, plan: Plan, differentiable: bool = False, holds_draws: Array | None = None
-) -> Callable[[ChunkPosition], Terms]:
-    """The map from a place to that chunk's terms, of shape (..., 2, pairs)."""
-    draw = problem.draw_function(2 * plan.pairs if plan.restarts else plan.n, plan.lanes)
-    terms = problem.term_function(differentiable, holds_draws)
-
-    def chunk(place: ChunkPosition) -> Terms:
-        block = draw(place, plan.pairs)
-        if not problem.stores_draws:
-            # A reshape in the middle of a kernel would cost it the vector units.
-            return jax.vmap(terms, out_axes=-2)(block)
-        flat = terms(block.reshape(*block.shape[:-2], -1))
-        return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 2, plan.pairs), flat)
-
-    return chunk
-
-
 def sum_chunks(
-    problem: Problem, stream: Array, plan: Plan, first: Any, last: Any, sums: Sums
+    problem: Problem, stream: Array, plan: Plan, first: Array | int, last: Array | int, sums: Sums
 ) -> Sums:
     """Add a range of chunks to the sums over those before it. Each device takes a run of them."""
     if plan.mesh is None:
@@ -103,18 +63,30 @@ def sum_chunks(
 
 
 def _sum_here(
-    problem: Problem, stream: Array, plan: Plan, first: Any, last: Any, sums: Sums, origin: Any
+    problem: Problem,
+    stream: Array,
+    plan: Plan,
+    first: Array | int,
+    last: Array | int,
+    sums: Sums,
+    origin: Array | int,
 ) -> Sums:
-    """`sums` are those from the chunk `origin` up to `first`."""
-    chunk_terms = chunk_function(problem, plan)
+    """Add chunks on one device. `sums` already cover those from `origin` up to `first`."""
+    draw_and_evaluate = step_function(problem, evaluation_of(problem), plan.set_size, plan.lanes)
+
+    def terms_and_weights(position: ChunkPosition) -> tuple[Array, Array | None]:
+        batch = draw_and_evaluate(position, plan.pairs)
+        return batch.terms, None if batch.root_weights is None else batch.root_weights[None]
+
     origin, first, last = (jnp.asarray(x, jnp.int32) for x in (origin, first, last))
 
     def step(chunk: Array, sums: Sums) -> Sums:
         def one_replicate(sums: Sums, own: tuple[Array, Moments]) -> tuple[Sums, Moments]:
             replicate, columns = own
-            terms = fusion_barrier(chunk_terms, place_of(stream, plan, chunk, replicate))
+            position = plan.chunk_position(stream, chunk, replicate)
+            terms, roots = fusion_barrier(terms_and_weights, position)
             sums = sums._replace(columns=columns)
-            sums = add_chunk(sums, terms, problem, plan, origin, chunk, replicate)
+            sums = add_chunk(sums, terms, roots, problem, plan, origin, chunk, replicate)
             return sums._replace(columns=None), sums.columns  # type: ignore[arg-type]
 
         shared: Any = sums._replace(columns=None)  # type: ignore[arg-type]
@@ -126,31 +98,3 @@ def _sum_here(
         return shared._replace(columns=columns)
 
     return lax.fori_loop(first, last, step, sums)
-
-
-def finish(problem: Problem, stream: Array, sums: Sums, n: Any) -> Totals:
-    """Pool the replicates, and run the diagnostics."""
-    columns, replicates = sums.columns, None
-    if (count := problem.points._replicates) > 1:
-        replicates = columns.mean, columns.mean_error
-
-        def pool(total: Moments, part: tuple[Moments, Array]) -> tuple[Moments, None]:
-            return merge(total, part[1] * (n / count), part[0], jnp.asarray(n / count)), None
-
-        first, others = (jax.tree.map(lambda x, i=i: x[i], columns) for i in (0, slice(1, None)))
-        columns = lax.scan(pool, first, (others, jnp.arange(1.0, count)))[0]
-    tail = pair_tail = biases = None
-    if sums.extremes is not None:
-        centres = columns.mean + columns.mean_error
-        if problem.regressors:
-            centres = centres.at[: problem.outputs].multiply(0)
-        tail = describe_tail(sums.extremes, centres, n)
-    if problem.probes:
-        biases = probe_biases(problem, stream, n, tail)
-    if sums.pairs is not None and sums.pair_extremes is not None:
-        pair_tail = describe_tail(
-            sums.pair_extremes, sums.pairs.mean + sums.pairs.mean_error, n / 2
-        )
-    return Totals(
-        columns, sums.pairs, replicates, sums.weights, sums.n_nonfinite, tail, pair_tail, biases
-    )

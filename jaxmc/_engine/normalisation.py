@@ -1,56 +1,166 @@
-"""Self-normalised estimates: sums of w (f - c) over the sum of w."""
+"""How the weighted sum is normalised: by the number of draws, or by the sum of the weights."""
 
-from typing import Any
+import math
+from collections.abc import Callable
+from typing import ClassVar, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from .._backend.pytrees import replace
+from .._backend.arguments import Count
+from .._backend.autodiff import safe_sqrt
+from .._backend.precision import limits
+from .._backend.pytrees import pytree
+from .._numerics.extremes import Tail
 from .._numerics.moments import Moments
-from .._points.iid import IID
-from .._streams.stream import position_of
-from .problem import ChunkPosition, Problem, Shifts
+from .._points.error_models import Spread
+from .._results.status import Status
+from .diagnostics.rounding import is_rough_density
 
-_PILOT_PAIRS = 128
-_ENOUGH_WEIGHT = 8
-
-
-def with_frame(problem: Problem, stream: Array, n: int) -> Problem:
-    """Find the size of the weights, and a centre for the values, if the estimate is a ratio.
-
-    A pilot reads the first draws until several share the weight, which for a fair proposal takes
-    256. It keeps the heaviest of each lane, and only those are shown to f.
-    """
-    if not problem.is_ratio or problem.frame is not None:
-        return problem
-    pilot = replace(lax.stop_gradient(problem), points=IID(), symmetry=None)
-    pairs = min(_PILOT_PAIRS, n // 2)
-    draw, log_weights = pilot.draw_function(n), pilot.weight_function()
-
-    def relative(logs: Array) -> Array:
-        return jnp.where(logs > -jnp.inf, jnp.exp(logs - logs.max()), 0)
-
-    def is_short(state: Any) -> Array:
-        chunk, _, logs = state
-        return (chunk < min(-(-n // (2 * pairs)), 2**30)) & (relative(logs).sum() < _ENOUGH_WEIGHT)
-
-    def read_on(state: Any) -> Any:
-        chunk, kept, kept_logs = state
-        x = draw(ChunkPosition(stream, position_of(chunk, pairs)), pairs).reshape(kept.shape)
-        logs = log_weights(x)[0]
-        counted = 2 * (chunk * float(pairs) + jnp.arange(pairs)) + jnp.arange(2)[:, None] < n
-        heavier = (logs > kept_logs) & (logs < jnp.inf) & counted.ravel()
-        return chunk + 1, jnp.where(heavier, x, kept), jnp.where(heavier, logs, kept_logs)
-
-    nothing = (
-        jnp.zeros((*pilot.source.event_shape, 2 * pairs)),
-        jnp.full(2 * pairs, -jnp.inf, float),
-    )
-    _, x, logs = lax.while_loop(is_short, read_on, (jnp.int32(0), *nothing))
-    return replace(problem, frame=frame_of(pilot.evaluate(x), logs))
+# A self-normalised estimate has a bias of about 1 / ess, and its error bar is as rough.
+_LOWEST_ESS = 50
+# A short run is only asked to keep this share of its draws.
+_LOWEST_ESS_SHARE = 0.25
 
 
-def frame_of(values: Array, log_weights: Array) -> Shifts:
+class Shifts(NamedTuple):
+    """What is taken off the log weights and the values, to keep their sums in range and exact."""
+
+    log_weight: Array
+    columns: Array
+
+
+class Normalised(NamedTuple):
+    """A run's moments, with one column for each of the integrand's."""
+
+    draws: Moments
+    spread: Spread
+    error_floor: Array
+    log_normalizer: Array | None = None
+    log_normalizer_stderr: Array | None = None
+
+
+@pytree
+class Normalisation:
+    """The plain mean of w f, for normalised densities. `SelfNormalised` overrides each step."""
+
+    shifts: Shifts | None = None
+    """Only a self-normalised sum needs them, and it has them after its pilot run."""
+    extra_columns: ClassVar[int] = 0
+    """How many columns the loop sums after those of the integrand."""
+
+    @property
+    def log_shift(self) -> Array | float:
+        """What is taken off each log weight."""
+        return 0.0
+
+    def with_shifts(self, find: Callable[[], Shifts | None]) -> "Normalisation":
+        """The normalisation, ready for the loop. It calls `find` if it lacks its shifts."""
+        return self
+
+    def shifted(self, values: Array) -> Array:
+        """The columns that are to be weighted and summed."""
+        return values
+
+    def normalised(self, draws: Moments, spread: Spread, error_floor: Array) -> Normalised:
+        return Normalised(draws, spread, error_floor)
+
+    def masses(self, log_weights: Array) -> Array:
+        """The probability that each of some stored draws stands for."""
+        return jnp.exp(log_weights) / log_weights.shape[-1]
+
+    def mean_weight(self, draws: Moments) -> Array | float:
+        """What the sums of the terms are divided by, besides their number."""
+        return 1.0
+
+    def is_weightless(self, ess: Array | None) -> Array | bool:
+        """Whether the estimate is 0 / 0."""
+        return False
+
+    def flags(self, ess: Array | None, n: Count) -> dict[Status, Array]:
+        return {}
+
+    def with_tail_of_weights(self, shapes: Array, is_heavy: Array) -> tuple[Array, Array]:
+        """The Pareto shape and the verdict for each column, given those of all summed columns."""
+        return shapes, is_heavy
+
+    def one_signed(self, tail: Tail) -> tuple[Array | bool, Array | bool]:
+        """Which columns are often 0 and never below it, and which never above."""
+        varies = tail.low < tail.high
+        return varies & (tail.low == 0), varies & (tail.high == 0)
+
+    def largest_frequency(self, is_weighted: bool) -> float:
+        """The largest value that the estimate of a probability can take."""
+        return math.inf if is_weighted else 1.0
+
+
+@pytree
+class SelfNormalised(Normalisation):
+    """The sum of w f over the sum of w. The weights are summed as a last column."""
+
+    extra_columns: ClassVar[int] = 1
+
+    @property
+    def log_shift(self) -> Array | float:
+        return 0.0 if self.shifts is None else self.shifts.log_weight
+
+    def with_shifts(self, find: Callable[[], Shifts | None]) -> "SelfNormalised":
+        return SelfNormalised(find()) if self.shifts is None else self
+
+    def shifted(self, values: Array) -> Array:
+        if self.shifts is None:
+            return values
+        return jnp.concatenate([values - self.shifts.columns[:, None], jnp.ones_like(values[:1])])
+
+    def normalised(self, draws: Moments, spread: Spread, error_floor: Array) -> Normalised:
+        assert self.shifts is not None
+        weight = (draws.mean + draws.mean_error)[-1]
+        weight_error = jnp.maximum(spread.standard_errors(), error_floor)[-1]
+        rounding = limits().eps * abs(self.shifts.log_weight) / 2
+        gaps = spread.replicate_gaps
+        if gaps is not None:
+            ratios = draws.mean[:-1] / draws.mean[-1]
+            gaps = (gaps[:-1] - ratios[:, None] * gaps[-1]) / draws.mean[-1]
+        moments = _linearised(spread.moments, draws, self.shifts)
+        return Normalised(
+            draws=_linearised(draws, draws, self.shifts),
+            spread=spread._replace(moments=moments, replicate_gaps=gaps),
+            error_floor=error_floor[:-1] / lax.stop_gradient(weight),
+            log_normalizer=self.shifts.log_weight + jnp.log(weight),
+            log_normalizer_stderr=safe_sqrt(
+                jnp.square(weight_error / weight) + jnp.square(rounding)
+            ),
+        )
+
+    def masses(self, log_weights: Array) -> Array:
+        return jax.nn.softmax(log_weights)
+
+    def mean_weight(self, draws: Moments) -> Array | float:
+        return draws.mean[-1]
+
+    def is_weightless(self, ess: Array | None) -> Array | bool:
+        return ess == 0
+
+    def flags(self, ess: Array | None, n: Count) -> dict[Status, Array]:
+        assert ess is not None
+        return {
+            Status.LOW_ESS: ess < jnp.minimum(_LOWEST_ESS, n * _LOWEST_ESS_SHARE),
+            Status.COARSE_DRAWS: is_rough_density(self.log_shift, n),
+        }
+
+    def with_tail_of_weights(self, shapes: Array, is_heavy: Array) -> tuple[Array, Array]:
+        return jnp.maximum(shapes, shapes[-1]), is_heavy | is_heavy[-1]
+
+    def one_signed(self, tail: Tail) -> tuple[Array | bool, Array | bool]:
+        return False, False  # The shift has moved the terms away from 0.
+
+    def largest_frequency(self, is_weighted: bool) -> float:
+        return 1.0
+
+
+def shifts_for(values: Array, log_weights: Array) -> Shifts:
+    """The largest log weight in a batch, and the weighted mean of each column."""
     top = jnp.max(log_weights, where=jnp.isfinite(log_weights), initial=-jnp.inf)
     weights = jnp.exp(log_weights - top)
     usable = (weights > 0) & jnp.isfinite(values)
@@ -61,25 +171,30 @@ def frame_of(values: Array, log_weights: Array) -> Shifts:
     return Shifts(*(jnp.where(jnp.isfinite(x), x, 0) for x in (top, centre)))
 
 
-def linearised(moments: Moments, totals: Moments, frame: Shifts) -> Moments:
+def _linearised(moments: Moments, draws: Moments, shifts: Shifts) -> Moments:
     """The moments that the delta method gives the ratios. The weights' column is dropped.
 
-    `totals` are those of all draws, and `moments` those that show the error.
+    `draws` are the moments of all single draws, and `moments` those that show the error.
     """
-    means = (totals.mean + totals.mean_error) / moments.scale
+    means = (draws.mean + draws.mean_error) / moments.scale
     ratios = means[:-1] / means[-1]
     products = moments.products + moments.products_error
     with_weight, weight_square = products[-1, :-1], products[-1, -1]
-    partners = slice(len(ratios) - (len(products) - 2), None)
+    crossed_columns = slice(len(ratios) - (len(products) - 2), None)
 
-    def corrected(plain: Array, own: Any) -> Array:
-        left, left_with = ratios[own], with_weight[own]
+    def corrected(plain: Array, rows: slice) -> Array:
+        """The sums of (a - ratio_a w) (b - ratio_b w), from those of a b."""
+        row_ratios, row_with_weight = ratios[rows], with_weight[rows]
         if plain.ndim == 2:
-            left, left_with = left[:, None], left_with[:, None]
-        return plain - left * with_weight - ratios * (left_with - left * weight_square)
+            row_ratios, row_with_weight = row_ratios[:, None], row_with_weight[:, None]
+        return (
+            plain
+            - row_ratios * with_weight
+            - ratios * (row_with_weight - row_ratios * weight_square)
+        )
 
     squares = jnp.maximum(corrected(products[0, :-1], slice(None)), 0)
-    products = jnp.concatenate([squares[None], corrected(products[1:-1, :-1], partners)])
-    value = frame.columns + ratios * (moments.scale[:-1] / moments.scale[-1])
-    scale = moments.scale[:-1] / (totals.mean + totals.mean_error)[-1]
+    products = jnp.concatenate([squares[None], corrected(products[1:-1, :-1], crossed_columns)])
+    value = shifts.columns + ratios * (moments.scale[:-1] / moments.scale[-1])
+    scale = moments.scale[:-1] / (draws.mean + draws.mean_error)[-1]
     return Moments(value, jnp.zeros_like(value), scale, products, jnp.zeros_like(products))

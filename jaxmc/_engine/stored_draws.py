@@ -1,18 +1,17 @@
-"""Stored draws as a problem, so that the one loop and its diagnostics serve them too."""
-
-from collections.abc import Callable
-from typing import Any
+"""Stored draws as a sampler, so that the one loop and its diagnostics serve them too."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._backend.pytrees import pytree, static
-from .._distributions.base.distribution import BatchFunction, Distribution
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.drawable import BatchFunction
 from .._streams.stream import unfold
 from .._tracing.form import Form
-from .problem import ChunkPosition, Problem
+from .sampler import ArgumentFunction, ChunkPosition, DensityFunction, DrawFunction, Sampler
 
+# The search for jumps picks draws from the tails of this many coordinates, since each needs a sort.
 _MOST_RANKED = 4
 
 
@@ -48,61 +47,47 @@ class StoredDraws(Distribution):
 
 
 @pytree
-class Replay(Problem):
-    """A problem whose `dist` is a StoredDraws. A draw here has its log weight as a last row."""
+class StoredSampler(Sampler):
+    """Replays stored draws. Each is a flat column, with any log weight as its last row."""
+
+    target: StoredDraws
 
     @property
     def is_weighted(self) -> bool:
-        return self._record.log_weights is not None
+        return self.target.log_weights is not None
 
     @property
-    def is_ratio(self) -> bool:
-        return self.frame is not None
-
-    @property
-    def uses_score(self) -> bool:
-        return False
-
-    @property
-    def may_hold_draws(self) -> bool:
+    def can_draw_again(self) -> bool:
         return False
 
     @property
     def may_jump(self) -> bool:
-        return self.f.may_jump
+        return False
 
     @property
     def stores_draws(self) -> bool:
         return True
 
-    @property
-    def probes(self) -> bool:
-        return False
+    def draw_function(self, size: int, lanes: int = 1) -> DrawFunction:
+        table = self.target.draws
+        if self.target.log_weights is not None:
+            table = jnp.concatenate([table, self.target.log_weights[None]])
 
-    @property
-    def _record(self) -> Any:
-        return self.dist
-
-    def evaluator(self, scored: bool = False) -> Callable[[Array], Array]:
-        def evaluate(draws: Array) -> Array:
-            values = draws[: len(self._record.draws)]
-            columns = self.columns_at(values.reshape(*self.dist.event_shape, -1))
-            return jnp.where(jnp.isnan(values).any(axis=0), jnp.nan, columns)
-
-        return evaluate
-
-    def weight_function(self) -> Callable[[Array], tuple[Array, Array]]:
-        origin = 0.0 if self.frame is None else self.frame.log_weight
-        return lambda draws: (draws[-1] - origin, draws[-1])
-
-    def draw_function(self, size: int, lanes: int = 1) -> Callable[[ChunkPosition, int], Array]:
-        table = self._record.draws
-        if self.is_weighted:
-            table = jnp.concatenate([table, self._record.log_weights[None]])
-
-        def draw(place: ChunkPosition, pairs: int) -> Array:
-            pair = place.position[0].astype(jnp.int32) + jnp.arange(pairs, dtype=jnp.int32)
-            index = place.replicate * size + 2 * pair + jnp.arange(2, dtype=jnp.int32)[:, None]
+        def draw(chunk: ChunkPosition, pairs: int) -> Array:
+            pair = chunk.position[0].astype(jnp.int32) + jnp.arange(pairs, dtype=jnp.int32)
+            index = chunk.replicate * size + 2 * pair + jnp.arange(2, dtype=jnp.int32)[:, None]
             return jnp.take(table, index, axis=1, mode="clip")
 
         return draw
+
+    def argument_function(self, holds_arguments: bool = False) -> ArgumentFunction:
+        numbers, shape = len(self.target.draws), self.target.event_shape
+        return lambda draws: (draws[:numbers].reshape(*shape, -1), None)
+
+    def density_function(self, holds_bounds: bool = False) -> DensityFunction:
+        """Only the ratio of the two densities was kept."""
+        return lambda draws: (draws[-1], jnp.zeros_like(draws[-1]))
+
+    def with_failures(self, values: Array, arguments: Array) -> Array:
+        has_failed = jnp.isnan(arguments).reshape(-1, arguments.shape[-1]).any(axis=0)
+        return jnp.where(has_failed, jnp.nan, values)

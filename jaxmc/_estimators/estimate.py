@@ -9,7 +9,7 @@ from jax.sharding import Mesh
 from .._controls.base import BaseControl
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import build_problem
-from .._engine.solve import report, solve
+from .._engine.solve import report_on, solve
 from .._points.base import Points
 from .._points.iid import IID
 from .._results.estimate import Estimate
@@ -68,4 +68,4 @@ def estimate(
     problem = build_problem(
         f, dist, args, proposal, controls, points, gradient, covariance, diagnostics
     )
-    return report(solve(key, problem, n, chunk_size, mesh), problem)
+    return report_on(problem, solve(key, problem, n, chunk_size, mesh))

@@ -9,13 +9,13 @@ from jax import Array
 
 from .._backend.arguments import as_real, is_traced
 from .._backend.autodiff import refuse_derivative
-from .._backend.pytrees import replace
-from .._distributions.base.distribution import Parameter
+from .._distributions.base.parameters import Parameter
 from .._distributions.targets.box import Box
 from .._engine.build_problem import build_problem
-from .._engine.solve import report, solve
+from .._engine.solve import report_on, solve
 from .._points.base import Points
 from .._points.iid import IID
+from .._results.builder import revised
 from .._results.estimate import Estimate
 from .._results.status import Status
 from .._tracing.public import public
@@ -30,7 +30,7 @@ def hit_or_miss(
     upper: Parameter,
     n: int | float,
     *,
-    bound: Any,
+    bound: Parameter,
     args: Any = (),
     points: Points = IID(),
 ) -> Estimate:
@@ -70,15 +70,14 @@ def hit_or_miss(
     low, high = (limits[0] for limits in both._limits or ())
     status = both.status & int(Status.NONFINITE | Status.INVALID_PARAMETER | Status.FIXED_KEY)
     status |= (abs(both.value[1]) > 0) * int(Status.OUT_OF_BOUND)
-    status |= ((both.stderr[0] == 0) & ~problem.is_empty()) * int(Status.NOTHING_SEEN)
+    status |= ((both.stderr[0] == 0) & ~room._is_empty()) * int(Status.NOTHING_SEEN)
     value = jnp.where(both.n_nonfinite > 0, jnp.nan, both.value[0] + base)
-    result = replace(
+    result = revised(
         both,
         value=refuse_derivative(value, (traced, box), "A count of hits has no derivative."),
         stderr=both.stderr[0],
-        variance=both.variance[0],
         pareto_k=both.pareto_k[0],
         status=status,
         _limits=(low + base, high + base),
     )
-    return report(result, problem)
+    return report_on(problem, result)

@@ -7,10 +7,11 @@ from jax import Array
 from jax.sharding import Mesh
 
 from .._controls.base import BaseControl
-from .._distributions.base.distribution import Distribution, Parameter
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.parameters import Parameter
 from .._distributions.targets.box import Box
 from .._engine.build_problem import build_problem
-from .._engine.solve import report, solve
+from .._engine.solve import report_on, solve
 from .._points.base import Points
 from .._points.iid import IID
 from .._results.estimate import Estimate
@@ -52,4 +53,4 @@ def integrate(
     problem = build_problem(
         f, box, args, proposal, controls, points, gradient, covariance, diagnostics
     )
-    return report(solve(key, problem, n, chunk_size, mesh), problem)
+    return report_on(problem, solve(key, problem, n, chunk_size, mesh))

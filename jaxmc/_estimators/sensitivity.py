@@ -9,13 +9,17 @@ from jax import Array, lax
 
 from .._backend.arguments import as_count, is_traced
 from .._distributions.base.distribution import Distribution
-from .._engine.solve import report
 from .._results.advice import ADVICE
+from .._results.builder import build_estimate
 from .._results.estimate import Estimate
+from .._results.reporting import report
 from .._results.status import Status, status_from
 from .._streams.stream import key_data_of
 from .._tracing.public import public
 
+# A flag that chance can set in a sound run counts once a quarter of the runs have it.
+_TOLERATED_SHARE = 0.24
+# These count if any run has them.
 _CERTAIN = (
     Status.INVALID_PARAMETER
     | Status.NONFINITE
@@ -23,7 +27,7 @@ _CERTAIN = (
     | Status.BAD_SYMMETRY
     | Status.JUMP
 )
-_ADVICE_FOR_SLOPES = ADVICE | {
+_ADVICE_FOR_DERIVATIVES = ADVICE | {
     Status.NONFINITE: (
         "Every value of f was finite, but a derivative was NaN or infinite, as that of "
         "sqrt(maximum(x, 0)) is where x < 0. Keep the argument of such a function inside its "
@@ -75,19 +79,23 @@ def sensitivity(
                     raise
         return jax.jacrev(value, has_aux=True)(at, key)
 
-    slopes, runs = lax.map(derivative, jax.random.split(key, count))
+    derivatives, runs = lax.map(derivative, jax.random.split(key, count))
     # A distribution whose leaves are derivatives is no distribution, and would not print.
-    slopes = jax.tree.map(_by_name, slopes, is_leaf=lambda node: isinstance(node, Distribution))
-    stderr = jax.tree.map(_standard_error, slopes)
+    derivatives = jax.tree.map(
+        _by_name, derivatives, is_leaf=lambda node: isinstance(node, Distribution)
+    )
+    stderr = jax.tree.map(_standard_error, derivatives)
     shares = {flag: jnp.mean(runs.status & int(flag) != 0) for flag in Status}
-    flags = {flag: share > (0 if flag in _CERTAIN else 0.24) for flag, share in shares.items()}
+    flags = {
+        flag: share > (0 if flag in _CERTAIN else _TOLERATED_SHARE)
+        for flag, share in shares.items()
+    }
     finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(stderr)]).all()
     # A jump's NaN has its own flag.
     flags[Status.NONFINITE] |= ~finite & ~flags[Status.JUMP]
-    result = Estimate(
-        value=jax.tree.map(lambda x: x.mean(axis=0), slopes),
+    result = build_estimate(
+        value=jax.tree.map(lambda x: x.mean(axis=0), derivatives),
         stderr=stderr,
-        variance=jax.tree.map(lambda error: float(count * runs.n) * error * error, stderr),
         n=count * runs.n,
         status=status_from(flags),
         n_nonfinite=runs.n_nonfinite.sum(),
@@ -95,7 +103,7 @@ def sensitivity(
         _degrees_of_freedom=count - 1,
     )
     values_are_finite = not is_traced(result) and not result.n_nonfinite
-    return report(result, advice=_ADVICE_FOR_SLOPES if values_are_finite else ADVICE)
+    return report(result, advice=_ADVICE_FOR_DERIVATIVES if values_are_finite else ADVICE)
 
 
 def _by_name(node: Any) -> Any:

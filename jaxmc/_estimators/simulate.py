@@ -10,15 +10,15 @@ from jax import Array, lax
 from .._backend.autodiff import refuse_derivative
 from .._backend.pytrees import replace
 from .._backend.xla.compiling import jit_for_cpu
-from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import arrange, build_problem
-from .._engine.derivatives.continuity import judge_derivatives, spoiled
+from .._engine.derivatives.continuity import check_derivatives, spoiled
 from .._engine.diagnostics.biases import probe_biases
-from .._engine.diagnostics.flags import is_coarse
-from .._engine.loop import place_of
-from .._engine.plan import Run, make_plan
+from .._engine.diagnostics.flags import HARMLESS_BIAS
+from .._engine.diagnostics.rounding import has_coarse_draws
+from .._engine.plan import RunSettings, make_plan
 from .._engine.problem import Problem
+from .._engine.step import evaluation_of, step_function
 from .._engine.stored_draws import StoredDraws
 from .._points.base import Points
 from .._points.iid import IID
@@ -54,49 +54,53 @@ def simulate(
     2.0 2.3
     """
     problem, count = arrange(build_problem(f, dist, args, proposal, points=points), n)
-    if problem.f.layout.mark("c").any() or count >= 2**31:
+    if problem.integrand.layout.mark("c").any() or count >= 2**31:
         raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
     return _compiled(problem, key_data_of(key), n=count)
 
 
 def _simulate(problem: Problem, key_data: Array, n: int) -> Simulation:
-    stream, plan = stream_of(key_data), make_plan(problem, Run(n))
-    moving = problem.is_weighted or not problem.dist._jumps
-    problem = replace(problem, gradient="auto" if problem.is_weighted else "pathwise")
-    draw = problem.draw_function(plan.n, plan.lanes)
-    log_weights = problem.weight_function() if problem.is_weighted else None
+    stream, sampler, layout = stream_of(key_data), problem.sampler, problem.integrand.layout
+    problem = replace(problem, gradient="auto" if sampler.is_weighted else "pathwise")
+    rows = jnp.where(sampler.is_valid(), _rows(problem, stream, n), jnp.nan)
+    if not sampler.is_weighted and sampler.target._jumps:
+        rows = refuse_derivative(rows, sampler.target, "These draws jump as the parameters move.")
+    check = check_derivatives(problem, n)
+    rows = spoiled(rows, problem, check, check.columns.any())
+    form = Form(tuple(Entry(s.shape, kind=_KINDS[s.kind]) for s in layout.slots), layout.structure)
+    stored = StoredDraws(rows[: layout.columns], rows[-1] if sampler.is_weighted else None, form)
+
+    biases = probe_biases(lax.stop_gradient(problem), stream, float(n))
+    flags = {
+        Status.INVALID_PARAMETER: ~sampler.is_valid(),
+        Status.UNCOVERED: (biases.uncovered > 0).any()
+        | (biases.cut * math.sqrt(n) > HARMLESS_BIAS),
+        Status.BAD_SYMMETRY: biases.asymmetric,
+        Status.COARSE_DRAWS: has_coarse_draws(sampler, problem.integrand, float(n)),
+        Status.JUMP: check.columns,
+        Status.FIXED_KEY: has_fixed_noise(problem) | biases.repeats_noise,
+    }
+    return Simulation(stored, sampler.points, status_from(flags), problem.normalisation)
+
+
+def _rows(problem: Problem, stream: Array, n: int) -> Array:
+    """A row for each of f's values, and a last one for any log weights."""
+    plan = make_plan(problem, RunSettings(n))
+    step = step_function(problem, evaluation_of(problem, keeps_logs=True), plan.n, plan.lanes)
 
     def chunk(index: Array) -> Array:
-        place = place_of(stream, plan, index % plan.chunks, index // plan.chunks)
-        x = fusion_barrier(lambda: draw(place, plan.pairs)).reshape(*problem.source.event_shape, -1)
-        rows = problem.evaluate(x)
-        if log_weights is not None:
-            logs = log_weights(x)[0]
+        position = plan.chunk_position(stream, index % plan.chunks, index // plan.chunks)
+        batch = step(position, plan.pairs)
+        rows = batch.values
+        if batch.log_target is not None and batch.log_sampling is not None:
+            logs = batch.log_target - lax.stop_gradient(batch.log_sampling)
             # Outside the target's support, f says nothing.
             rows = jnp.where((logs == -jnp.inf) & ~jnp.isfinite(rows), 0, rows)
             rows = jnp.concatenate([rows, logs[None]])
-        return in_order(rows.reshape(len(rows), 2, plan.pairs))
+        return in_order(rows)
 
     rows = lax.map(chunk, jnp.arange(plan.replicates * plan.chunks, dtype=jnp.int32))
-    rows = rows.reshape(plan.replicates, -1, rows.shape[-1])[:, : plan.n].reshape(n, -1).T
-    rows = jnp.where(problem.is_valid(), rows, jnp.nan)
-    if not moving:
-        rows = refuse_derivative(rows, problem.dist, "These draws jump as the parameters move.")
-    verdict = judge_derivatives(problem, n)
-    rows = spoiled(rows, problem, verdict, verdict.columns.any())
-    layout = problem.f.layout
-    form = Form(tuple(Entry(s.shape, kind=_KINDS[s.kind]) for s in layout.slots), layout.structure)
-    record = StoredDraws(rows[: problem.outputs], rows[-1] if problem.is_weighted else None, form)
-    biases = probe_biases(lax.stop_gradient(problem), stream, float(n))
-    flags = {
-        Status.INVALID_PARAMETER: ~problem.is_valid(),
-        Status.UNCOVERED: (biases.uncovered > 0).any() | (biases.cut * math.sqrt(n) > 0.1),
-        Status.BAD_SYMMETRY: biases.asymmetric,
-        Status.COARSE_DRAWS: is_coarse(problem, float(n)),
-        Status.JUMP: verdict.columns,
-        Status.FIXED_KEY: has_fixed_noise(problem) | biases.repeats_noise,
-    }
-    return Simulation(record, problem.points, status_from(flags), problem.is_ratio)
+    return rows.reshape(plan.replicates, -1, rows.shape[-1])[:, : plan.n].reshape(n, -1).T
 
 
 _compiled = jit_for_cpu(_simulate, static_argnames=("n",))

@@ -13,22 +13,27 @@ from jax import Array, lax
 from .._backend.arguments import as_real, is_traced
 from .._backend.autodiff import refuse_derivative
 from .._backend.modes import with_usual_promotion_in_methods
-from .._backend.pytrees import assemble, pytree, replace, static
-from .._distributions.base.distribution import Parameter
+from .._backend.pytrees import assemble, pytree, replace
+from .._distributions.base.parameters import Parameter
 from .._distributions.families.categorical import Categorical
-from .._engine.normalisation import frame_of
-from .._engine.plan import Run
-from .._engine.solve import report, solve_arranged
-from .._engine.stored_draws import Replay, StoredDraws
+from .._engine.build_problem import build_stored_problem
+from .._engine.normalisation import Normalisation, Shifts, shifts_for
+from .._engine.plan import RunSettings
+from .._engine.solve import solve_arranged
+from .._engine.stored_draws import StoredDraws
 from .._points.base import Points
 from .._results.advice import ADVICE
+from .._results.builder import revised
 from .._results.estimate import Estimate
 from .._results.intervals import t_quantile
 from .._results.printing import format_flags
-from .._results.quantiles import QuantileEstimate, along_curve, beyond, plausible_tails
+from .._results.quantiles import along_curve, beyond, plausible_tails
+from .._results.reporting import report
 from .._results.status import Status, status_from
-from .._tracing.traced import trace
 
+# Silverman's rule for a bandwidth, with the interquartile range of a standard normal law.
+_SILVERMAN_FACTOR = 0.9
+_NORMAL_IQR = 1.34
 _NO_DERIVATIVE = "A count or an order of stored values has no derivative. Use jaxmc.estimate."
 _ADVICE = ADVICE | {
     Status.UNCOVERED: ADVICE[Status.UNCOVERED] + " Only tails inside its support are right."
@@ -44,27 +49,27 @@ class Simulation:
     `resample` need values that are single numbers, and take one level or an array of them.
     """
 
-    _record: StoredDraws
+    _stored: StoredDraws
     _points: Points
     _status: Array
-    _is_ratio: bool = static()
+    _normalisation: Normalisation
 
     @property
     def n(self) -> int:
         """The number of draws."""
-        return self._record.draws.shape[-1]
+        return self._stored.draws.shape[-1]
 
     @property
     def values(self) -> Any:
         """The values of `f`, with the draws along the first axis."""
-        draws, form = jnp.swapaxes(self._record.draws, -1, -2), self._record.form
+        draws, form = jnp.swapaxes(self._stored.draws, -1, -2), self._stored.form
         return form.present(draws.reshape(*draws.shape[:-1], *form.shape))
 
     @property
     def log_weights(self) -> Array:
         """The log of the target's density over the proposal's at each draw, or 0 without one."""
-        logs = self._record.log_weights
-        return jnp.zeros_like(self._record.draws[..., 0, :]) if logs is None else logs
+        logs = self._stored.log_weights
+        return jnp.zeros_like(self._stored.draws[..., 0, :]) if logs is None else logs
 
     @property
     def weights(self) -> Array:
@@ -82,8 +87,8 @@ class Simulation:
         if not is_traced(weights) and not np.isfinite(weights).all():
             raise ValueError("No draw has a finite, positive weight. Use a nearer proposal.")
         index = assemble(Categorical, probs=weights, values=None, _whole=True).sample(key, shape)
-        picked = jnp.where(index[..., None] >= 0, self._record.draws.T[index], jnp.nan)
-        return self._record.form.present(picked.reshape(index.shape + self._record.event_shape))
+        picked = jnp.where(index[..., None] >= 0, self._stored.draws.T[index], jnp.nan)
+        return self._stored.form.present(picked.reshape(index.shape + self._stored.event_shape))
 
     def estimate(self, f: Callable[..., Any], *, args: Any = ()) -> Estimate:
         """Estimate E f(value, *args) from the stored values."""
@@ -123,35 +128,36 @@ class Simulation:
     def __repr__(self) -> str:
         if is_traced(self) or np.ndim(self._status):
             return f"Simulation (n = {self.n:,})"
-        ess = "" if self._record.log_weights is None else f"; ess = {self.ess:,.0f}"
+        ess = "" if self._stored.log_weights is None else f"; ess = {self.ess:,.0f}"
         return f"Simulation (n = {self.n:,}{ess}{format_flags(self._status)})"
 
     @property
     def _numbers(self) -> Array:
-        if self._record.form.describe("shape") != ():
+        if self._stored.form.describe("shape") != ():
             raise TypeError(
                 "This needs values that are single numbers, and these have shape "
-                f"{self._record.form.describe('shape')}. Simulate the one that you want."
+                f"{self._stored.form.describe('shape')}. Simulate the one that you want."
             )
-        return self._record.draws[0]
+        return self._stored.draws[0]
 
     @property
     def _masses(self) -> Array:
-        return self.weights if self._is_ratio else jnp.exp(self.log_weights) / self.n
+        return self._normalisation.masses(self.log_weights)
 
     def _mean(self, f: Callable, args: tuple) -> Estimate:
-        record = self._record
-        traced = trace(f, "f", record.form, args)
-        problem = Replay(traced, record, None, (), self._points, None, None, "auto", False, True)
-        if self._is_ratio:
-            frame = frame_of(problem.evaluate(record.draws), self.log_weights)
-            problem = replace(problem, frame=lax.stop_gradient(frame))
-        result = solve_arranged(problem, jnp.zeros(2, jnp.uint32), settings=Run(self.n))
+        problem = build_stored_problem(f, self._stored, args, (), self._points, self._normalisation)
+
+        def shifts() -> Shifts:
+            values = problem.evaluate(self._stored.draws)
+            return lax.stop_gradient(shifts_for(values, self.log_weights))
+
+        problem = replace(problem, normalisation=problem.normalisation.with_shifts(shifts))
+        result = solve_arranged(problem, jnp.zeros(2, jnp.uint32), settings=RunSettings(self.n))
         return replace(result, status=result.status | self._status)
 
-    def _tail(self, x: Any, upper: Any) -> Estimate:
-        numbers = refuse_derivative(self._numbers, (self._record.draws, x), _NO_DERIVATIVE)
-        fixed = replace(self, _record=replace(self._record, draws=numbers[None]))
+    def _tail(self, x: Array, upper: Array | bool) -> Estimate:
+        numbers = refuse_derivative(self._numbers, (self._stored.draws, x), _NO_DERIVATIVE)
+        fixed = replace(self, _stored=replace(self._stored, draws=numbers[None]))
         return fixed._mean(lambda v, x, upper: (v > x) == upper, (x, jnp.asarray(upper)))
 
     def _sorted(self) -> tuple[Array, Array]:
@@ -177,7 +183,7 @@ def _quantile(simulation: Simulation, q: Array) -> Estimate:
     fixed = lax.stop_gradient(simulation)
     tail = fixed._tail(value, upper)
     stderr = tail.stderr
-    if simulation._record.log_weights is None and simulation._points._is_independent:
+    if simulation._stored.log_weights is None and simulation._points._error_model.is_iid:
         # This one is known exactly, also where many values are equal.
         stderr = jnp.sqrt(tails * (1 - tails) / simulation.n)
     plausible = plausible_tails(tails, stderr, upper)
@@ -194,9 +200,8 @@ def _quantile(simulation: Simulation, q: Array) -> Estimate:
     unreached = ~jnp.isfinite(stderr) | (masses.sum() < tails)
     status = tail.status & ~int(Status.NOTHING_SEEN) | status_from({Status.FEW_DRAWS: unreached})
     value = jnp.where(tail.n_nonfinite > 0, jnp.nan, value)
-    fields = vars(tail) | {"_curve": curve, "_limits": None, "status": status, "stderr": stderr}
-    fields["value"] = refuse_derivative(value, (simulation._record, q), _NO_DERIVATIVE)
-    return assemble(QuantileEstimate, **fields | {"variance": simulation.n * stderr * stderr})
+    value = refuse_derivative(value, (simulation._stored, q), _NO_DERIVATIVE)
+    return revised(tail, value=value, stderr=stderr, status=status, _curve=curve, _limits=None)
 
 
 @jax.jit
@@ -205,11 +210,10 @@ def _shortfall(simulation: Simulation, q: Array) -> Estimate:
     start = beyond(*simulation._sorted(), lax.stop_gradient(1 - q), jnp.array(True))
     excess = simulation._mean(lambda v, start: jnp.maximum(v - start, 0), (start,))
     stderr = excess.stderr / (1 - q)
-    return replace(
+    return revised(
         excess,
         value=start + excess.value / (1 - q),
         stderr=stderr,
-        variance=simulation.n * stderr * stderr,
         _limits=(start, start + jnp.inf),
     )
 
@@ -220,10 +224,10 @@ def _density(simulation: Simulation, x: Array, bandwidth: Array | None) -> Array
     if bandwidth is None:
         ordered, shares = simulation._sorted()
         quartile = functools.partial(beyond, ordered, shares / shares.sum(), jnp.array(0.25))
-        between = (quartile(jnp.array(True)) - quartile(jnp.array(False))) / 1.34
+        between = (quartile(jnp.array(True)) - quartile(jnp.array(False))) / _NORMAL_IQR
         deviation = jnp.sqrt(jnp.sum(weights * jnp.square(numbers - jnp.sum(weights * numbers))))
         spread = jnp.where(between > 0, jnp.fmin(between, deviation), deviation)
-        bandwidth = lax.stop_gradient(0.9 * spread * simulation.ess**-0.2)
+        bandwidth = lax.stop_gradient(_SILVERMAN_FACTOR * spread * simulation.ess**-0.2)
 
     def at(place: Array) -> Array:
         return jnp.sum(masses * jnp.exp(-jnp.square((place - numbers) / bandwidth) / 2))

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from .._backend.pytrees import assemble
-from .._distributions.base.distribution import Distribution, raise_if_invalid
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.parameters import raise_if_invalid
 from .._tracing.traced import Traced
 from .archive import DEEPEST, Archive, MissingFunctions
 from .migrations import migrated

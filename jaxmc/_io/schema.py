@@ -51,7 +51,7 @@ from .._distributions.families.weibull import Weibull
 from .._distributions.interop.tables import CountTable, Table
 from .._distributions.targets.box import Box
 from .._distributions.targets.unnormalized import Unnormalized
-from .._engine.problem import Shifts
+from .._engine.normalisation import Shifts
 from .._engine.sums import Sums
 from .._numerics.extremes import Extremes
 from .._numerics.moments import Moments

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .._backend.modes import with_usual_promotion
 from .._backend.precision import limits
+from .._backend.xla.fusion import by_platform
 from . import coefficients
 
 
@@ -63,7 +64,7 @@ def _mend_ends(x: Array, result: Array) -> Array:
 @jax.custom_jvp
 def log_positive(x: Array) -> Array:
     """log(x), for x known to be positive, finite and not subnormal."""
-    return lax.platform_dependent(x, cpu=lambda x: _join(*_split(x)), default=jnp.log)
+    return by_platform(x, cpu=lambda x: _join(*_split(x)), default=jnp.log)
 
 
 @jax.custom_jvp
@@ -79,7 +80,7 @@ def _log_unfolded(x: Array, add_one: Array) -> Array:
 
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
-    return lax.platform_dependent(
+    return by_platform(
         x, cpu=lambda x: _mend_ends(1 + x, _log_unfolded(x, jnp.array(True))), default=jnp.log1p
     )
 
@@ -87,7 +88,7 @@ def log1p(x: Array) -> Array:
 @jax.custom_jvp
 def log_of_point(point: Array) -> Array:
     """log(u), where a point holds u if it is positive and u - 1 if it is negative."""
-    return lax.platform_dependent(
+    return by_platform(
         point,
         cpu=lambda point: _log_unfolded(point, point < 0),
         default=lambda point: jnp.where(point < 0, jnp.log1p(point), jnp.log(point)),

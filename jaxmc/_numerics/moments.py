@@ -49,8 +49,8 @@ def _power_of_two(size: Array) -> Array:
 
 def _pair_up(values: Array, regressors: int) -> Array:
     """The products of one value for each column, laid out as `Moments.products` is."""
-    partners = values[len(values) - regressors :, None]
-    return jnp.concatenate([(values * values)[None], partners * values])
+    crossed = values[len(values) - regressors :, None]
+    return jnp.concatenate([(values * values)[None], crossed * values])
 
 
 def sum_products(left: Array, right: Array, regressors: int) -> Array:
@@ -58,14 +58,14 @@ def sum_products(left: Array, right: Array, regressors: int) -> Array:
     squares = jnp.sum(left * right, axis=(1, 2))[None]
     if not regressors:
         return squares
-    partners = left[len(left) - regressors :]
+    crossed = left[len(left) - regressors :]
     if regressors * len(left) <= _MOST_PRODUCTS_WITHOUT_MATMUL:
-        return jnp.concatenate([squares, jnp.sum(partners[:, None] * right, axis=(2, 3))])
+        return jnp.concatenate([squares, jnp.sum(crossed[:, None] * right, axis=(2, 3))])
     # A matrix product adds its terms one by one, which is accurate only for short runs.
     pairs = left.shape[-1]
     run = max(length for length in range(1, 513) if pairs % length == 0)
-    partners, right = (block.reshape(len(block), -1, run) for block in (partners, right))
-    runs = jnp.einsum("ibr,jbr->bij", partners, right, precision="highest")
+    crossed, right = (block.reshape(len(block), -1, run) for block in (crossed, right))
+    runs = jnp.einsum("ibr,jbr->bij", crossed, right, precision="highest")
     return jnp.concatenate([squares, runs.sum(axis=0)])
 
 

@@ -11,11 +11,11 @@ from .moments import Moments
 # A regressor is left out if less than this many roundings of its variance are its own.
 _COLLINEAR = 256
 # Or if it varies by fewer than this many roundings of its mean.
-CONSTANT = 16
+ROUNDINGS_OF_A_CONSTANT = 16
 
 
 class Fit(NamedTuple):
-    slopes: Array
+    coefficients: Array
     """Of shape (outputs, regressors)."""
     residual_squares: Array
     """In the units of the sums."""
@@ -36,7 +36,7 @@ def regress(moments: Moments, outputs: int, n: Any, known_means: Any = 0.0) -> F
     means = moments.mean[-count:] / scale[-count:]
     offsets = ((moments.mean[-count:] - known_means) + moments.mean_error[-count:]) / scale[-count:]
     own = products[0, -count:]
-    constant = own <= n * jnp.square(CONSTANT * limits().eps * means)
+    constant = own <= n * jnp.square(ROUNDINGS_OF_A_CONSTANT * limits().eps * means)
     inverse_size = jnp.where(constant, 0, lax.rsqrt(jnp.where(constant, 1, own)))
     correlations = products[1:, -count:] * inverse_size * inverse_size[:, None]
     targets = jnp.concatenate(
@@ -45,23 +45,23 @@ def regress(moments: Moments, outputs: int, n: Any, known_means: Any = 0.0) -> F
     targets = targets * inverse_size[:, None]
 
     solution, rank = _solve_skipping_collinear(correlations, targets)
-    slopes = solution[:, :outputs]
-    fitted = jnp.matmul(correlations, slopes, precision="highest")
-    residual = squares - jnp.sum(slopes * (2 * targets[:, :outputs] - fitted), axis=0)
+    coefficients = solution[:, :outputs]
+    fitted = jnp.matmul(correlations, coefficients, precision="highest")
+    residual = squares - jnp.sum(coefficients * (2 * targets[:, :outputs] - fitted), axis=0)
     # The subtraction cannot resolve less than this, and must not claim to.
-    rounding = 4 * limits().eps * (squares + jnp.sum(slopes * slopes, axis=0))
+    rounding = 4 * limits().eps * (squares + jnp.sum(coefficients * coefficients, axis=0))
     leverage = jnp.sum(solution[:, -1] * targets[:, -1])
-    slopes = (slopes * inverse_size[:, None]).T * scale[:outputs, None]
-    slopes = slopes / jnp.where(constant, 1, scale[-count:])
+    coefficients = (coefficients * inverse_size[:, None]).T * scale[:outputs, None]
+    coefficients = coefficients / jnp.where(constant, 1, scale[-count:])
     is_exact = (residual <= 2 * rounding) & (squares > 0)
-    return Fit(slopes, jnp.maximum(residual, rounding), is_exact, leverage, rank)
+    return Fit(coefficients, jnp.maximum(residual, rounding), is_exact, leverage, rank)
 
 
-def with_slopes(moments: Moments, slopes: Array) -> Fit:
-    """What slopes that were fitted elsewhere leave of the outputs."""
-    (outputs, count), scale = slopes.shape, moments.scale
+def with_coefficients(moments: Moments, coefficients: Array) -> Fit:
+    """What coefficients that were fitted elsewhere leave of the outputs."""
+    (outputs, count), scale = coefficients.shape, moments.scale
     products = moments.products + moments.products_error
-    scaled = (slopes * scale[-count:] / scale[:outputs, None]).T
+    scaled = (coefficients * scale[-count:] / scale[:outputs, None]).T
     fitted = jnp.matmul(products[1:, -count:], scaled, precision="highest")
     residual = products[0, :outputs] - jnp.sum(
         scaled * (2 * products[1:, :outputs] - fitted), axis=0
@@ -69,7 +69,7 @@ def with_slopes(moments: Moments, slopes: Array) -> Fit:
     sizes = products[0, :outputs] + jnp.sum(scaled * scaled * products[0, -count:, None], axis=0)
     zero = jnp.zeros(())
     residual = jnp.maximum(residual, 4 * limits().eps * sizes)
-    return Fit(slopes, residual, jnp.zeros(outputs, bool), zero, zero)
+    return Fit(coefficients, residual, jnp.zeros(outputs, bool), zero, zero)
 
 
 def _solve_skipping_collinear(matrix: Array, targets: Array) -> tuple[Array, Array]:

@@ -1,7 +1,5 @@
 """Latin hypercubes, from permutations that are computed and never stored."""
 
-from typing import Self
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -10,9 +8,14 @@ from .._backend.arguments import as_count
 from .._backend.pytrees import pytree, replace, static
 from .._backend.xla.fusion import fusion_barrier
 from .._streams.stream import coordinate_keys, independent_points, mix
-from .base import Generator, Points, check_size, point_in_cell
+from .base import Generator, Points, check_size, indices_in_block, point_in_cell
+from .error_models import ErrorModel, Replicates
 
+# More replicates give a steadier error bar, and fewer give finer slices.
 _REPLICATES = 32
+# The default is moved within this range to a number that divides n, so that no draw is wasted.
+_NEARBY_REPLICATES = range(20, 51)
+# Three rounds are the fewest that make a Feistel network look like a random permutation.
 _ROUNDS = 3
 
 
@@ -41,25 +44,25 @@ class LatinHypercube(Points):
         vars(self).update(replicates=count)
 
     @property
-    def _replicates(self) -> int:
-        return self.replicates or _REPLICATES
+    def _error_model(self) -> ErrorModel:
+        return Replicates(self.replicates or _REPLICATES)
 
-    def _alone(self) -> Self:
-        return replace(self, replicates=1)
+    def _one_set(self, n: int, dim: int) -> tuple[Points, int]:
+        return replace(self, replicates=1)._arranged(n, dim)
 
-    def _arranged(self, n: int, width: int) -> tuple[Self, int]:
-        nearby = sorted(range(20, 51), key=lambda count: (n % count > 0, abs(count - _REPLICATES)))
+    def _arranged(self, n: int, dim: int) -> tuple[Points, int]:
+        nearby = sorted(
+            _NEARBY_REPLICATES, key=lambda count: (n % count > 0, abs(count - _REPLICATES))
+        )
         count = self.replicates or min(nearby[0], n)
         check_size(self, n // count)
         return replace(self, replicates=count), n - n % count
 
-    def _generator(self, size: int, width: int, lanes: int) -> Generator:
+    def _generator(self, size: int, dim: int, lanes: int) -> Generator:
         def generate(stream: Array, position: Array, pairs: int) -> Array:
-            shape = (width, 2, pairs)
-            pair = position[0] + lax.broadcasted_iota(jnp.uint32, shape, 2)
-            index = jnp.minimum(2 * pair + lax.broadcasted_iota(jnp.uint32, shape, 1), size - 1)
-            cells = _permute(index, size, coordinate_keys(stream, width, 2 * _ROUNDS + 1))
-            return point_in_cell(cells, size, independent_points(stream, position, width, pairs))
+            index = indices_in_block(position, (dim, 2, pairs), size)
+            cells = _permute(index, size, coordinate_keys(stream, dim, 2 * _ROUNDS + 1))
+            return point_in_cell(cells, size, independent_points(stream, position, dim, pairs))
 
         return generate
 

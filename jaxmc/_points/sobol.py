@@ -3,7 +3,6 @@
 import functools
 import math
 from importlib import resources
-from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,12 +14,19 @@ from .._backend.pytrees import pytree, replace, static
 from .._backend.xla.fusion import fusion_barrier
 from .._streams.stream import coordinate_keys, mix, point_from_bits
 from .base import Generator, Points, check_size, inside_cube
+from .error_models import ErrorModel, Replicates
 
 MOST_DIMENSIONS = 21201
+# The error falls faster than 1 / sqrt(n) within a replicate, so few and long ones are best. With
+# fewer than this, the t interval grows wide.
 _REPLICATES = 16
+# So many pairs of points come from a table and one offset, which is cheaper than an index's bits.
 _LONGEST_RUN = 128
+# The scramble takes so many random words for each coordinate.
 _KEYS = 6
-_ROW_LENGTH, _ROWS = 512, 64
+# `sample` makes rows of so many numbers, for the vector units, and so many rows from one offset.
+_ROW_LENGTH = 512
+_ROWS = 64
 
 
 @pytree
@@ -50,8 +56,8 @@ class Sobol(Points):
         vars(self).update(replicates=count, scramble=bool(scramble))
 
     @property
-    def _replicates(self) -> int:
-        return self.replicates or _REPLICATES
+    def _error_model(self) -> ErrorModel:
+        return Replicates(self.replicates or _REPLICATES)
 
     def _check_for_estimates(self) -> None:
         if not self.scramble:
@@ -60,14 +66,14 @@ class Sobol(Points):
                 "Use jaxmc.Sobol()."
             )
 
-    def _alone(self) -> Self:
-        return replace(self, replicates=1)
+    def _one_set(self, n: int, dim: int) -> tuple[Points, int]:
+        return replace(self, replicates=1)._arranged(n, dim)
 
-    def _arranged(self, n: int, width: int) -> tuple[Self, int]:
-        if width > MOST_DIMENSIONS:
+    def _arranged(self, n: int, dim: int) -> tuple[Points, int]:
+        if dim > MOST_DIMENSIONS:
             raise ValueError(
                 f"Sobol points have at most {MOST_DIMENSIONS:,} dimensions, and a draw needs "
-                f"{width:,}. Use jaxmc.LatinHypercube()."
+                f"{dim:,}. Use jaxmc.LatinHypercube()."
             )
         size = 2 ** min(max(n // _REPLICATES, 1).bit_length() - 1, 31)
         size = n // self.replicates if self.replicates else size
@@ -75,54 +81,54 @@ class Sobol(Points):
         count = self.replicates or n // size
         return replace(self, replicates=count), count * size
 
-    def _generator(self, size: int, width: int, lanes: int) -> Generator:
+    def _generator(self, size: int, dim: int, lanes: int) -> Generator:
         def generate(stream: Array, position: Array, pairs: int) -> Array:
             run = math.gcd(pairs, lanes, _LONGEST_RUN)
-            table = _first_points(width, 2 * run).reshape(width, run, 2).transpose(0, 2, 1)
+            table = _first_points(dim, 2 * run).reshape(dim, run, 2).transpose(0, 2, 1)
             starts = 2 * (position[0] + jnp.arange(0, pairs, run, dtype=jnp.uint32))
             # An index's last bits choose its cell. Shuffling them deals each cell to all lanes.
             starts ^= mix(starts // np.uint32(2 * lanes)) & np.uint32(2 * lanes - 1)
-            offsets = fusion_barrier(_points_at, _directions(width), starts)
-            keys = coordinate_keys(stream, width, _KEYS)[..., None, None, None]
+            offsets = fusion_barrier(_points_at, _directions(dim), starts)
+            keys = coordinate_keys(stream, dim, _KEYS)[..., None, None, None]
             block = fusion_barrier(
                 lambda: _scrambled(table[:, :, None] ^ offsets[:, None, :, None], keys)
             )
-            return block.reshape(width, 2, pairs)
+            return block.reshape(dim, 2, pairs)
 
         return generate
 
-    def _in_cube(self, stream: Array, n: int, width: int) -> Array:
+    def _in_cube(self, stream: Array, n: int, dim: int) -> Array:
         # A row of several points keeps the vector units busy, however few the dimensions.
-        row = 2 ** max((_ROW_LENGTH // width).bit_length() - 1, 0)
+        row = 2 ** max((_ROW_LENGTH // dim).bit_length() - 1, 0)
         run = min(_ROWS * row, max(2 ** (n - 1).bit_length(), row))
         starts = jnp.arange(0, n, run, dtype=jnp.uint32)
-        offsets = fusion_barrier(lambda: jnp.tile(_points_at(_directions(width), starts).T, row))
-        keys = fusion_barrier(lambda: jnp.tile(coordinate_keys(stream, width, _KEYS), row))
+        offsets = fusion_barrier(lambda: jnp.tile(_points_at(_directions(dim), starts).T, row))
+        keys = fusion_barrier(lambda: jnp.tile(coordinate_keys(stream, dim, _KEYS), row))
 
         def points() -> Array:
-            digits = _first_points(width, run).T.reshape(-1, row * width) ^ offsets[:, None]
+            digits = _first_points(dim, run).T.reshape(-1, row * dim) ^ offsets[:, None]
             if self.scramble:
                 return inside_cube(_scrambled(digits, keys))
             u = _reverse_bits(digits).astype(float_dtype()) * 2.0**-32
             return jnp.minimum(u, 1 - limits().epsneg)
 
-        return fusion_barrier(points).reshape(-1, width)[:n]
+        return fusion_barrier(points).reshape(-1, dim)[:n]
 
 
 @functools.lru_cache(maxsize=16)
-def _directions(width: int) -> np.ndarray:
+def _directions(dim: int) -> np.ndarray:
     """For each coordinate and each bit of an index, the digits that the bit flips.
 
     The first digit is the lowest bit. Indices count in SciPy's order, that of the Gray code.
     """
     with resources.files(__package__).joinpath("direction_numbers.npz").open("rb") as file:
         table = dict(np.load(file))
-    polynomials, initial = table["polynomials"][:width], table["initial"][:, :width]
+    polynomials, initial = table["polynomials"][:dim], table["initial"][:, :dim]
     degrees = np.frexp(polynomials)[1] - 1
-    numbers = np.zeros((32, width), np.uint32)
+    numbers = np.zeros((32, dim), np.uint32)
     numbers[: len(initial)] = initial
     for bit in range(32):
-        new = numbers[np.maximum(bit - degrees, 0), np.arange(width)]
+        new = numbers[np.maximum(bit - degrees, 0), np.arange(dim)]
         for back in range(1, min(bit, degrees.max()) + 1):
             term = (polynomials >> np.maximum(degrees - back, 0).astype(np.uint32)) & 1
             new ^= np.where(back <= degrees, term * (numbers[bit - back] << back), 0)
@@ -133,11 +139,11 @@ def _directions(width: int) -> np.ndarray:
     return np.ascontiguousarray(digits.T)
 
 
-def _first_points(width: int, count: int) -> np.ndarray:
-    """The digits of the first `count` points, a power of two, with shape (width, count)."""
-    points = np.zeros((width, 1), np.uint32)
+def _first_points(dim: int, count: int) -> np.ndarray:
+    """The digits of the first `count` points, a power of two, with shape (dim, count)."""
+    points = np.zeros((dim, 1), np.uint32)
     for bit in range(count.bit_length() - 1):
-        points = np.concatenate([points, points ^ _directions(width)[:, bit, None]], axis=1)
+        points = np.concatenate([points, points ^ _directions(dim)[:, bit, None]], axis=1)
     return points
 
 

@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,8 +9,15 @@ from jax import Array, lax
 
 from .._backend.arguments import as_count, as_real, is_traced
 from .._backend.pytrees import pytree, replace, static
+from .._backend.xla.fusion import fusion_barrier
+from .._backend.xla.reductions import sum_first
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.drawable import BatchFunction
+from .._distributions.base.parameters import Parameter
+from .._streams.normals import normal_point, standard_normal
 from .._streams.stream import independent_points
-from .base import Generator, Points, check_size, point_in_cell
+from .base import Generator, Points, check_size, normal_scores_error, point_in_cell
+from .error_models import ErrorModel, PairsInStrata
 
 
 @pytree
@@ -35,10 +41,11 @@ class Stratified(Points):
 
     strata: tuple[int, ...] | None = static()
     direction: Array | None
-    _pairing = "difference"
     _extends = False
 
-    def __init__(self, strata: int | Sequence[int] | None = None, direction: Any = None) -> None:
+    def __init__(
+        self, strata: int | Sequence[int] | None = None, direction: Parameter | None = None
+    ) -> None:
         grid = None
         if strata is not None:
             counts = strata if np.ndim(strata) else [strata]
@@ -55,16 +62,41 @@ class Stratified(Points):
         vars(self).update(strata=grid, direction=direction)
 
     @property
-    def _direction(self) -> Array | None:
-        return self.direction
+    def _error_model(self) -> ErrorModel:
+        return PairsInStrata()
 
-    def _arranged(self, n: int, width: int) -> tuple[Self, int]:
-        check_size(self, n // 2)
-        grid = self.strata or _default_grid(n, width if self.direction is None else 1)
-        cells = math.prod(grid)
-        if len(grid) > width:
+    @property
+    def _cells(self) -> int:
+        return math.prod(self.strata or ())
+
+    def _for_law(self, law: Distribution) -> Points:
+        super()._for_law(law)
+        if self.direction is not None and self.direction.shape != law.event_shape:
             raise ValueError(
-                f"Stratified: `strata` has {len(grid)} numbers, but a draw uses {width} "
+                f"`direction` has shape {self.direction.shape}, but a draw has shape "
+                f"{law.event_shape}. Give it one entry for each."
+            )
+        return self
+
+    def _for_normal_scores(self) -> Points:
+        if self.direction is not None:
+            raise normal_scores_error(self)
+        return self
+
+    def _sampler_of(self, law: Distribution, count: int) -> BatchFunction:
+        if self.direction is None:
+            return super()._sampler_of(law, count)
+        sampler = law._sampler(count)
+        direction = lax.stop_gradient(law._normal_score_direction(self.direction))
+        return lambda points: sampler(_turned(fusion_barrier(lambda: points), direction))
+
+    def _arranged(self, n: int, dim: int) -> tuple[Points, int]:
+        check_size(self, n // 2)
+        grid = self.strata or _default_grid(n, dim if self.direction is None else 1)
+        cells = math.prod(grid)
+        if len(grid) > dim:
+            raise ValueError(
+                f"Stratified: `strata` has {len(grid)} numbers, but a draw uses {dim} "
                 "coordinates. Give fewer."
             )
         if n < 2 * cells:
@@ -74,12 +106,12 @@ class Stratified(Points):
             )
         return replace(self, strata=grid), n - n % (2 * cells)
 
-    def _generator(self, size: int, width: int, lanes: int) -> Generator:
+    def _generator(self, size: int, dim: int, lanes: int) -> Generator:
         grid = self.strata or ()
         pairs_in_cell = size // (2 * math.prod(grid))
 
         def generate(stream: Array, position: Array, pairs: int) -> Array:
-            points = independent_points(stream, position, width, pairs)
+            points = independent_points(stream, position, dim, pairs)
             pair = position[0] + lax.broadcasted_iota(jnp.uint32, (1, 2, pairs), 2)
             rest, rows = pair // np.uint32(pairs_in_cell), []
             for axis, cells in enumerate(grid):
@@ -90,7 +122,19 @@ class Stratified(Points):
         return generate
 
 
-def _default_grid(n: int, width: int) -> tuple[int, ...]:
+def _turned(points: Array, direction: Array) -> Array:
+    """Reflect the points' normal scores, so that the first one lies along `direction`."""
+    unit = direction / abs(direction).max()
+    unit = unit / jnp.linalg.norm(unit)
+    mirror = unit + jnp.where(unit[0] < 0, -1, 1) * np.eye(1, len(unit))[0]
+    mirror = (mirror * (np.sqrt(2) / jnp.linalg.norm(mirror)))[:, None, None]
+    scores = fusion_barrier(standard_normal, points)
+    along = fusion_barrier(lambda: sum_first(mirror * scores))
+    return fusion_barrier(lambda: normal_point(scores - mirror * along))
+
+
+def _default_grid(n: int, dim: int) -> tuple[int, ...]:
+    """About n^(2/3) / 8 cells, shared evenly among the first coordinates."""
     most = max(int(n ** (2 / 3) / 8), 1)
     # Small primes split evenly among coordinates, and a divisor of n wastes no draw.
     choices: list[list[int]] = [[]]
@@ -100,7 +144,7 @@ def _default_grid(n: int, width: int) -> tuple[int, ...]:
         choices = [factors for factors in choices if math.prod(factors) <= most]
     near = [factors for factors in choices if 2 * math.prod(factors) > most]
     best = min(near, key=lambda factors: (n % (2 * math.prod(factors)) > 1, -math.prod(factors)))
-    grid = [1] * max(min(width, len(best)), 1)
+    grid = [1] * max(min(dim, len(best)), 1)
     for prime in best:
         grid[grid.index(min(grid))] *= prime
     return tuple(sorted(grid, reverse=True))

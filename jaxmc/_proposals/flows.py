@@ -12,7 +12,8 @@ from .._backend.precision import matmul
 from .._backend.pytrees import pytree, replace
 from .._backend.xla.fusion import fusion_barrier
 from .._backend.xla.reductions import sum_entries
-from .._distributions.base.distribution import BatchFunction, Distribution
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.drawable import BatchFunction
 from .._distributions.families.multivariate_normal import MultivariateNormal
 from .._numerics.splines import inverse_spline, spline, spline_size
 from .._streams.normals import log_standard_normal, standard_normal

@@ -10,7 +10,8 @@ from .._backend.precision import matmul
 from .._backend.pytrees import pytree, replace
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.constraints import POSITIVE, REAL
-from .._distributions.base.distribution import BatchFunction, Distribution
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.drawable import BatchFunction
 from .._streams.normals import log_standard_normal, standard_normal
 
 

@@ -8,7 +8,8 @@ from jax import Array
 
 from .._backend.pytrees import assemble, pytree, static
 from .._backend.xla.fusion import fusion_barrier
-from .._distributions.base.distribution import BatchFunction, Distribution
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.drawable import BatchFunction
 from .._distributions.base.univariate import Univariate
 from .._distributions.families.normal import Normal, normal_from_logs
 from .._distributions.interop.as_distribution import converted
@@ -16,6 +17,9 @@ from .._distributions.targets.unnormalized import TracedUnnormalized
 from .._streams.normals import log_standard_normal, standard_normal
 from .._tracing.form import Entry, Form
 from .named_families import named_family
+
+# A law chooses its sampler by the number of draws. This many makes it choose the one for long runs.
+_MANY_DRAWS = 2**16
 
 
 @pytree
@@ -45,10 +49,10 @@ class NormalScoreTarget(Distribution):
             else log_standard_normal
         )
 
-    def lift(self) -> BatchFunction:
+    def to_draws(self) -> BatchFunction:
         """The map from a batch of scores to draws, after any set-up."""
-        to_draws = self.law._from_normal_scores(2**16)
-        return lambda z: fusion_barrier(to_draws, z[:, None])[..., 0, :]
+        sampler = self.law._from_normal_scores(_MANY_DRAWS)
+        return lambda z: fusion_barrier(sampler, z[:, None])[..., 0, :]
 
     def _centre(self) -> Array:
         return jnp.zeros(self.event_shape)

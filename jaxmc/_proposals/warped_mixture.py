@@ -14,7 +14,8 @@ from .._backend.precision import limits, matmul
 from .._backend.pytrees import pytree
 from .._backend.xla.batching import any_in_batch
 from .._backend.xla.fusion import fusion_barrier
-from .._distributions.base.distribution import BatchFunction, Distribution
+from .._distributions.base.distribution import Distribution
+from .._distributions.base.drawable import BatchFunction
 from .._numerics.elementary import log
 from .._numerics.splines import inverse_spline, spline
 from .._streams.normals import standard_normal

@@ -11,14 +11,18 @@ from jax import Array
 from .._backend.arguments import is_traced
 from .._backend.precision import limits
 from .._backend.pytrees import as_rows
-from .._engine.solve import report
 from .._tracing.public import public
 from .advice import ADVICE
+from .builder import build_estimate
 from .estimate import Estimate
 from .intervals import t_quantile
+from .reporting import report
 from .status import Status, status_from
 
+# Sound estimates are called in disagreement in about this share of merges.
 _CHANCE_OF_ALARM = 1e-6
+# Exact estimates may differ by so many roundings.
+_ROUNDINGS = 8
 _ADVICE = ADVICE | {
     Status.NOT_MIXED: (
         "The estimates differ by far more than their errors. Check that they are of one quantity."
@@ -68,7 +72,7 @@ def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
     reach = t_quantile(1 - _CHANCE_OF_ALARM / len(parts), int(freedoms.min()))
 
     def disagrees(values: Array, errors: Array, value: Array, stderr: Array) -> Array:
-        allowed = reach * jnp.hypot(errors, stderr) + 8 * limits().eps * abs(value)
+        allowed = reach * jnp.hypot(errors, stderr) + _ROUNDINGS * limits().eps * abs(value)
         is_sound = (statuses == 0).reshape(-1, *(1,) * value.ndim)
         return jnp.any(is_sound & (abs(values - value) > allowed))
 
@@ -89,10 +93,9 @@ def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
         }
     ends = stacked("_limits")
     return report(
-        Estimate(
+        build_estimate(
             value=value,
             stderr=stderr,
-            variance=jax.tree.map(lambda error: float(n) * error * error, stderr),
             n=n,
             status=status_from(flags),
             n_nonfinite=stacked("n_nonfinite").sum(),
@@ -129,7 +132,7 @@ def _as_list(estimates: Any) -> list[Estimate]:
 
 
 def _refuse_copies(values: Any, errors: Any) -> None:
-    """Counts may agree by chance, so only a list of nothing but copies, or of real values, is."""
+    """Raise if all the estimates are equal. Two may agree by chance, as counts do."""
     rows = as_rows((values, errors))
     varies = any(np.any(np.asarray(x) > 0) for x in jax.tree.leaves(errors))
     if varies and len(rows) > 1 and (rows == rows[0]).all():

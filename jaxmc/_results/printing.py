@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .status import names
+from .status import flag_names
 
 _MOST_ENTRIES = 24
 
@@ -27,7 +27,7 @@ def format_flags(status: Any) -> str:
     status = np.asarray(status)
     if not status.any():
         return ""
-    listed = names(int(np.bitwise_or.reduce(status, axis=None)))
+    listed = flag_names(int(np.bitwise_or.reduce(status, axis=None)))
     share = f" in {np.count_nonzero(status):,} of {status.size:,}" if status.ndim else ""
     return f"; flagged {listed}{share}"
 

@@ -10,7 +10,8 @@ from .estimate import Estimate
 from .intervals import t_quantile
 
 # The quantile is kept at even steps, up to this many errors of its probability from the level.
-_MOST_ERRORS, _STEPS = 8, 64
+_MOST_ERRORS = 8
+_STEPS = 64
 
 
 @pytree

@@ -1,11 +1,19 @@
 """Warning about a flagged result."""
 
+import contextlib
 import inspect
 import os
 import warnings
 from collections.abc import Mapping
 from typing import Any
 
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from .._backend.arguments import is_traced
+from .advice import ADVICE
+from .estimate import Estimate
 from .status import Status
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -13,6 +21,19 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 class ReliabilityWarning(RuntimeWarning):
     """A result has a flag in its `status`, so its value or its error bar may be wrong."""
+
+
+def report(result: Estimate, advice: Mapping[Status, str] = ADVICE) -> Estimate:
+    """The result itself, after a warning if it has a flag and that is known."""
+    if is_traced(result):
+        # A bare jax.grad knows the status, and would otherwise return NaN without a word.
+        with contextlib.suppress(jax.errors.ConcretizationTypeError):
+            warn(int(jnp.max(result.status & int(Status.JUMP))), advice)
+    elif status := int(np.bitwise_or.reduce(result.status, axis=None)):
+        shapes = [np.nanmax([-1, *np.ravel(k)]) for k in jax.tree.leaves(result.pareto_k)]
+        n_nonfinite = np.sum(result.n_nonfinite)
+        warn(status, advice, n_nonfinite=n_nonfinite, pareto_k=max(shapes, default=np.nan))
+    return result
 
 
 def warn(status: int, advice: Mapping[Status, str], **facts: Any) -> None:

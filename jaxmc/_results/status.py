@@ -39,8 +39,8 @@ class Status(enum.IntFlag):
 def status_from(conditions: Mapping[Status, Any]) -> Array:
     """The status with each flag set whose condition holds anywhere."""
     bits = (jnp.any(holds).astype(jnp.int32) * int(flag) for flag, holds in conditions.items())
-    return functools.reduce(jnp.bitwise_or, bits)
+    return functools.reduce(jnp.bitwise_or, bits) if conditions else jnp.int32(0)
 
 
-def names(status: int) -> str:
+def flag_names(status: int) -> str:
     return ", ".join(str(flag.name) for flag in Status(status))

@@ -1,6 +1,7 @@
 """Running until the error is small enough: a loop on the host around one compiled step."""
 
 import contextlib
+import functools
 import math
 import numbers
 import signal
@@ -24,12 +25,14 @@ from .._controls.base import BaseControl
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import build_problem
 from .._engine.finalise import finalise, with_count
-from .._engine.loop import finish, sum_chunks
-from .._engine.normalisation import with_frame
+from .._engine.loop import sum_chunks
+from .._engine.normalisation import Shifts
+from .._engine.pilot import with_shifts
 from .._engine.plan import Plan
 from .._engine.problem import Problem
-from .._engine.solve import report
+from .._engine.solve import report_on
 from .._engine.sums import Sums, empty_sums
+from .._engine.totals import totals_of
 from .._io.archive import PathLike, remove_drafts
 from .._points.base import Points
 from .._points.iid import IID
@@ -41,9 +44,15 @@ from .checkpoint import Checkpoint, State
 from .schedule import arranged, make_schedule
 from .stopping import FATAL, Tolerance
 
-_USUAL_RTOL, _STEP_SECONDS, _FRAME_DRAWS = 1e-3, 0.25, 2**16
+# Without a tolerance, the error is to be a thousandth of the value.
+_USUAL_RTOL = 1e-3
+# A step is long enough to hide the host's work, and short enough to answer Ctrl-C.
+_STEP_SECONDS = 0.25
+# The pilot of a self-normalised run reads at most so many draws.
+_PILOT_DRAWS = 2**16
 # A repeated estimate may differ by this share of its error, and by so many roundings.
-_SAME_SHARE, _ROUNDINGS = 1e-3, 16
+_SAME_SHARE = 1e-3
+_ROUNDINGS = 16
 
 
 @public
@@ -137,7 +146,7 @@ def converge(
     is_short = stopped not in ("tolerance", "failure") and bool(tolerance.rtol or tolerance.atol)
     status = np.int32(result.status | int(Status.NOT_CONVERGED) * is_short)
     on_device = jax.device_put(replace(result, status=status, history=None))
-    return report(replace(on_device, history=result.history, stopped=stopped), problem)
+    return report_on(problem, replace(on_device, history=result.history, stopped=stopped))
 
 
 def _amount(value: Any, name: str, default: float) -> float:
@@ -149,26 +158,29 @@ def _amount(value: Any, name: str, default: float) -> float:
 
 class _Run:
     def __init__(
-        self, problem: Problem, key_data: np.ndarray, mesh: Any, state: State, max_n: int
+        self, problem: Problem, key_data: np.ndarray, mesh: Mesh | None, state: State, max_n: int
     ) -> None:
         self.plans = state.schedule.plans(problem, mesh)
+        self.unprepared = problem
         if state.sums is None:
-            frame = _frame(problem, key_data) if problem.is_ratio else None
-            sums = jax.jit(empty_sums, static_argnums=1)(problem, self.plans[0])
-            state = state._replace(**jax.device_get({"sums": sums, "frame": frame}))
+            sums, shifts = jax.device_get(_begin(problem, key_data, self.plans[0]))
+            state = state._replace(sums=sums, shifts=shifts)
+        normalisation = problem.normalisation.with_shifts(lambda: state.shifts)
         self.problem, self.key_data, self.state = (
-            replace(problem, frame=state.frame),
+            replace(problem, normalisation=normalisation),
             key_data,
             state,
         )
         self.most = state.schedule.most_units(problem, max_n)
         if not self.most and not state.done:
-            raise ValueError(f"`max_n` is too small for {problem.points!r}. Raise it.")
+            raise ValueError(f"`max_n` is too small for {problem.sampler.points!r}. Raise it.")
         self.devices, self.units_a_second = device_count(mesh), 0.0
 
     @property
     def n(self) -> int:
-        return self.state.done * self.state.schedule.unit * self.problem.points._replicates
+        return (
+            self.state.done * self.state.schedule.unit * self.problem.sampler.error_model.replicates
+        )
 
     @property
     def estimate(self) -> Estimate:
@@ -200,7 +212,7 @@ class _Run:
             done, end, max(wanted, self.devices * (schedule.ratio if wanted else 1))
         )
         size, started = schedule.ratio if is_long else 1, time.perf_counter()
-        n = last * schedule.unit * self.problem.points._replicates
+        n = last * schedule.unit * self.problem.sampler.error_model.replicates
         span = np.int32(done // size), np.int32(last // size), np.bool_(is_long), float(n)
         sums, estimate = jax.device_get(
             _compiled(self.problem, self.key_data, sums, *span, plans=self.plans)
@@ -221,7 +233,7 @@ class _Run:
             np.argmax(errors.sum(axis=1) >= max(errors[-1].sum(), 1)) if errors.any() else -1
         )
         n, first = int(history.n[look]), State(self.state.schedule, 0, None, None, None)
-        again = _Run(replace(self.problem, frame=None), self.key_data, self.plans[0].mesh, first, n)
+        again = _Run(self.unprepared, self.key_data, self.plans[0].mesh, first, n)
         while again.n < n:
             again.advance(_STEP_SECONDS)
         old, error = (as_rows(rows)[look] for rows in (history.value, history.stderr))
@@ -260,9 +272,10 @@ def _noting_interrupts() -> Iterator[list]:
             signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
-@jax.jit
-def _frame(problem: Problem, key_data: Array) -> Any:
-    return with_frame(problem, stream_of(key_data), _FRAME_DRAWS).frame
+@functools.partial(jax.jit, static_argnums=2)
+def _begin(problem: Problem, key_data: Array, plan: Plan) -> tuple[Sums, Shifts | None]:
+    prepared = with_shifts(problem, stream_of(key_data), _PILOT_DRAWS)
+    return empty_sums(problem, plan), prepared.normalisation.shifts
 
 
 def _step(
@@ -285,7 +298,7 @@ def _step(
         if plans[0] == plans[1]
         else lax.cond(is_long, add(plans[1]), add(plans[0]), sums)
     )
-    return sums, finalise(problem, finish(problem, stream, sums, n), n)
+    return sums, finalise(problem, totals_of(problem, stream, sums, n), n)
 
 
 _compiled = jit_for_cpu(_step, static_argnames=("plans",))

@@ -5,16 +5,32 @@ units, which are faster.
 """
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-from .._backend.pytrees import replace
-from .._engine.plan import Plan, usual_chunk
+from jax.sharding import Mesh
+
+from .._backend.xla.chunks import usual_chunk
+from .._engine.plan import MOST_LANES, Plan
 from .._engine.problem import Problem
+from .._tracing.traced import traced_in
 
-_LANES, _SHORT_DRAWS, _HOST_DRAWS, _RESTART_DRAWS = 1024, 2**12, 2**10, 2**15
-_MOST_UNITS, _LONG_CHUNKS_FIRST = 2**31 - 2**12, 4
+# A short chunk has so many draws over all replicates, so that an easy run can stop early.
+_SHORT_DRAWS = 2**12
+# A function on the host may be slow, and a chunk cannot be interrupted.
+_HOST_DRAWS = 2**10
+# A point set that restarts in each chunk gains from its size, so its chunks are larger.
+_RESTART_DRAWS = 2**15
+# A long chunk has at most so many draws.
+_MOST_DRAWS = 2**22
+# `max_n` leaves room for so many short chunks.
+_FEWEST_UNITS = 16
+# Units are counted in an int32, with room for one more long chunk.
+_MOST_UNITS = 2**31 - 2**12
+# Long chunks begin once the run is as long as so many of them, so that none overshoots by much.
+_LONG_CHUNKS_FIRST = 4
 # Each look is a chance to stop on an error that is too low, and an error from replicates is noisy.
-_GROWTH, _GROWTH_WITH_REPLICATES = 2**0.25, 2**0.5
+_GROWTH = 2**0.25
+_GROWTH_WITH_REPLICATES = 2**0.5
 
 
 class Schedule(NamedTuple):
@@ -23,29 +39,29 @@ class Schedule(NamedTuple):
     ratio: int
     """Units in a long chunk."""
 
-    def plans(self, problem: Problem, mesh: Any) -> tuple[Plan, Plan]:
-        points = problem.points
-        lanes = _LANES if points._extends else min(_LANES, self.unit // 2)
+    def plans(self, problem: Problem, mesh: Mesh | None) -> tuple[Plan, Plan]:
+        points = problem.sampler.points
+        lanes = MOST_LANES if points._extends else min(MOST_LANES, self.unit // 2)
         short = Plan(
             self.unit * _MOST_UNITS,
             self.unit // 2,
             lanes,
-            points._replicates,
+            points._error_model.replicates,
             mesh,
             not points._extends,
         )
         return short, short._replace(pairs=self.unit * self.ratio // 2)
 
     def most_units(self, problem: Problem, max_n: int) -> int:
-        units = min(max_n // (self.unit * problem.points._replicates), _MOST_UNITS)
-        return min(units, 2**31 // self.unit) if problem.points._is_binary else units
+        units = min(max_n // (self.unit * problem.sampler.error_model.replicates), _MOST_UNITS)
+        return min(units, 2**31 // self.unit) if problem.sampler.points._is_binary else units
 
     def next_check(self, problem: Problem, done: int) -> int:
         """The first count of units, from `done` on, at which the error is looked at."""
-        growth = _GROWTH if problem.points._replicates == 1 else _GROWTH_WITH_REPLICATES
+        growth = _GROWTH if problem.sampler.error_model.replicates == 1 else _GROWTH_WITH_REPLICATES
         check = 1
         while check < done:
-            check = math.ceil(check * (2 if problem.points._is_binary else growth))
+            check = math.ceil(check * (2 if problem.sampler.points._is_binary else growth))
             if check > _LONG_CHUNKS_FIRST * self.ratio:
                 check = -(-check // self.ratio) * self.ratio
         return check
@@ -59,28 +75,31 @@ class Schedule(NamedTuple):
 
 
 def make_schedule(problem: Problem, max_n: int, chunk_size: int | None) -> Schedule:
-    points = problem.points
-    most = min(chunk_size or usual_chunk(problem.footprint), 2**22)
-    if problem.f.calls_host and chunk_size is None:
+    points = problem.sampler.points
+    most = min(chunk_size or usual_chunk(problem.footprint), _MOST_DRAWS)
+    if (
+        any(function.calls_host for function in traced_in(problem.integrand.f))
+        and chunk_size is None
+    ):
         most = min(most, _HOST_DRAWS)
-    first = (_SHORT_DRAWS if points._extends else _RESTART_DRAWS) // points._replicates
-    unit = _power_of_two(min(first, most, max_n // (16 * points._replicates)))
+    first = (_SHORT_DRAWS if points._extends else _RESTART_DRAWS) // points._error_model.replicates
+    unit = _power_of_two(
+        min(first, most, max_n // (_FEWEST_UNITS * points._error_model.replicates))
+    )
     if not points._extends:
-        return Schedule(
-            max(unit, _power_of_two(4 * math.prod(getattr(points, "strata", None) or ()) - 1)), 1
-        )
+        return Schedule(max(unit, _power_of_two(4 * points._cells - 1)), 1)
     return Schedule(unit, _power_of_two(most) // unit)
 
 
 def arranged(problem: Problem, schedule: Schedule) -> Problem:
-    """Sets that cannot be extended are laid out anew in each chunk."""
-    points, count = problem.points, schedule.unit * problem.points._replicates
-    laid_out, used = points._arranged(count, problem.source._point_dimension)
+    """The problem with its points laid out for one short chunk."""
+    points, count = problem.sampler.points, schedule.unit * problem.sampler.error_model.replicates
+    laid_out, used = points._arranged(count, problem.sampler.sampling_distribution._point_dimension)
     if used != count:
         raise ValueError(
             f"`converge` needs a number of cells that is a power of two; got {points!r}."
         )
-    return replace(problem, points=laid_out)
+    return problem.with_sampler(points=laid_out)
 
 
 def _power_of_two(most: int) -> int:

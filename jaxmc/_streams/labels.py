@@ -35,3 +35,4 @@ class Label(enum.IntEnum):
     GIBBS_BLOCK = 7
     ANNEALING_PILOT = 8
     BOUND_SEARCH = 9
+    USER_POINTS = 10

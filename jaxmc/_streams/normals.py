@@ -9,6 +9,7 @@ from .._backend.autodiff import clip_value
 from .._backend.precision import limits
 from .._backend.xla.reductions import sum_entries
 from .._numerics.elementary import log_positive, normal_deviate
+from .stream import SMALLEST_TAIL
 
 
 def standard_normal(point: Array) -> Array:
@@ -21,7 +22,7 @@ def standard_normal(point: Array) -> Array:
 def normal_point(z: Array) -> Array:
     """The inverse of `standard_normal`, kept within the range of the stream's points."""
     tail = lax.erfc(jnp.where(z < 0, -z, z) * math.sqrt(0.5)) / 2
-    tail = clip_value(tail, 2.0**-64, 0.5 - limits().epsneg / 2)
+    tail = clip_value(tail, SMALLEST_TAIL, 0.5 - limits().epsneg / 2)
     return jnp.where(z < 0, tail, -tail)
 
 

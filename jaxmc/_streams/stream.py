@@ -15,11 +15,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.autodiff import clip_value
 from .._backend.precision import float_dtype, limits
 from .._backend.xla.fusion import fusion_barrier
 from .labels import Label, Role
 from .threefry import threefry
 
+SMALLEST_TAIL = 2.0**-64
+"""No point lies nearer than this to an end of the unit interval."""
 STREAM_SCOPE = "jaxmc_stream"
 """Marks, in a traced function, where a key is turned into draws."""
 _GOLDEN = np.uint32(0x9E3779B9)
@@ -126,7 +129,7 @@ def point_from_bits(high: Array, low: Array) -> Array:
         # x86 converts signed integers to floats much faster than unsigned ones.
         return lax.bitcast_convert_type(word >> np.uint32(1), jnp.int32).astype(float_dtype())
 
-    tail = leading_bits(high) * 2.0**-32 + (leading_bits(low) * 2.0**-63 + 2.0**-64)
+    tail = leading_bits(high) * 2.0**-32 + (leading_bits(low) * 2.0**-63 + SMALLEST_TAIL)
     largest = 0.5 - limits().epsneg / 2
     tail = jnp.where(tail < largest, tail, largest)
     return jnp.where(high & np.uint32(1), -tail, tail)
@@ -178,3 +181,8 @@ def unfold(point: Array) -> Array:
 def fold(u: Array) -> Array:
     """The point of a u strictly between 0 and 1."""
     return jnp.where(u > 0.5, u - 1, u)
+
+
+def inside_unit(point: Array) -> Array:
+    """The u of a point, kept strictly between 0 and 1."""
+    return clip_value(unfold(point), limits().tiny, 1 - limits().epsneg)

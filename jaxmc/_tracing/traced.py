@@ -21,6 +21,7 @@ from .._backend.modes import users_promotion
 from .._backend.precision import float_dtype, limits
 from .._backend.pytrees import pytree, static
 from .._backend.xla.rewrites import with_fast_forms
+from .._numerics.elementary import log, log1p
 from .capture import capture
 from .dependence import DRAW, union
 from .form import Form
@@ -45,7 +46,7 @@ class Traced:
 
     def __call__(self, draws: Array) -> Array:
         """The values for a batch of draws, with shape (columns, batch)."""
-        jaxpr = with_fast_forms(self.program.jaxpr)
+        jaxpr = with_fast_forms(self.program.jaxpr, {"log": log, "log1p": log1p})
 
         def one(x: Array) -> Array:
             return jax.core.eval_jaxpr(jaxpr, self.constants, x, *self.arguments)[0]

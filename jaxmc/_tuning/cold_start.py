@@ -27,7 +27,7 @@ def batch_of(pairs: int) -> int:
 
 
 def cold_start(problem: Problem, family: str, stream: Array, pairs: int, frozen: Frozen) -> WarmUp:
-    start: Any = problem.proposal
+    start: Any = problem.sampler.proposal
     places = len(start.components) if family == "mixture" else _PLACES
     modes = explore(problem, stream, ROUNDS, batch_of(pairs), places)[1]
     shares = modes.shares(0.05)

@@ -12,7 +12,9 @@ from .._backend.devices import DeviceAxis
 from .._backend.precision import limits, matmul
 from .._backend.pytrees import choose, replace
 from .._distributions.base.distribution import Distribution
-from .._engine.problem import ChunkPosition, Problem, root_weights, weigh
+from .._engine.problem import Problem
+from .._engine.sampler import ChunkPosition
+from .._engine.step import evaluation_of, root_weights, step_function, weigh
 from .._numerics.moments import Moments
 from .._numerics.regression import regress
 from .._numerics.weights import normalised
@@ -43,7 +45,7 @@ class _Batch(NamedTuple):
     outputs: Array
     """Weighted, as the regressors are."""
     regressors: Array
-    log_source: Any
+    log_sampling: Any
     n_nonfinite: Array
 
 
@@ -75,9 +77,12 @@ def descend(
     devices: DeviceAxis,
     on_step: Callable | None,
 ) -> Descent:
-    """Tune `problem.proposal`, as `defend` wraps it, and the controls without a coefficient."""
-    origin = problem.proposal
-    params = no_step(origin, frozen), jnp.zeros((problem.outputs, problem.regressors))
+    """Tune the problem's proposal, as `defend` wraps it, and the controls without a coefficient."""
+    origin = problem.sampler.proposal
+    params = (
+        no_step(origin, frozen),
+        jnp.zeros((problem.integrand.outputs, problem.integrand.regressors)),
+    )
     count = sum(leaf.size for leaf in jax.tree.leaves(params))
     optimizer = _on_plain_parameters(optimizer or default_optimizer(count, steps), params)
     averaged = max(1, round(_AVERAGED_SHARE * steps))
@@ -86,9 +91,13 @@ def descend(
         params, state, mean, chart, position = carry
         proposal = defend(take_step(origin, params[0], frozen))
         batch = _draw(
-            replace(problem, proposal=proposal), stream, position, pairs // devices.size, devices
+            problem.with_sampler(proposal=proposal),
+            stream,
+            position,
+            pairs // devices.size,
+            devices,
         )
-        if problem.regressors:
+        if problem.integrand.regressors:
             # The first batch on which the controls vary gives the coefficients their start.
             unset = jnp.all(chart.whitening == 0)
             chart = lax.cond(unset, lambda: _start_coefficients(batch, devices), lambda: chart)
@@ -122,14 +131,16 @@ def descend(
         )
 
     unset = _Coefficients(
-        params[1], jnp.zeros((problem.outputs, 1)), jnp.zeros((problem.regressors,) * 2)
+        params[1],
+        jnp.zeros((problem.integrand.outputs, 1)),
+        jnp.zeros((problem.integrand.regressors,) * 2),
     )
     carry = (
         params,
         optimizer.init(params),
         params,
         unset,
-        position_of(devices.index, pairs // devices.size),
+        position_of(devices.own_index, pairs // devices.size),
     )
     (_, _, mean, chart, _), (losses, history, bad) = lax.scan(step, carry, jnp.arange(steps))
 
@@ -169,23 +180,19 @@ def _swap_fitted(proposal: Any, fitted: Any) -> Any:
 def _draw(
     problem: Problem, stream: Array, position: Array, pairs: int, devices: DeviceAxis
 ) -> _Batch:
-    x = problem.draw_function(2 * pairs)(ChunkPosition(stream, position), pairs)
-    x = x.reshape(*problem.dist.event_shape, 2 * pairs)
-    columns, log_source = problem.evaluate(x), None
-    if problem.proposal is not None:
-        log_source = problem.proposal._density()(x)
-        log_weights = problem.dist._density()(x) - log_source
-        if problem.is_ratio:
-            columns, log_weights = (
-                jnp.where(log_weights < jnp.inf, jnp.ones_like(columns), jnp.nan),
-                jnp.log(normalised(log_weights, devices) * (2 * pairs * devices.size)),
-            )
-        columns = problem.with_baselines(weigh(columns, root_weights(log_weights)), x, log_source)
+    step = step_function(problem, evaluation_of(problem, keeps_logs=True), 2 * pairs)
+    batch = step(ChunkPosition(stream, position), pairs).flattened()
+    columns, integrand = batch.terms, problem.integrand
+    if not problem.sampler.can_draw_target and (logs := batch.log_weights) is not None:
+        # For an unnormalised target, the variance of the weights themselves is minimised.
+        ones = jnp.where(logs < jnp.inf, jnp.ones_like(batch.values), jnp.nan)
+        weights = normalised(logs, devices) * (2 * pairs * devices.size)
+        columns = weigh(ones, root_weights(jnp.log(weights)))
     # Such draws are left out of the gradient, and the result is flagged.
     finite = jnp.isfinite(columns).all(axis=0)
     columns = jnp.where(finite, columns, 0)
-    regressors = columns[problem.columns - problem.regressors :]
-    return _Batch(x, columns[: problem.outputs], regressors, log_source, devices.sum(~finite))
+    outputs, regressors = columns[: integrand.outputs], columns[integrand.first_regressor :]
+    return _Batch(batch.draws, outputs, regressors, batch.log_sampling, devices.sum(~finite))
 
 
 def _residuals(batch: _Batch, coefficients: Array) -> Array:
@@ -202,7 +209,7 @@ def _log_variance(
     # The outputs count too, so that a control which cancels them is not taken for a miss.
     scale = devices.max(jnp.maximum(abs(terms), abs(batch.outputs)))
     terms = terms / jnp.where(scale > 0, scale, 1)
-    share = 1.0 if proposal is None else jnp.exp(proposal._density()(batch.x) - batch.log_source)
+    share = 1.0 if proposal is None else jnp.exp(proposal._density()(batch.x) - batch.log_sampling)
     deviations = terms / share - devices.mean(terms, axis=1, keepdims=True)
     variance = devices.sum(share * jnp.square(deviations)) / (terms.shape[1] * devices.size - 1)
     return jnp.log(variance + limits().eps ** 2) + 2 * jnp.log(scale)
@@ -223,7 +230,7 @@ def _start_coefficients(batch: _Batch, devices: DeviceAxis) -> _Coefficients:
     known = variances > 256 * limits().eps * jnp.maximum(variances.max(), limits().eps * count)
     whitening = (directions * jnp.where(known, lax.rsqrt(variances), 0)).T / scale[outputs:]
     return _Coefficients(
-        fit.slopes, (jnp.sqrt(fit.residual_squares) * scale[:outputs])[:, None], whitening
+        fit.coefficients, (jnp.sqrt(fit.residual_squares) * scale[:outputs])[:, None], whitening
     )
 
 

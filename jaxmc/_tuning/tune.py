@@ -21,9 +21,7 @@ from .._distributions.base.distribution import Distribution
 from .._distributions.interop.as_distribution import converted
 from .._distributions.interop.foreign import Foreign
 from .._engine.build_problem import build_problem
-from .._engine.finalise import shaped_coefficients
 from .._engine.problem import Problem
-from .._engine.solve import raise_for_parameters
 from .._proposals.defensive import defend
 from .._proposals.normal_scores import NormalScores
 from .._results.advice import ADVICE
@@ -37,7 +35,7 @@ from .._tracing.traced import has_fixed_noise
 from . import cold_start
 from .descent import Optimizer, descend
 from .parameters import Frozen, resolve_frozen
-from .warm_up import ROUNDS, prior_of, warm_up
+from .warm_up import ROUNDS, nominal_of, warm_up
 
 _ADVICE = ADVICE | {
     Status.NOTHING_SEEN: (
@@ -141,13 +139,13 @@ def tune(
     problem = build_problem(
         f, dist, args, dist if proposal is None and not controls else proposal, controls
     )
-    if problem.is_ratio and controls:
+    if not problem.sampler.can_draw_target and controls:
         raise ValueError(
             "`tune` fits no `controls` for an unnormalised target. Give them to `estimate` alone, "
             "which fits their coefficients."
         )
-    frozen_leaves, frozen_controls = resolve_frozen(frozen, problem.proposal, len(controls))
-    pairs_of_controls = zip(problem.controls, frozen_controls, strict=True)
+    frozen_leaves, frozen_controls = resolve_frozen(frozen, problem.sampler.proposal, len(controls))
+    pairs_of_controls = zip(problem.integrand.controls, frozen_controls, strict=True)
     free = tuple(c if fixed else replace(c, coefficient=None) for c, fixed in pairs_of_controls)
     if all(frozen_leaves) and all(frozen_controls):
         raise ValueError(
@@ -162,7 +160,7 @@ def tune(
         )
         _open_bars[:] = [bar]
         tuned, coefficients, n_nonfinite = _compiled(
-            replace(problem, controls=free), key_data, settings=settings
+            problem.with_integrand(controls=free), key_data, settings=settings
         )
         if bar.is_shown:
             jax.effects_barrier()
@@ -171,7 +169,8 @@ def tune(
         wrapped = {name: replace(proposal, scores=law, _family=None) for name, law in laws.items()}
         tuned = replace(tuned, **wrapped)
     if not is_traced(tuned) and (status := int(tuned.status)):
-        raise_for_parameters(problem, status)
+        if status & Status.INVALID_PARAMETER:
+            problem.sampler.raise_if_invalid()
         warn(status, _ADVICE, n_nonfinite=int(n_nonfinite))
     fitted = tuned.fitted.original if isinstance(tuned.fitted, Foreign) else tuned.fitted
     results = zip(controls, coefficients, frozen_controls, strict=True)
@@ -194,25 +193,25 @@ def _tune(
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem = jax.tree.map(lax.stop_gradient, problem)
     stream = stream_of(key_data)
-    valid, reach, lost, spent = problem.is_valid(), jnp.ones(()), jnp.array(False), 0
+    valid, reach, lost, spent = problem.sampler.is_valid(), jnp.ones(()), jnp.array(False), 0
     if family is not None:
         fitted, reach = cold_start.cold_start(
             problem, family, derive(stream, Label.COLD_START), pairs, frozen
         )
         problem, spent = (
-            replace(problem, proposal=fitted),
+            problem.with_sampler(proposal=fitted),
             cold_start.ROUNDS * cold_start.batch_of(pairs),
         )
-    elif not all(frozen) and problem.source._takes_long_steps:
+    elif not all(frozen) and problem.sampler.sampling_distribution._takes_long_steps:
         (fitted, reach), lost = warm_up(
             problem, derive(stream, Label.WARM_UP), pairs, frozen, devices
         )
-        problem, spent = replace(problem, proposal=fitted), 2 * pairs * ROUNDS
-    if problem.is_ratio:
-        reach = jnp.asarray(1 + 3 / math.prod(problem.dist.event_shape) ** 0.5)
+        problem, spent = problem.with_sampler(proposal=fitted), 2 * pairs * ROUNDS
+    if not problem.sampler.can_draw_target:
+        reach = jnp.asarray(1 + 3 / math.prod(problem.sampler.nominal.event_shape) ** 0.5)
 
     def defended(fitted: Distribution | None) -> Distribution | None:
-        return fitted and defend(fitted, prior_of(problem), reach, defensive)
+        return fitted and defend(fitted, nominal_of(problem), reach, defensive)
 
     on_step = functools.partial(_show_step, steps) if settings.is_shown else None
     descent = descend(
@@ -242,7 +241,7 @@ def _tune(
         n=spent + 2 * pairs * steps,
         status=jnp.where(valid, status_from(flags), int(Status.INVALID_PARAMETER)),
     )
-    return tuned, shaped_coefficients(problem, descent.coefficients), descent.n_nonfinite
+    return tuned, problem.integrand.shaped_coefficients(descent.coefficients), descent.n_nonfinite
 
 
 @functools.partial(jit_for_cpu, static_argnames=("settings",))

@@ -17,9 +17,10 @@ from .._backend.pytrees import choose
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
 from .._engine.problem import Problem
+from .._engine.step import evaluation_of
 from .._numerics.weights import normalised, tempered_weights
 from .._proposals.defensive import defend, reach_of
-from .._streams.stream import advance, independent_points, position_of
+from .._streams.stream import SMALLEST_TAIL, advance, independent_points, position_of
 from .parameters import Frozen, no_step, take_step
 
 ROUNDS = 28
@@ -40,7 +41,7 @@ class _Draws(NamedTuple):
     x: Array
     log_mass: Array
     """Log weights towards |f| times the target; -inf for a miss."""
-    log_source: Array
+    log_sampling: Array
 
 
 class _Found(NamedTuple):
@@ -84,7 +85,7 @@ def warm_up(
         )
         refit = WarmUp(
             _fit(fitted, draws, weights, frozen, devices),
-            reach_of(draws.x, weights, prior_of(problem), devices),
+            reach_of(draws.x, weights, nominal_of(problem), devices),
         )
         return _State(
             choose(ready, refit, state.result),
@@ -101,12 +102,12 @@ def warm_up(
         ), None
 
     nothing = jnp.full(2 * own, -jnp.inf, float)
-    kept = _Draws(jnp.zeros((*problem.dist.event_shape, 2 * own)), nothing, nothing)
+    kept = _Draws(jnp.zeros((*problem.sampler.nominal.event_shape, 2 * own)), nothing, nothing)
     found = _Found(kept.x, jnp.zeros(2 * own), jnp.ones(()))
-    first = WarmUp(problem.source, jnp.ones(()))
+    first = WarmUp(problem.sampler.sampling_distribution, jnp.ones(()))
     state = _State(
         first,
-        position_of(devices.index, own),
+        position_of(devices.own_index, own),
         kept,
         jnp.zeros(()),
         jnp.int32(_PATIENCE),
@@ -114,7 +115,7 @@ def warm_up(
         kept,
     )
     state = lax.scan(round_, state, length=ROUNDS)[0]
-    return state.result, _has_lost_a_region(state, prior_of(problem), devices)
+    return state.result, _has_lost_a_region(state, nominal_of(problem), devices)
 
 
 def _has_lost_a_region(state: _State, target: Distribution, devices: DeviceAxis) -> Array:
@@ -141,20 +142,23 @@ def _draw(
     position: Array,
     pairs: int,
 ) -> _Draws:
-    source = defend(fitted, prior_of(problem), reach, _DEFENSIVE_SHARE)
-    points = independent_points(stream, position, source._point_dimension, pairs)
+    proposal = defend(fitted, nominal_of(problem), reach, _DEFENSIVE_SHARE)
+    points = independent_points(stream, position, proposal._point_dimension, pairs)
     # Raising each tail to a power also reaches the ends of a bounded support, as widening cannot.
     power, log_tails = jnp.minimum(widening, _LARGEST_STRETCH), jnp.log(2 * abs(points))
-    stretched = jnp.sign(points) * jnp.maximum(jnp.exp(power * log_tails) / 2, 2.0**-64)
+    stretched = jnp.sign(points) * jnp.maximum(jnp.exp(power * log_tails) / 2, SMALLEST_TAIL)
     log_stretch = jnp.sum((1 - power) * log_tails - jnp.log(power), axis=0).ravel()
 
-    sampler = source._sampler(2 * pairs)
+    sampler = proposal._sampler(2 * pairs)
     x = fusion_barrier(sampler, jnp.where(power == 1, points, stretched))
-    x = x.reshape(*source.event_shape, 2 * pairs)
-    log_source = source._density()(x) + log_stretch
-    size = 1 if problem.is_ratio else jnp.max(abs(problem.evaluate(x)[: problem.outputs]), axis=0)
-    log_mass = jnp.log(size) + problem.dist._density()(x) - log_source
-    return _Draws(x, jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf), log_source)
+    x = x.reshape(*proposal.event_shape, 2 * pairs)
+    batch = evaluation_of(problem.with_sampler(proposal=proposal), keeps_logs=True)(x)
+    assert batch.log_target is not None and batch.log_sampling is not None
+    log_sampling = batch.log_sampling + log_stretch
+    outputs = batch.values[: problem.integrand.outputs]
+    size = jnp.max(abs(outputs), axis=0) if problem.sampler.can_draw_target else 1
+    log_mass = jnp.log(size) + batch.log_target - log_sampling
+    return _Draws(x, jnp.where(jnp.isfinite(log_mass), log_mass, -jnp.inf), log_sampling)
 
 
 def _fit(
@@ -164,7 +168,7 @@ def _fit(
     log_fitted = fitted._density()(draws.x)
     # A few draws' worth of the present fit keep a handful of hits from collapsing it.
     prior = (1 + sum(x.size for x in no_step(fitted, frozen))) / 8 * devices.sum(weights**2)
-    weights = weights + prior * normalised(log_fitted - draws.log_source, devices)
+    weights = weights + prior * normalised(log_fitted - draws.log_sampling, devices)
     weights = normalised(jnp.where(log_fitted > -jnp.inf, jnp.log(weights), -jnp.inf), devices)
     x = jnp.where(weights > 0, draws.x, draws.x[..., jnp.argmax(weights), None])
 
@@ -179,6 +183,7 @@ def _fit(
     return lax.fori_loop(0, _FITTING_STEPS, improve, fitted)
 
 
-def prior_of(problem: Problem) -> Distribution:
+def nominal_of(problem: Problem) -> Distribution:
     """The target; or, if that cannot be drawn from, the proposal as it now stands."""
-    return problem.source if problem.is_ratio else problem.dist
+    sampler = problem.sampler
+    return sampler.nominal if sampler.can_draw_target else sampler.sampling_distribution

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,21 +12,31 @@ from jax import Array, lax
 
 from .._backend.precision import limits, matmul
 from .._backend.pytrees import replace
+from .._backend.xla.chunks import usual_chunk
 from .._controls.base import BaseControl
-from .._distributions.base.distribution import coarseness
-from .._engine.build_problem import build_problem
-from .._engine.derivatives.continuity import judge_derivatives, with_verdict
-from .._engine.diagnostics.flags import FEWEST_CONTRIBUTORS, is_heavy, is_too_coarse, unseen
-from .._engine.finalise import shaped_coefficients
-from .._engine.plan import usual_chunk
+from .._distributions.base.diagnosable import coarseness
+from .._engine.build_problem import build_stored_problem
+from .._engine.derivatives.continuity import check_derivatives, with_checked_derivatives
+from .._engine.diagnostics.flags import is_off_its_mean, is_unseen
+from .._engine.diagnostics.rounding import is_too_coarse
+from .._engine.diagnostics.tails import (
+    FEWEST_CONTRIBUTORS,
+    RESIDUAL_LENIENCE,
+    ROUNDING_NOISE,
+    is_heavy,
+)
+from .._engine.integrand import Integrand
 from .._engine.problem import Problem
-from .._engine.solve import report
+from .._engine.step import evaluation_of
 from .._engine.stored_draws import StoredDraws
 from .._numerics.extremes import Extremes, Tail, describe_tail
-from .._numerics.moments import moments_by_centring
-from .._numerics.regression import CONSTANT, regress
+from .._numerics.moments import Moments, moments_by_centring
+from .._numerics.regression import Fit
+from .._points.error_models import IndependentDraws
 from .._results.advice import ADVICE
+from .._results.builder import estimate_from_columns
 from .._results.estimate import Estimate
+from .._results.reporting import report
 from .._results.status import Status, status_from
 from .._tracing.form import form_of
 from .._tracing.public import public
@@ -34,8 +44,18 @@ from .._tracing.traced import has_fixed_noise
 from ._mixing import distances_from_zero, effective_sample_size, r_hat
 from ._sample import Chains
 
-_HIGHEST_R_HAT, _LOWEST_ESS = 1.05, 100
-_FEWEST_DRAWS, _MOST_RUNS, _WRONG_MEAN_ERRORS = 8, 2048, 6
+# Chains disagree from this R-hat on. The 1.01 of Vehtari and others flags too many sound runs.
+_HIGHEST_R_HAT = 1.05
+# Below this, the effective sample size is itself too rough to give an error bar.
+_LOWEST_ESS = 100
+# Each half of a chain needs a few pairs of lags.
+_FEWEST_DRAWS = 8
+# The tail is fitted to the extremes of at most so many runs of draws, of at least this length.
+_MOST_RUNS = 2048
+_SHORTEST_RUN = 4
+# However many coefficients are fitted, the error grows by no more than one over this.
+_LEAST_SHARE_LEFT = 0.01
+# These flags of `sample` mean that the chains follow another law, so an estimate keeps them.
 _WRONG_LAW = int(
     Status.INVALID_PARAMETER | Status.WRONG_CHANGE | Status.COARSE_DRAWS | Status.FIXED_KEY
 )
@@ -67,19 +87,18 @@ def estimate(
         args: A tuple of further arguments for `f`.
         controls: Control variates. A `Stein` control needs its `target`.
     """
-    record, chains = _as_record(draws.draws if isinstance(draws, Chains) else draws)
-    problem = build_problem(f, record, args, controls=controls)
-    if record.draws.shape[1] < 2 * problem.regressors:
-        raise ValueError(
-            f"`draws` are too few to fit {problem.regressors} coefficients. Draw more."
-        )
+    stored, chains = _as_stored(draws.draws if isinstance(draws, Chains) else draws)
+    problem = build_stored_problem(f, stored, args, controls)
+    regressors = problem.integrand.regressors
+    if stored.draws.shape[1] < 2 * regressors:
+        raise ValueError(f"`draws` are too few to fit {regressors} coefficients. Draw more.")
     result = _estimate(problem, chains)
     if isinstance(draws, Chains):
         result = replace(result, status=result.status | draws.status & _WRONG_LAW)
     return report(result, advice=_ADVICE)
 
 
-def _as_record(draws: Any) -> tuple[StoredDraws, int]:
+def _as_stored(draws: Any) -> tuple[StoredDraws, int]:
     leaves = jax.tree.leaves(draws)
     sizes = {np.shape(leaf)[:2] for leaf in leaves}
     (chains, length, *_) = (*next(iter(sizes), ()), 0, 0)
@@ -96,79 +115,107 @@ def _as_record(draws: Any) -> tuple[StoredDraws, int]:
     ), chains
 
 
+class _Series(NamedTuple):
+    """Each column along the chains, less what the fitted controls explain of it."""
+
+    scaled: Array
+    """Centred, and in units of the moments' scale."""
+    squares: Array
+    ess: Array
+    errors: Array
+    """The standard error of each column's mean."""
+
+
 @functools.partial(jax.jit, static_argnums=1)
 def _estimate(problem: Problem, chains: int) -> Estimate:
-    record: Any = problem.dist
-    outputs, layout, n = problem.outputs, problem.f.layout, record.draws.shape[1]
-    columns = _evaluate(problem, record.draws)
+    stored: Any = problem.sampler.target
+    integrand, n = problem.integrand, stored.draws.shape[1]
+    outputs, layout = integrand.outputs, integrand.layout
+    columns = _evaluate(problem, stored.draws)
     fixed = lax.stop_gradient(columns)
-    block, ends = columns[:, None], (fixed.min(axis=1), fixed.max(axis=1))
+    ends = fixed.min(axis=1), fixed.max(axis=1)
     moments = moments_by_centring(
-        block, jnp.array(True), jnp.array(float(n)), *ends, problem.regressors
+        columns[:, None], jnp.array(True), jnp.array(float(n)), *ends, integrand.regressors
     )
-    known = jnp.concatenate([jnp.zeros(outputs), *(c.mean for c in problem.given + problem.fitted)])
-    offsets = (moments.mean - known) + moments.mean_error
-    first_fitted = len(known) - problem.regressors
-    fit = regress(moments, outputs, float(n), known[first_fitted:])
-    value = offsets[:outputs] - jnp.sum(fit.slopes * offsets[first_fitted:], axis=1)
-    for control in problem.given:
-        value = value + control.times(control.mean[:, None])[:, 0]
+    offsets, fit = integrand.offsets(moments), integrand.fit_on_draws(moments, float(n))
+    value = integrand.controlled_means(offsets, fit.coefficients)
 
     moments, fit = lax.stop_gradient((moments, fit))
-    centred = (fixed - moments.mean[:, None]) - moments.mean_error[:, None]
-    left = centred.at[:outputs].add(-matmul(fit.slopes, centred[first_fitted:]))
-    scaled = left / moments.scale[:, None]
-    ess = lax.map(effective_sample_size, scaled.reshape(len(left), chains, -1))
-    squares = jnp.sum(scaled * scaled, axis=1)
-    squares = squares.at[:outputs].max(jnp.where(fit.is_exact, fit.residual_squares, 0))
-    errors = moments.scale * jnp.sqrt(squares / (n - 1) / ess)
+    series = _series(integrand, fixed, moments, fit, chains)
+    ess = series.ess[:outputs]
     # Each coefficient takes up about one independent draw.
-    used_up = fit.rank / ess[:outputs]
-    stderr = errors[:outputs] / jnp.maximum(1 - used_up, 0.01)
+    stderr = series.errors[:outputs] / jnp.maximum(1 - fit.rank / ess, _LEAST_SHARE_LEFT)
     r_hats = lax.map(r_hat, fixed[:outputs].reshape(outputs, chains, -1))
 
-    tail = _tail(scaled[:outputs])
-    share = jnp.square(tail.largest) / squares[:outputs] / (6 if problem.controls else 1)
-    varies = (tail.largest > 256 * limits().eps) & ~fit.is_exact
-    halves = record.draws.reshape(len(record.draws), chains, -1)[..., -(n // chains // 2) :]
+    tail = _tail(series.scaled[:outputs])
     n_nonfinite = jnp.sum(~jnp.isfinite(fixed).all(axis=0), dtype=jnp.int32)
-    allowed = _WRONG_MEAN_ERRORS * errors + CONSTANT * limits().eps * abs(moments.mean)
-    flags = {
+    is_off = is_off_its_mean(offsets, series.errors, moments.mean, IndependentDraws())
+    flags = _flags_of_tail(integrand, tail, series, fit) | {
         Status.NONFINITE: n_nonfinite > 0,
-        Status.NOTHING_SEEN: unseen(problem, moments.mean[:outputs], moments.products[0, :outputs]),
-        Status.FEW_DRAWS: varies & (tail.contributors < min(FEWEST_CONTRIBUTORS, n / 40)),
-        Status.HEAVY_TAIL: varies & is_heavy(tail.shape, tail.size, share),
-        Status.CONTROL_MEAN: (abs(offsets) > allowed)[outputs:],
-        Status.LOW_ESS: (ess[:outputs] - 2 * fit.rank < _LOWEST_ESS) & ~fit.is_exact,
-        Status.STUCK: jnp.all(halves == halves[..., :1], axis=(0, 2)),
+        Status.NOTHING_SEEN: is_unseen(layout, moments.mean, moments.products[0]),
+        Status.CONTROL_MEAN: is_off[outputs:],
+        Status.LOW_ESS: (ess - 2 * fit.rank < _LOWEST_ESS) & ~fit.is_exact,
+        Status.STUCK: _is_stuck(stored, chains),
         Status.NOT_MIXED: r_hats > _HIGHEST_R_HAT,
-        Status.COARSE_DRAWS: is_too_coarse(_coarseness(record, chains), jnp.nanmax(ess)),
+        Status.COARSE_DRAWS: is_too_coarse(_coarseness(stored, chains), jnp.nanmax(series.ess)),
         Status.FIXED_KEY: has_fixed_noise(problem),
     }
-    is_frequency = layout.mark("b") & (not problem.controls)
-    bounds = jnp.where(is_frequency, 0, -jnp.inf), jnp.where(is_frequency, 1, jnp.inf)
-    estimate = Estimate(
-        value=layout.unflatten(value),
-        stderr=layout.unflatten(stderr, jnp.hypot),
-        variance=layout.unflatten(n * stderr * stderr, jnp.add),
-        n=n,
+    is_frequency = layout.mark("b") & (not integrand.controls)
+    estimate = estimate_from_columns(
+        layout,
+        value,
+        stderr,
+        n,
+        pareto_k=tail.shape,
+        limits=(jnp.where(is_frequency, 0, -jnp.inf), jnp.where(is_frequency, 1, jnp.inf)),
         status=status_from(flags),
         n_nonfinite=n_nonfinite,
-        pareto_k=layout.unflatten(tail.shape, jnp.maximum),
-        ess=layout.unflatten(ess[:outputs], jnp.minimum),
+        ess=layout.unflatten(ess, jnp.minimum),
         r_hat=layout.unflatten(r_hats, jnp.maximum),
-        coefficients=shaped_coefficients(problem, fit.slopes),
-        _limits=tuple(layout.unflatten(x, lambda real, _: real) for x in bounds),
+        coefficients=integrand.shaped_coefficients(fit.coefficients),
     )
-    return with_verdict(
-        estimate, problem, judge_derivatives(replace(problem, gradient="pathwise"), n)
-    )
+    return with_checked_derivatives(estimate, problem, check_derivatives(problem, n))
 
 
-def _coarseness(record: StoredDraws, chains: int) -> Array:
-    """Of the real numbers that vary. Each chain may lie in a narrow mode of its own."""
-    draws = lax.stop_gradient(record.draws).reshape(len(record.draws), chains, -1)
-    is_real = record.form.continuous_numbers.reshape(-1, 1)
+def _series(
+    integrand: Integrand, columns: Array, moments: Moments, fit: Fit, chains: int
+) -> _Series:
+    outputs, n = integrand.outputs, columns.shape[1]
+    centred = (columns - moments.mean[:, None]) - moments.mean_error[:, None]
+    explained = matmul(fit.coefficients, centred[integrand.first_regressor :])
+    scaled = centred.at[:outputs].add(-explained) / moments.scale[:, None]
+    ess = lax.map(effective_sample_size, scaled.reshape(len(scaled), chains, -1))
+    squares = jnp.sum(scaled * scaled, axis=1)
+    squares = squares.at[:outputs].max(jnp.where(fit.is_exact, fit.residual_squares, 0))
+    return _Series(scaled, squares, ess, moments.scale * jnp.sqrt(squares / (n - 1) / ess))
+
+
+def _flags_of_tail(
+    integrand: Integrand, tail: Tail, series: _Series, fit: Fit
+) -> dict[Status, Any]:
+    lenience = RESIDUAL_LENIENCE if integrand.controls else 1
+    largest_share = jnp.square(tail.largest) / series.squares[: integrand.outputs] / lenience
+    varies = (tail.largest > ROUNDING_NOISE * limits().eps) & ~fit.is_exact
+    # Short chains are only asked for a tenth of their runs.
+    runs = series.scaled.shape[1] / _SHORTEST_RUN
+    fewest = min(FEWEST_CONTRIBUTORS, runs / FEWEST_CONTRIBUTORS)
+    return {
+        Status.FEW_DRAWS: varies & (tail.contributors < fewest),
+        Status.HEAVY_TAIL: varies & is_heavy(tail, largest_share),
+    }
+
+
+def _is_stuck(stored: StoredDraws, chains: int) -> Array:
+    """For each chain, whether it stood still in its whole second half."""
+    paths = stored.draws.reshape(len(stored.draws), chains, -1)
+    halves = paths[..., -(paths.shape[-1] // 2) :]
+    return jnp.all(halves == halves[..., :1], axis=(0, 2))
+
+
+def _coarseness(stored: StoredDraws, chains: int) -> Array:
+    """The coarseness of the real numbers that vary, in each chain's own mode."""
+    draws = lax.stop_gradient(stored.draws).reshape(len(stored.draws), chains, -1)
+    is_real = stored.form.continuous_numbers.reshape(-1, 1)
     places = distances_from_zero(jnp.moveaxis(draws, -1, 0))
     return coarseness(jnp.where(is_real & (places < jnp.inf), places, 0))
 
@@ -178,14 +225,14 @@ def _evaluate(problem: Problem, draws: Array) -> Array:
     count = draws.shape[1]
     chunks = -(-count // usual_chunk(problem.footprint))
     padded = jnp.pad(draws, ((0, 0), (0, -count % chunks)), mode="edge")
-    pieces = jnp.moveaxis(padded.reshape(*problem.dist.event_shape, chunks, -1), -2, 0)
-    columns = jnp.moveaxis(lax.map(problem.evaluate, pieces), 0, 1).reshape(problem.values, -1)
-    return jnp.where(jnp.isnan(draws).any(axis=0), jnp.nan, columns[:, :count])
+    pieces = jnp.moveaxis(padded.reshape(len(draws), chunks, -1), 1, 0)
+    values = lax.map(lambda piece: evaluation_of(problem)(piece).values, pieces)
+    return jnp.moveaxis(values, 0, 1).reshape(problem.columns, -1)[:, :count]
 
 
 def _tail(series: Array) -> Tail:
     """Each lane is a run of consecutive draws, so that one excursion counts about once."""
-    length = max(math.ceil(series.shape[1] / _MOST_RUNS), 4)
+    length = max(math.ceil(series.shape[1] / _MOST_RUNS), _SHORTEST_RUN)
     runs = series[:, : series.shape[1] // length * length].reshape(len(series), 1, -1, length)
     return describe_tail(
         Extremes(runs.min(axis=-1), runs.max(axis=-1)), jnp.zeros(len(series)), series.shape[1]

@@ -13,7 +13,7 @@ from .._backend.precision import in_working_precision
 from .._backend.pytrees import choose, same_structure
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
-from .._engine.diagnostics.flags import is_rough_density
+from .._engine.diagnostics.rounding import is_rough_density
 from .._numerics.elementary import log_of_point
 from .._results.status import Status
 from .._streams.labels import Label, Role
@@ -100,9 +100,10 @@ def ignores_its_key(move: Closure) -> dict[Status, Any]:
     return {Status.FIXED_KEY: move.program.flow.has_fixed_noise}
 
 
-def either(*flags: dict[Status, Any]) -> dict[Status, Any]:
-    flags = {flag for own in flags for flag in own}
-    return {flag: jnp.array([jnp.any(own.get(flag, False)) for own in flags]) for flag in flags}
+def either(*findings: dict[Status, Any]) -> dict[Status, Any]:
+    """The flags that are set in any of the findings."""
+    flags = {flag for own in findings for flag in own}
+    return {flag: jnp.array([jnp.any(own.get(flag, False)) for own in findings]) for flag in flags}
 
 
 @with_usual_promotion_in_methods

@@ -66,3 +66,10 @@ def _map_groups(member: Callable, size: int, room: int, batched: list[bool], *ar
         members,
     )
     return jax.tree.map(lambda x: x.reshape(members.size, *x.shape[2:])[:size], results)
+
+
+def zeros_unless(is_needed: Array | bool, compute: Callable[[], Array], size: int) -> Array:
+    """`compute()` where it is needed, and otherwise zeros. It runs only if some member needs it."""
+    return lax.cond(
+        any_in_batch(is_needed), lambda: jnp.where(is_needed, compute(), 0), lambda: jnp.zeros(size)
+    )

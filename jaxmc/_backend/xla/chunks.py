@@ -5,9 +5,21 @@ import os
 import jax
 
 from ..precision import float_dtype
+from .reductions import LONGEST_WRITTEN_OUT
 
-_BYTES_PER_CORE, _MOST_CORES = 2**20, 16
+# A chunk should stay in each core's second-level cache. Past 16 cores, XLA gains little.
+_BYTES_PER_CORE = 2**20
+_MOST_CORES = 16
+# An accelerator needs far more work to pay for starting a kernel.
 _ACCELERATOR_BYTES = 2**26
+# Under vmap a chunk shrinks to no less than this, and the batch is cut into groups instead.
+_FEWEST_NUMBERS = 2**14
+# A shorter chunk would waste the vector units, so a large draw's chunk may leave the cache.
+_FEWEST_DRAWS = 128
+# But it never holds more numbers than this.
+_MOST_NUMBERS = 2**25
+# In jaxlib 0.10, sums within each draw of a larger batch run several times slower.
+_MOST_LONG_DRAWS = 2**14
 
 
 def numbers_at_once() -> int:
@@ -16,3 +28,12 @@ def numbers_at_once() -> int:
         return _ACCELERATOR_BYTES // float_dtype().itemsize
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return _BYTES_PER_CORE * min(cores or 1, _MOST_CORES) // float_dtype().itemsize
+
+
+def usual_chunk(footprint: int, batch_size: int = 1) -> int:
+    """How many draws of `footprint` numbers each to hold at once, for one member of a vmap."""
+    numbers = max(numbers_at_once() // max(batch_size, 1), _FEWEST_NUMBERS)
+    size = max(numbers // footprint, min(_FEWEST_DRAWS, _MOST_NUMBERS // footprint), 2)
+    if footprint > LONGEST_WRITTEN_OUT and jax.default_backend() == "cpu":
+        return min(size, _MOST_LONG_DRAWS)
+    return size

@@ -33,3 +33,15 @@ def fusion_barrier(compute: Callable[..., T], *operands: Any) -> T:
     )
     restored = [result.reshape(leaf.shape) for result, leaf in zip(results, leaves, strict=True)]
     return jax.tree.unflatten(jax.tree.structure(shapes), restored)
+
+
+def keep_rounded(x: Array) -> Array:
+    """The same value. XLA cannot simplify across it, as it would take 1 - (1 - p) for p."""
+    return lax.optimization_barrier(x)
+
+
+def by_platform(
+    x: Array, cpu: Callable[[Array], Array], default: Callable[[Array], Array]
+) -> Array:
+    """A function of `x` in the form that is fastest on the CPU, and in its usual form elsewhere."""
+    return lax.platform_dependent(x, cpu=cpu, default=default)

@@ -7,15 +7,14 @@ out. None of these is less accurate than what it replaces.
 """
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.extend.core import Jaxpr
 
-from ..._numerics.elementary import log, log1p
-from ..._tracing.jaxprs import is_inexact
 from .reductions import reduce_entries
 
 _CUMULATIVE = {"cumsum": (lax.add, 0, lax.cumsum), "cumprod": (lax.mul, 1, lax.cumprod)}
@@ -25,21 +24,23 @@ _REDUCTIONS = {
     "reduce_max": (lax.max, lax.reduce_max),
     "reduce_min": (lax.min, lax.reduce_min),
 }
-_LOGARITHMS = {"log": log, "log1p": log1p}
 # A longer path leaves few draws in a chunk, and gains accuracy from XLA's tree of sums.
 _LONGEST_LOOP = 1024
 # XLA too adds this many numbers one after another.
 _LONGEST_PLAIN_SUM = 16
 
 
-def with_fast_forms(jaxpr: Any) -> Any:
-    """The same jaxpr, with those operations replaced in it and in its jit calls."""
-    equations = [_rewritten(equation) for equation in jaxpr.eqns]
+def with_fast_forms(jaxpr: Jaxpr, logarithms: Mapping[str, Callable]) -> Jaxpr:
+    """The same jaxpr, with those operations replaced in it and in its jit calls.
+
+    `logarithms` has the vectorised form of each logarithm, by the name of its primitive.
+    """
+    equations = [_rewritten(equation, logarithms) for equation in jaxpr.eqns]
     unchanged = all(new is old for new, old in zip(equations, jaxpr.eqns, strict=True))
     return jaxpr if unchanged else jaxpr.replace(eqns=equations)
 
 
-def _rewritten(equation: Any) -> Any:
+def _rewritten(equation: Any, logarithms: Mapping[str, Callable]) -> Any:
     name, parameters = equation.primitive.name, equation.params
     if name != "jit" and any(map(_is_short_float, equation.invars)):
         return equation
@@ -51,18 +52,19 @@ def _rewritten(equation: Any) -> Any:
     if name in _REDUCTIONS:
         reduce = functools.partial(reduce_entries, *_REDUCTIONS[name], axes=parameters["axes"])
         return _as_call(equation, reduce)
-    if name in _LOGARITHMS and equation.invars[0].aval.dtype == jnp.float64:
-        return _as_call(equation, _LOGARITHMS[name])
+    if name in logarithms and equation.invars[0].aval.dtype == jnp.float64:
+        return _as_call(equation, logarithms[name])
     if name == "jit":
         called = parameters["jaxpr"]
-        if (inner := with_fast_forms(called.jaxpr)) is not called.jaxpr:
+        if (inner := with_fast_forms(called.jaxpr, logarithms)) is not called.jaxpr:
             return _as_call(equation, functools.partial(jax.core.eval_jaxpr, inner, called.consts))
     return equation
 
 
 def _is_short_float(variable: Any) -> bool:
     """XLA keeps more digits than such a type has, which a rewrite would round away."""
-    return is_inexact(variable) and variable.aval.dtype.itemsize < 4
+    dtype = getattr(variable.aval, "dtype", bool)
+    return jnp.issubdtype(dtype, jnp.inexact) and variable.aval.dtype.itemsize < 4
 
 
 def _as_call(equation: Any, function: Callable) -> Any:

@@ -12,7 +12,9 @@ from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import replace
 from ..._backend.xla.reductions import sum_entries
-from .distribution import BatchFunction, Distribution, Underflow, coarseness
+from .diagnosable import Underflow, coarseness
+from .distribution import Distribution
+from .drawable import BatchFunction
 from .univariate import Univariate
 
 

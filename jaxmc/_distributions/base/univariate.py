@@ -19,8 +19,18 @@ from ..._backend.xla.compiling import jit_for_cpu
 from ..._backend.xla.reductions import sum_entries, sum_first
 from ..._numerics.elementary import log, log_complement, log_of_point
 from ..._numerics.roots import solve_increasing
-from ..._streams.stream import fold, in_order, independent_points, key_data_of, start, stream_of
-from .distribution import BatchFunction, Distribution, Parameter
+from ..._streams.stream import (
+    SMALLEST_TAIL,
+    fold,
+    in_order,
+    independent_points,
+    key_data_of,
+    start,
+    stream_of,
+)
+from .distribution import Distribution
+from .drawable import BatchFunction
+from .parameters import Parameter
 
 
 class Univariate(Distribution):
@@ -135,6 +145,8 @@ class Univariate(Distribution):
     def _inner_value(self) -> Array:
         """A value at which the formulas are harmless. It stands in for one outside the support,
         whose NaN would reach the gradient."""
+        low: Any
+        high: Any
         low, high = self._support()
         above, below = low + 1 + abs(low), high - 1 - abs(high)
         one_sided = jnp.where(low > -np.inf, above, jnp.where(high < np.inf, below, 0))
@@ -247,7 +259,7 @@ def _order_statistics(distribution: Univariate, key_data: Array, n: int) -> Arra
     # Sums from both ends keep both tails exact.
     below, above = lax.cumsum(gaps, 1)[:, :-1], lax.cumsum(gaps, 1, reverse=True)[:, 1:]
     points = jnp.where(below < above, below, -above) / (below + above)
-    points = jnp.sign(points) * jnp.maximum(abs(points), 2.0**-64)
+    points = jnp.sign(points) * jnp.maximum(abs(points), SMALLEST_TAIL)
     draws = jnp.moveaxis(distribution._inverse(n)(points[:, None])[..., 0, :], -1, 0)
     # Rounding may swap neighbours that are a float or two apart.
     fixed = lax.stop_gradient(draws)

@@ -13,7 +13,10 @@ from ..._backend.pytrees import pytree, replace, static
 from ..._numerics.elementary import log, step_towards
 from ..._tracing.form import Form
 from ..base.constraints import BOUND, POSITIVE_BOUND
-from ..base.distribution import BatchFunction, Distribution, Parameter, Underflow, coarseness
+from ..base.diagnosable import Underflow, coarseness
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from ..base.univariate import Univariate
 
 

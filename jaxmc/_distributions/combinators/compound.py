@@ -12,7 +12,8 @@ from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace
-from ..base.distribution import BatchFunction, Distribution, check_distribution
+from ..base.distribution import Distribution, check_distribution
+from ..base.drawable import BatchFunction
 from ..base.sampling import flat_batch
 
 

@@ -19,14 +19,10 @@ from ..._numerics.covariance import covariance_root, is_singular
 from ..._streams.normals import normal_point
 from ..._tracing.form import Form
 from ..base.constraints import COVARIANCE
-from ..base.distribution import (
-    BatchFunction,
-    Distribution,
-    Parameter,
-    Requirement,
-    Underflow,
-    check_distribution,
-)
+from ..base.diagnosable import Underflow
+from ..base.distribution import Distribution, check_distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter, Requirement
 from ..base.univariate import Univariate
 from ..families.common.elliptical import correlated_normals
 from ..families.multivariate_normal import MultivariateNormal

@@ -12,13 +12,10 @@ from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log
 from ..._tracing.form import Entry, Form
 from ..base.constraints import WEIGHTS, shift_weights
-from ..base.distribution import (
-    BatchFunction,
-    Distribution,
-    Parameter,
-    Underflow,
-    check_distribution,
-)
+from ..base.diagnosable import Underflow
+from ..base.distribution import Distribution, check_distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from ..base.univariate import Univariate, both_log_tails, solve_quantile
 
 

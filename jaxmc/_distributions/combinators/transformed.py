@@ -14,7 +14,9 @@ from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
 from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace
-from ..base.distribution import BatchFunction, Distribution, Requirement, check_distribution
+from ..base.distribution import Distribution, check_distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Requirement
 from ..base.sampling import flat_batch
 
 

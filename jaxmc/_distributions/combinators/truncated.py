@@ -14,9 +14,12 @@ from ..._backend.autodiff import clip_value
 from ..._backend.precision import by_precision, limits
 from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log, log_add, log_subtract, step_towards
+from ..._streams.stream import SMALLEST_TAIL
 from ..._tracing.form import Form
 from ..base.constraints import OPEN_BOUND
-from ..base.distribution import Distribution, Parameter, Requirement, Underflow, coarseness
+from ..base.diagnosable import Underflow, coarseness
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter, Requirement
 from ..base.univariate import Univariate, both_log_tails
 
 _MOST_SUMMED_COUNTS = 8192
@@ -198,7 +201,9 @@ class Truncated(Univariate):
             fresh = (jnp.diff(values, prepend=-jnp.inf) > 0).reshape(-1, *spread)
             k, few = values.reshape(-1, *spread), jnp.array(True)
         else:
-            first, last = self._quantile(jnp.array([2.0**-64, -(2.0**-64)]).reshape(2, *spread))
+            first, last = self._quantile(
+                jnp.array([SMALLEST_TAIL, -SMALLEST_TAIL]).reshape(2, *spread)
+            )
             k = first + jnp.arange(_MOST_SUMMED_COUNTS).reshape(-1, *spread)
             fresh, few = jnp.array(True), last - first < _MOST_SUMMED_COUNTS
         masses = jnp.where(fresh, jnp.exp(self._log_pdf_anywhere(k)), 0)

@@ -13,7 +13,9 @@ from ..._backend.pytrees import pytree
 from ..._numerics.roots import bisect_floats
 from ..._tracing.form import SCALAR
 from ..._tracing.traced import Traced, trace_scalar
-from ..base.distribution import BatchFunction, Distribution, Parameter, Requirement
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter, Requirement
 from .function_law import as_interval
 from .piecewise import Envelope, log_mean_exp, search_grid
 from .rejection_loop import RejectionSampler, rounding_slack

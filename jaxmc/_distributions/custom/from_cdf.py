@@ -17,7 +17,8 @@ from ..._streams.stream import unfold
 from ..._tracing.form import SCALAR
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.constraints import OPEN_BOUND
-from ..base.distribution import Distribution, Parameter, Requirement
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter, Requirement
 from .function_law import FunctionLaw, as_interval, derivative_at
 from .piecewise import search_grid
 

@@ -15,7 +15,7 @@ from ..._backend.pytrees import pytree
 from ..._tracing.form import SCALAR
 from ..._tracing.jumps import Lines, Motion, find_jumps
 from ..._tracing.traced import Traced, trace_scalar
-from ..base.distribution import Parameter, Requirement
+from ..base.parameters import Parameter, Requirement
 from .function_law import as_interval
 from .piecewise import PiecewiseExponential, search_grid, share_before
 

@@ -12,16 +12,13 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import assemble, pytree
 from ..._numerics.elementary import log
 from ..._numerics.roots import solve_increasing
-from ..._streams.stream import unfold
+from ..._streams.stream import SMALLEST_TAIL, inside_unit
 from ..._tracing.form import SCALAR
 from ..._tracing.traced import Traced, trace_scalar
-from ..base.distribution import Distribution, Requirement
+from ..base.distribution import Distribution
+from ..base.parameters import Requirement
 from ..families.uniform import Uniform
 from .function_law import FunctionLaw, derivative_at, even_levels
-
-
-def _inside_unit(u: Array) -> Array:
-    return clip_value(u, limits().tiny, 1 - limits().epsneg)
 
 
 @pytree
@@ -54,7 +51,7 @@ class FromQuantile(FunctionLaw):
 
     def _quantile(self, point: Array) -> Array:
         if self._isf is None:
-            return self._icdf.entrywise(_inside_unit(unfold(point)))
+            return self._icdf.entrywise(inside_unit(point))
         tail = jnp.where(point < 0, -point, point)
         return jnp.where(point < 0, self._isf.entrywise(tail), self._icdf.entrywise(tail))
 
@@ -77,12 +74,14 @@ class FromQuantile(FunctionLaw):
         return jnp.where(upper, 1 + point, point), jnp.where(upper, -point, 1 - point)
 
     def _support(self) -> tuple[Any, Any]:
-        low, high = self._quantile(jnp.array([2.0**-64, -(2.0**-64)]))
+        low, high = self._quantile(jnp.array([SMALLEST_TAIL, -SMALLEST_TAIL]))
         return low, high
 
     def _log_pdf(self, x: Array) -> Array:
         point, upper = self._point_of(x)
-        point = jnp.where(abs(point) < 2.0**-64, jnp.where(upper, -(2.0**-64), 2.0**-64), point)
+        point = jnp.where(
+            abs(point) < SMALLEST_TAIL, jnp.where(upper, -SMALLEST_TAIL, SMALLEST_TAIL), point
+        )
         return self._unless_atoms(-log(derivative_at(self._quantile, point)))
 
 

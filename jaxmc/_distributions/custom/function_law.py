@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.arguments import as_real, is_traced
-from ..base.distribution import Parameter
+from ..base.parameters import Parameter
 from ..base.univariate import ByPlainTails
 
 

@@ -12,7 +12,7 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, log1p, step_towards
 from ..._numerics.roots import search_rows
-from ..base.distribution import coarseness
+from ..base.diagnosable import coarseness
 from ..base.univariate import ByPlainTails
 
 _FLAT = 1e-12

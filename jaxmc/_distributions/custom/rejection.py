@@ -15,7 +15,8 @@ from ..._streams.normals import normal_point, standard_normal
 from ..._streams.stream import advance, derive, independent_points, pilot_stream, start
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace_scalar
-from ..base.distribution import Distribution, Parameter, Requirement, check_distribution
+from ..base.distribution import Distribution, check_distribution
+from ..base.parameters import Parameter, Requirement
 from ..targets.unnormalized import TracedUnnormalized
 from .rejection_loop import LOWEST_ACCEPTANCE, RejectionSampler, rounding_slack
 

@@ -27,7 +27,8 @@ from ..._streams.stream import (
     stream_of,
 )
 from ..._streams.threefry import threefry
-from ..base.distribution import BatchFunction, Distribution
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
 from ..base.sampling import as_shape
 
 LOWEST_ACCEPTANCE = 1e-4

@@ -7,7 +7,8 @@ from jax import Array
 
 from ..._backend.pytrees import pytree, replace
 from ..base.constraints import PROBABILITY
-from ..base.distribution import Distribution, Parameter
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from ..base.univariate import ByPlainTails
 from .common.probabilities import FamilyWithProbs, odds_unit
 

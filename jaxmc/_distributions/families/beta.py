@@ -11,7 +11,9 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log, log_ratio
 from ..base.constraints import POSITIVE
-from ..base.distribution import Distribution, Parameter, Underflow
+from ..base.diagnosable import Underflow
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from ..base.scalar import underflow, underflow_at_zero
 from .common.concentrations import (
     log_density_at_zero,

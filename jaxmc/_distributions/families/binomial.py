@@ -9,7 +9,7 @@ from ..._backend.arguments import is_traced
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log
 from ..base.constraints import PROBABILITY, Constraint
-from ..base.distribution import Parameter
+from ..base.parameters import Parameter
 from .common.counts import CountFamily, at_least_tiny
 from .common.probabilities import FamilyWithProbs, odds_unit
 from .common.trials import beta_at_probs

@@ -18,7 +18,9 @@ from ..._numerics.roots import search_rows
 from ..._streams.stream import unfold
 from ..._tracing.form import Entry, Form
 from ..base.constraints import WEIGHTS, shift_weights
-from ..base.distribution import BatchFunction, Distribution, Parameter
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from ..base.univariate import ByPlainTails
 
 # One point picks among this many entries, to about 1e-4 of each share in float32.

@@ -13,7 +13,7 @@ from ..._numerics.elementary import (
     log1p_square,
 )
 from ..base.constraints import REAL, SCALE
-from ..base.distribution import Parameter
+from ..base.parameters import Parameter
 from ..base.scalar import LocationScale
 from ..base.univariate import ByPlainTails
 

@@ -7,7 +7,7 @@ from jax import Array, lax
 
 from ..._backend.pytrees import pytree
 from ..base.constraints import POSITIVE
-from ..base.distribution import Parameter
+from ..base.parameters import Parameter
 from .gamma import GammaLike
 
 

@@ -13,7 +13,10 @@ from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import reduce_entries, sum_entries, sum_first
 from ..._numerics.elementary import log
 from ..base.constraints import POSITIVE
-from ..base.distribution import BatchFunction, Distribution, Parameter, Underflow
+from ..base.diagnosable import Underflow
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from ..base.scalar import underflow_at_zero
 from .common.concentrations import lowered_concentrations, stepped_concentrations
 from .common.log_gamma import LogGamma

@@ -11,7 +11,8 @@ from ..._numerics.elementary import (
     log,
 )
 from ..base.constraints import POSITIVE
-from ..base.distribution import Distribution, Parameter
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily
 from ..base.univariate import both_log_tails
 

@@ -11,7 +11,9 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import assemble, pytree, replace
 from ..._numerics.elementary import log, log_ratio
 from ..base.constraints import POSITIVE
-from ..base.distribution import Distribution, Parameter, Underflow
+from ..base.diagnosable import Underflow
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from ..base.scalar import underflow_at_zero
 from .common.fitted import FittedFamily
 from .common.log_gamma import LogGamma

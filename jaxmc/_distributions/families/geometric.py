@@ -7,7 +7,9 @@ from jax import Array, lax
 
 from ..._backend.pytrees import pytree, replace
 from ..base.constraints import PROBABILITY
-from ..base.distribution import BatchFunction, Distribution, Parameter
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily
 from ..base.univariate import both_log_tails
 from .common.counts import CountFamily

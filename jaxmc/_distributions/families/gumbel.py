@@ -15,7 +15,7 @@ from ..._numerics.elementary import (
     log_positive,
 )
 from ..base.constraints import REAL, SCALE
-from ..base.distribution import Parameter
+from ..base.parameters import Parameter
 from ..base.scalar import LocationScale
 from .common.hazards import from_log_hazard, to_log_hazard
 

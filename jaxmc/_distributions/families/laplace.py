@@ -12,7 +12,7 @@ from ..._numerics.elementary import (
     log_positive,
 )
 from ..base.constraints import REAL, SCALE
-from ..base.distribution import Parameter
+from ..base.parameters import Parameter
 from ..base.scalar import LocationScale
 from ..base.univariate import both_log_tails
 

@@ -14,7 +14,9 @@ from ..._numerics.elementary import (
 )
 from ..._streams.normals import standard_normal
 from ..base.constraints import REAL, SCALE
-from ..base.distribution import Distribution, Parameter, Underflow, coarseness
+from ..base.diagnosable import Underflow, coarseness
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily, clip_positive, underflow_at_zero
 from .normal import normal_from_logs, normal_log_tails
 

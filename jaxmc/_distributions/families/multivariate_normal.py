@@ -9,7 +9,8 @@ from ..._backend.precision import matmul
 from ..._backend.pytrees import pytree
 from ..._numerics.covariance import covariance_root
 from ..base.constraints import COVARIANCE, REAL
-from ..base.distribution import BatchFunction, Parameter
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from .common.elliptical import Elliptical, correlated_normals
 
 

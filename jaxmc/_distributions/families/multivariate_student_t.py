@@ -12,7 +12,8 @@ from ..._backend.xla.fusion import fusion_barrier
 from ..._numerics.covariance import covariance_root
 from ..._numerics.elementary import log1p, stirling_remainder
 from ..base.constraints import COVARIANCE, POSITIVE, REAL
-from ..base.distribution import BatchFunction, Parameter
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from .common.elliptical import Elliptical, correlated_normals
 from .gamma import Gamma
 from .student_t import StudentT

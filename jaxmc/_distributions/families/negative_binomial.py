@@ -8,7 +8,8 @@ from jax import Array, lax
 from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log
 from ..base.constraints import POSITIVE, PROBABILITY
-from ..base.distribution import Distribution, Parameter
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from .common.counts import CountFamily, at_least_tiny
 from .common.logit_beta import LogitBeta
 from .common.probabilities import FamilyWithProbs

@@ -14,7 +14,8 @@ from ..._numerics.elementary import (
 )
 from ..._streams.normals import standard_normal
 from ..base.constraints import REAL, SCALE
-from ..base.distribution import BatchFunction, Parameter
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter
 from ..base.scalar import LocationScale
 from ..base.univariate import both_log_tails
 

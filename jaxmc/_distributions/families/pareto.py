@@ -15,7 +15,8 @@ from ..._numerics.elementary import (
     step_towards,
 )
 from ..base.constraints import POSITIVE, POSITIVE_BOUND
-from ..base.distribution import Distribution, Parameter
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily
 from ..base.univariate import both_log_tails
 

@@ -8,7 +8,8 @@ from jax import Array, lax
 from ..._backend.pytrees import assemble, pytree
 from ..._numerics.elementary import log, log_ratio
 from ..base.constraints import NOT_NEGATIVE
-from ..base.distribution import Distribution, Parameter
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from .common.counts import CountFamily, at_least_tiny
 from .common.log_gamma import LogGamma
 from .negative_binomial import NegativeBinomial

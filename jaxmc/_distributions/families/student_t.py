@@ -12,7 +12,7 @@ from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, log1p, log1p_square, stirling_remainder
 from ..._numerics.log_concave import LogConcave, Rule, exact_rule
 from ..base.constraints import POSITIVE, REAL, SCALE
-from ..base.distribution import Parameter
+from ..base.parameters import Parameter
 from ..base.scalar import LocationScale
 from .common.fitted import FittedFamily
 

@@ -12,7 +12,7 @@ from ..._backend.autodiff import clip_value
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, step_towards
 from ..base.constraints import BOUND, SCALE
-from ..base.distribution import Parameter, Requirement
+from ..base.parameters import Parameter, Requirement
 from ..base.scalar import ScalarFamily
 from ..base.univariate import ByPlainTails
 

@@ -16,7 +16,9 @@ from ..._numerics.elementary import (
     polynomial,
 )
 from ..base.constraints import POSITIVE
-from ..base.distribution import Distribution, Parameter, Underflow
+from ..base.diagnosable import Underflow
+from ..base.distribution import Distribution
+from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily, clip_positive, underflow_at_zero
 from .common.hazards import from_log_hazard, to_log_hazard
 

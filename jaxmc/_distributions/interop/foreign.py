@@ -14,9 +14,11 @@ from ..._backend.pytrees import pytree, replace, static
 from ..._streams.stream import mix
 from ..._tracing.closure import Closure, Snapshot, close
 from ..._tracing.form import Form, form_of
-from ..base.distribution import BatchFunction, Distribution
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
 
-_WIDTH = 4
+# A draw's key is made from so many points, since a float32 point holds only about 25 random bits.
+_POINTS_IN_A_KEY = 4
 
 
 @pytree
@@ -53,7 +55,7 @@ class Foreign(Distribution):
 
     @property
     def _point_dimension(self) -> int:
-        return _WIDTH
+        return _POINTS_IN_A_KEY
 
     @property
     def _footprint(self) -> int:
@@ -75,8 +77,7 @@ class Foreign(Distribution):
         return _traced_methods(self.structure, self.others, self.arrays, self.form)
 
     @property
-    def closures(self) -> list[Closure]:
-        """Its traced methods."""
+    def _closures(self) -> list[Closure]:
         return [method.closure for method in self.methods if isinstance(method, Snapshot)]
 
     def _sampler(self, count: int) -> BatchFunction:

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._backend.arguments import as_real, check_not_merged, is_traced
 from ..._backend.pytrees import assemble, pytree, static
@@ -13,7 +13,7 @@ from ..._backend.xla.reductions import reduce_entries
 from ..._numerics.elementary import log
 from ..._streams.stream import unfold
 from ..base.constraints import BOUND, OPEN_BOUND
-from ..base.distribution import Parameter, Requirement
+from ..base.parameters import Parameter, Requirement
 from ..base.scalar import ScalarFamily
 from ..base.univariate import ByPlainTails
 from ..families.cauchy import Cauchy
@@ -38,6 +38,7 @@ class Box(ByPlainTails, ScalarFamily):
     finite: bool = static()
     """Whether all bounds are known to be finite, which saves the other cases' arithmetic."""
     _constraints = {"lower": BOUND, "upper": BOUND}
+    _is_region = True
 
     def __init__(self, lower: Parameter, upper: Parameter) -> None:
         bounds = as_real(lower, "lower"), as_real(upper, "upper")
@@ -63,8 +64,19 @@ class Box(ByPlainTails, ScalarFamily):
     def _is_empty(self) -> Array:
         return jnp.any(self.lower == self.upper)
 
-    def _signed_volume(self) -> Array:
-        return jnp.prod(self.upper - self.lower)
+    def _integral_of(self, constant: float) -> Array:
+        volume = lax.stop_gradient(jnp.prod(self.upper - self.lower))
+        return jnp.where(self._is_empty(), 0, constant * volume)
+
+    @property
+    def _why_mass_is_missed(self) -> str:
+        if self.finite:
+            return ""
+        return (
+            "On an infinite side of the box, draws lie on a scale of 1. If f lives on another "
+            "scale or far from there, no n is enough: rescale x, or give a `proposal` on that "
+            "scale, such as jaxmc.Exponential(1 / scale)."
+        )
 
     def _coarseness(self) -> Any:
         return jnp.where(self._is_empty(), 0, super()._coarseness())
@@ -108,7 +120,7 @@ class Box(ByPlainTails, ScalarFamily):
             lambda _: np.pi * (1 + x * x),
         )
 
-    def _volume(self, draws: Array) -> Array:
+    def _integration_factor(self, draws: Array) -> Array:
         """One over the density of each draw in a batch, negative for each reversed side."""
         box = self._with_batch_axes(1)
         stretch = jnp.atleast_1d(jnp.where(box.lower > box.upper, -1, 1) * box._stretch(draws))

@@ -17,7 +17,9 @@ from ..._numerics.elementary import log1p
 from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.constraints import BOUND
-from ..base.distribution import BatchFunction, Distribution, Parameter, Requirement
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction
+from ..base.parameters import Parameter, Requirement
 
 # A logistic function of this slope is near the normal CDF, and has no end to its tails.
 _LOGISTIC_SLOPE, _LARGEST_EXPONENT = 1.6, 60

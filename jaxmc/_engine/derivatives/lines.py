@@ -1,29 +1,37 @@
 """Lines between draws of a law, along which to look for the jumps of a function."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
+from jax import Array, lax
 
-from ..._distributions.base.distribution import BatchFunction, Distribution
+from ..._distributions.base.distribution import Distribution
+from ..._distributions.base.drawable import BatchFunction
 from ..._streams.normals import normal_point, standard_normal
 from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Form
 from ..._tracing.jumps import Lines
 
-_FEWEST_LINES, _MOST_LINES, _DRAWS_FOR_A_LINE = 128, 512, 256
+# A line takes some dozens of evaluations, so one for so many draws adds a small share to a run.
+_DRAWS_FOR_A_LINE = 256
+# Fewer lines would miss jumps, and more find few others.
+_FEWEST_LINES = 128
+_MOST_LINES = 512
 _WIDTHS = (1, 1, 2, 3)
 """The far ends are so many times as spread out as the law, so that they pass rare jumps."""
 _BEYOND_THE_RUN = 1.5
-"""In standard deviations, past the most extreme of a run's draws."""
+"""The lines reach so many standard deviations past the most extreme of a run's draws."""
 
 
 def lines_of(
-    law: Distribution, n: int, form: Form, lift: BatchFunction | None = None, entries: Any = True
+    law: Distribution,
+    n: int,
+    form: Form,
+    to_arguments: BatchFunction | None = None,
+    entries: Array | bool = True,
 ) -> Lines:
-    """For a run of `n` draws, which `lift` turns into ones of that form.
+    """Lines for a run of `n` draws, which `to_arguments` turns into ones of that form.
 
     Only the continuous numbers among `entries` vary along a line.
     """
@@ -36,6 +44,8 @@ def lines_of(
     reach = math.sqrt(2 * math.log(n)) + _BEYOND_THE_RUN
     points = normal_point(jnp.clip(scores * widths, -reach, reach))
     draws = law._tail_draws(points).reshape(*law.event_shape, 2 * count)
-    draws = jnp.moveaxis(lax.stop_gradient(draws if lift is None else lift(draws)), -1, 0)
+    draws = jnp.moveaxis(
+        lax.stop_gradient(draws if to_arguments is None else to_arguments(draws)), -1, 0
+    )
     varies = form.continuous_numbers & entries
     return Lines(draws[:count], jnp.where(varies, draws[count:], draws[:count]), jnp.zeros(count))

@@ -16,27 +16,28 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..._backend.autodiff import moves_of, no_change
+from ..._backend.autodiff import held_if, moves_of, no_change
 from ..._backend.devices import device_count, on_each_device
 from ..._backend.modes import with_usual_promotion
 from ..._backend.precision import limits
 from ..._numerics.moments import Moments, sum_products
-from ..loop import Totals, chunk_function, place_of, run
-from ..plan import Plan, Run, make_plan
+from ..loop import run
+from ..plan import Plan, RunSettings, make_plan
 from ..problem import Problem
-from ..sums import pair_up
+from ..step import Batch, Evaluation, evaluation_of, step_function, terms_of, weight_function
+from ..totals import Totals
 from .continuity import moves_a_bound
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def differentiable_run(
-    problem: Problem, stream: Array, holds_draws: Array, settings: Run
+    problem: Problem, stream: Array, holds_draws: Array, settings: RunSettings
 ) -> Totals:
     return run(problem, stream, settings)
 
 
 @with_usual_promotion
-def _run_jvp(settings: Run, primals: tuple, tangents: tuple) -> tuple:
+def _run_jvp(settings: RunSettings, primals: tuple, tangents: tuple) -> tuple:
     problem, stream, holds_draws = primals
     leaves, structure = jax.tree.flatten(problem)
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
@@ -53,7 +54,7 @@ def _run_jvp(settings: Run, primals: tuple, tangents: tuple) -> tuple:
         return jax.tree.map(lambda x: x.sum(axis=0), parts)
 
     chosen = [index for index, flag in enumerate(moves) if flag]
-    _, (columns, pairs, weights) = jax.jvp(
+    _, (draws, pairs, weights) = jax.jvp(
         sums, ({i: leaves[i] for i in chosen},), ({i: changes[i] for i in chosen},)
     )
     still = no_change(totals)
@@ -62,9 +63,9 @@ def _run_jvp(settings: Run, primals: tuple, tangents: tuple) -> tuple:
         return parts and moments._replace(mean=parts[0].mean(0), products=parts[1].sum(0))
 
     return totals, still._replace(
-        columns=pooled(still.columns, columns),
+        draws=pooled(still.draws, draws),
         pairs=pooled(still.pairs, pairs),
-        replicates=still.replicates and (columns[0], still.replicates[1]),
+        replicate_means=still.replicate_means and (draws[0], still.replicate_means[1]),
         weights=pooled(still.weights, weights),
     )
 
@@ -72,26 +73,25 @@ def _run_jvp(settings: Run, primals: tuple, tangents: tuple) -> tuple:
 differentiable_run.defjvp(_run_jvp, symbolic_zeros=True)
 
 
-def _refuse_wrong_derivatives(problem: Problem, moves: Any) -> None:
-    """Raise where the answer would surely be wrong. `moves` is a Problem with a bool a leaf."""
-    if (problem.uses_score or problem.is_weighted) and moves_a_bound(moves.dist):
+def _refuse_wrong_derivatives(problem: Problem, moves: Problem) -> None:
+    """Raise where the answer would surely be wrong. `moves` has a bool in place of each leaf."""
+    sampler, holds_draws = problem.sampler, problem.uses_likelihood_ratio
+    if (holds_draws or sampler.is_weighted) and moves_a_bound(moves.sampler.target):
         raise TypeError(
             "The derivative with respect to the target's bounds is not available with a "
             "proposal or in the score form. Draw u from Uniform(0, 1) and compute "
             "low + (high - low) * u inside a continuous `f`, or hold the bounds fixed with "
             "jax.lax.stop_gradient."
         )
-    drawn = (problem.source, moves.source), (problem.maker, moves.maker)
-    if not problem.uses_score and any(law._jumps_with(moved) for law, moved in drawn):
+    stages = zip(sampler.stages, moves.sampler.stages, strict=True)
+    if not holds_draws and any(law._jumps_with(moved) for law, moved in stages):
         raise TypeError(
             "The draws of a discrete law, or a mixture's choice of component, jump as this "
             'parameter moves, so the pathwise derivative would be wrong. Use gradient="auto".'
         )
-    if (
-        moves.gradient != "pathwise"
-        and moves.f.layout.mark("bi").all()
-        and any(jax.tree.leaves(moves.f))
-    ):
+    is_whole = problem.integrand.layout.mark("bi").all()
+    is_forced = problem.gradient == "pathwise" and sampler.can_draw_again
+    if is_whole and not is_forced and any(jax.tree.leaves(moves.integrand.f)):
         raise TypeError(
             "`f` has bool or integer values, so its derivative with respect to `args`, or to what "
             "it closes over, is 0 at every draw even where the expectation changes. Move that "
@@ -100,56 +100,98 @@ def _refuse_wrong_derivatives(problem: Problem, moves: Any) -> None:
         )
 
 
+def _differentiable_evaluation(problem: Problem, holds_draws: Array) -> Evaluation:
+    """`evaluation_of`, with a batch whose `log_sampling` carries the likelihood ratio, if any.
+
+    Where the problem `may_hold_draws`, the bool `holds_draws` chooses the form as the program runs.
+    """
+    target, holds = problem.sampler.target, problem.uses_likelihood_ratio
+    if problem.sampler.is_weighted:
+        return _weighted_evaluation(problem)
+    evaluation = evaluation_of(problem)
+    if problem.may_hold_draws:
+        density = held_if(~holds_draws, target)._density()
+
+        def either_form(draws: Array) -> Batch:
+            log_sampling = jnp.where(holds_draws, density(lax.stop_gradient(draws)), 0)
+            return evaluation(held_if(holds_draws, draws))._replace(log_sampling=log_sampling)
+
+        return either_form
+    if not holds:
+        return evaluation
+    density = target._density()
+    return lambda draws: evaluation(draws)._replace(log_sampling=density(draws))
+
+
+def _weighted_evaluation(problem: Problem) -> Evaluation:
+    holds, weights = problem.uses_likelihood_ratio, weight_function(problem)
+    densities = problem.sampler.density_function(holds_bounds=True) if holds else None
+
+    def evaluation(draws: Array) -> Batch:
+        roots, _, log_sampling = weights(draws)
+        # f may be NaN where the weight is 0, and NaN times 0 would spoil a derivative.
+        # So it sees the heaviest draw there, and is held constant if that weighs nothing too.
+        heaviest = jnp.argmax(roots)
+        safe = jnp.where(roots == 0, jnp.take(draws, heaviest[None], axis=-1), draws)
+        guarded, safe = held_if(roots[heaviest] == 0, (problem, safe))
+        values = guarded.evaluator(holds)(safe)
+        held = lax.stop_gradient(log_sampling) if holds else log_sampling
+        terms = terms_of(problem, values, roots, draws, held)
+        return Batch(draws, values, terms, roots, None, densities(draws)[1] if densities else None)
+
+    return evaluation
+
+
 def _centred_sums(
     problem: Problem, stream: Array, holds_draws: Array, plan: Plan, totals: Totals, device: Array
 ) -> Any:
     """One device's sums with the derivatives of (mean, products), for each replicate.
 
-    There are three of them: for the columns, the pairs and the weights.
+    There are three of them: for the single draws, the pairs and the weights.
     """
-    chunk_terms = chunk_function(
-        problem, plan, True, holds_draws if problem.may_hold_draws else None
-    )
-    pairing = problem.points._pairing
-    # A baseline that includes the draw itself shrinks its share by (n - 1) / n.
-    unshrink = plan.n / (plan.n - 1) if problem.points._is_independent else 1.0
+    evaluation = _differentiable_evaluation(problem, holds_draws)
+    draw_and_evaluate = step_function(problem, evaluation, plan.set_size, plan.lanes)
+    model = problem.sampler.error_model
 
-    def block_sums(block: Array, share: Any, used: Array, about: Moments) -> Any:
+    def block_sums(
+        block: Array, ratio: Array | float, used: Array, about: Moments
+    ) -> tuple[Array, Array]:
         centre = (about.mean + about.mean_error)[:, None, None]
         # Terms that are all 0 have no scale, but may have a derivative, as a * x has at a = 0.
         unit = jnp.where(about.scale > limits().tiny, about.scale, 1)
         scale = unit[:, None, None]
-        if not problem.is_weighted:
+        if not problem.sampler.is_weighted:
             # Centring is the baseline of the score form.
             centred = jnp.where(used, (block - centre) / scale, 0)
-            first = centred * (1 + (share - 1) * unshrink)
+            first = centred * (1 + (ratio - 1) * model.baseline_correction(plan.n))
         else:
-            # The weight p / q cancels the share, so the mean does not depend on the proposal.
+            # The weight p / q cancels the ratio, so the mean does not depend on the proposal.
             first = jnp.where(used, block / scale, 0)
-            centred = jnp.where(used, first / share - centre / scale, 0)
-        products = sum_products(centred * share, centred, len(about.products) - 1)
+            centred = jnp.where(used, first / ratio - centre / scale, 0)
+        products = sum_products(centred * ratio, centred, len(about.products) - 1)
         return jnp.sum(first, axis=(1, 2)) / float(plan.n) * unit, products
 
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def chunk_sums(chunk: Array, replicate: Array) -> Any:
         exists, chunk = chunk < plan.chunks, jnp.minimum(chunk, plan.chunks - 1)
-        columns, roots, log_density = chunk_terms(place_of(stream, plan, chunk, replicate))
+        batch = draw_and_evaluate(plan.chunk_position(stream, chunk, replicate), plan.pairs)
         used = plan.used(chunk) if plan.mesh is None else plan.used(chunk) & exists
-        share = (
-            1.0 if log_density is None else jnp.exp(log_density - lax.stop_gradient(log_density))
-        )
-        own, pairs = block_sums(columns, share, used, totals.columns), None
-        if pairing and totals.pairs:
-            _, products = block_sums(
-                pair_up(columns, pairing), 1.0, used[:1] if used.ndim else used, totals.pairs
-            )
-            pairs = own[0], products
-        return own, pairs, totals.weights and block_sums(roots**2, share, used, totals.weights)
+        logs = batch.log_sampling
+        ratio = 1.0 if logs is None else jnp.exp(logs - lax.stop_gradient(logs))
+        of_draws = block_sums(batch.terms, ratio, used, totals.draws)
+        of_pairs = of_weights = None
+        if totals.pairs is not None:
+            used_pairs = used[:1] if used.ndim else used
+            _, products = block_sums(model.pair_terms(batch.terms), 1.0, used_pairs, totals.pairs)
+            of_pairs = of_draws[0], products
+        if totals.weights is not None and batch.root_weights is not None:
+            of_weights = block_sums(batch.root_weights[None] ** 2, ratio, used, totals.weights)
+        return of_draws, of_pairs, of_weights
 
     steps = -(-plan.chunks // device_count(plan.mesh))
     zeros = tuple(
         moments and (jnp.zeros_like(moments.mean), jnp.zeros_like(moments.products))
-        for moments in (totals.columns, totals.pairs, totals.weights)
+        for moments in (totals.draws, totals.pairs, totals.weights)
     )
 
     def replicate_sums(replicate: Array) -> Any:

@@ -1,4 +1,4 @@
-"""Mass beside an end of the support, where floats run out before f stops rising.
+"""Mass beside an end of the support, where floats run out before f stops changing.
 
 Draws of Uniform(0, 1) stop at 1 - 2^-24 in float32. The integral of 1 / sqrt(1 - x) beyond that is
 5e-4, and no number of draws shows it.
@@ -8,53 +8,95 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.arguments import Count
 from ..._backend.precision import limits
+from ..._backend.pytrees import replace
+from ..._backend.xla.batching import zeros_unless
 from ..._distributions.base.distribution import Distribution
+from ..._numerics.extremes import Tail
 from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.traced import traced_in
 from ..problem import Problem
+from ..step import evaluation_of
 
+# A mass below this is less than a tenth of the rounding of a float64 mean.
+_HARMLESS_UNDERFLOW = 1e-18
+# Unweighted draws that come within so many floats of an edge show a rising f as a long tail,
+# which is one with a Pareto shape above this.
+_NEAR_AN_EDGE = 1000
+_LONG_TAIL = 0.15
+# Each end is tried at so many tail probabilities, from 1/4 to 2^-64, each a quarter of the last.
 _LEVELS = 32
-"""Tail probabilities from 1/4 to 2^-64, each a quarter of the last."""
-_USUAL_TRIES, _MOST_NUMBERS, _ROUNDINGS = 16, 2**23, 2
-# The steps of a logarithm stay as they are, and those of a power that matters grow.
-_LEAST_GROWTH, _STEEPEST = 1.5, 0.99
+# In a few dimensions each end is tried with several values of the others, so many times in all.
+_USUAL_TRIES = 16
+# The probe holds at most so many numbers.
+_MOST_NUMBERS = 2**23
+# A draw has stalled once it moves by no more than so many roundings.
+_ROUNDINGS = 2
+# The steps of a logarithm stay as they are, and those of a power that matters grow by this much.
+_LEAST_GROWTH = 1.5
+# The integral of t^-a has no bound as a nears 1, so the power is capped.
+_STEEPEST = 0.99
 
 
-def law_with_edges(problem: Problem) -> Distribution | None:
-    """The law whose last draws may hide mass of f, if there is one."""
-    if problem.is_ratio and problem.law is not problem.dist:
-        return None
-    law = problem.source if problem.is_ratio else problem.law
-    is_bounded = problem.f.layout.mark("b").all() and not problem.is_ratio
-    may_rise = law._users_maps() or any(fn.may_blow_up for fn in traced_in(problem))
-    return law if may_rise and not is_bounded and law._has_hard_end else None
+def underflow_bias(problem: Problem) -> Array:
+    """The change in each column's mean from the mass that a family says is drawn as one float."""
+    problem = replace(problem, sampler=problem.sampler.of_arguments())
+    columns = problem.integrand.columns
+    underflows = problem.sampler.sampling_distribution._underflows()
+    if not underflows:
+        return jnp.zeros(columns)
+    masses, drawn, nearby = (jnp.stack(part, axis=-1) for part in zip(*underflows, strict=True))
+
+    def probe() -> Array:
+        terms = evaluation_of(problem)(jnp.concatenate([drawn, nearby], axis=-1)).terms[:columns]
+        change = abs(jnp.subtract(*jnp.split(terms, 2, axis=-1)))
+        return jnp.sum(jnp.where(masses > _HARMLESS_UNDERFLOW, masses * change, 0), axis=-1)
+
+    return zeros_unless(masses.max() > _HARMLESS_UNDERFLOW, probe, columns)
 
 
-def unreached_mass(problem: Problem, law: Distribution) -> Array:
-    """For each column, about how much of its mean lies beyond the last draws."""
-    # Each end of each coordinate is tried with a few values of the others.
-    repeats = max(_USUAL_TRIES // law._point_dimension, 1) if law._point_dimension > 1 else 1
+def mass_beyond_edges(problem: Problem, n: Count, tail: Tail | None) -> Array:
+    """For each column, about how much of its mean lies beyond the last draws of any law."""
+    law, columns = problem.sampler.law_with_edges, problem.integrand.columns
+    if law is None or tail is None or not _may_rise_at_an_edge(problem, law):
+        return jnp.zeros(columns)
+    in_last_float = n * jnp.maximum(law._coarseness(), limits().epsneg)
+    seems_to_rise = (in_last_float * _NEAR_AN_EDGE > 1) & jnp.any(tail.shape > _LONG_TAIL)
+    is_needed = problem.sampler.is_weighted | seems_to_rise | (in_last_float > 0.5)
+    return zeros_unless(is_needed, lambda: _unreached_mass(problem, law), columns)
+
+
+def _may_rise_at_an_edge(problem: Problem, law: Distribution) -> bool:
+    is_bounded = problem.integrand.layout.mark("b").all() and problem.sampler.can_draw_target
+    may_blow_up = law._users_maps() or any(fn.may_blow_up for fn in traced_in(problem))
+    return bool(may_blow_up and not is_bounded and law._has_hard_end)
+
+
+def _unreached_mass(problem: Problem, law: Distribution) -> Array:
+    dim, columns = law._point_dimension, problem.integrand.columns
+    repeats = max(_USUAL_TRIES // dim, 1) if dim > 1 else 1
     room = max(_MOST_NUMBERS // (2 * _LEVELS * problem.footprint), 1)
-    sides = 2 * min(repeats * law._point_dimension, room)
+    sides = 2 * min(repeats * dim, room)
     tails = jnp.asarray(4.0 ** -np.arange(1, _LEVELS + 1), float)
     ladders = tails * np.resize([1, -1], sides)[:, None]
-    others = independent_points(pilot_stream(), start(), law._point_dimension, sides // 2)
-    is_own = (
-        np.arange(law._point_dimension)[:, None] == np.arange(sides) // 2 % law._point_dimension
-    )
-    points = jnp.where(is_own[..., None], ladders, others.reshape(law._point_dimension, sides, 1))
+    others = independent_points(pilot_stream(), start(), dim, sides // 2)
+    is_own = np.arange(dim)[:, None] == np.arange(sides) // 2 % dim
+    points = jnp.where(is_own[..., None], ladders, others.reshape(dim, sides, 1))
     draws = law._sampler(points[0].size)(points).reshape(-1, sides, _LEVELS)
 
     # The first level from which the draw moves by no more than its rounding.
     moves = abs(draws - draws[..., -1:]) > _ROUNDINGS * limits().eps * abs(draws[..., -1:])
     last = jnp.sum((moves & law._form.continuous_numbers.reshape(-1, 1, 1)).any(axis=0), axis=1)
     has_stalled = (last >= 4) & (last < _LEVELS - 1)
+    # f is read at the end, and two and four levels before it, where the tail is 16 and 256 times.
     levels = jnp.stack([jnp.full_like(last, _LEVELS - 1), last - 2, last - 4], axis=1)
     levels = jnp.where(has_stalled[:, None], levels, 0)
     x = jnp.take_along_axis(draws, levels[None], axis=2).reshape(*law.event_shape, -1)
-    values = problem.term_function()(x).columns if problem.is_ratio else problem.columns_at(x)
-    values = values[: problem.values].reshape(problem.values, sides, 3)
+    # If the law is a proposal, its draws need their weights.
+    is_target = problem.sampler.can_draw_target
+    values = problem.columns_at(x) if is_target else evaluation_of(problem)(x).terms
+    values = values[:columns].reshape(columns, sides, 3)
     near, far = abs(values[..., 0] - values[..., 1]), abs(values[..., 1] - values[..., 2])
     rises = has_stalled & (near > _LEAST_GROWTH * far)
     # The integral of t^-a from 0 to p is p^(1 - a) / (1 - a).

@@ -13,7 +13,8 @@ from ...._backend.precision import limits
 from ...._backend.xla.batching import any_in_batch
 from ...._backend.xla.fusion import fusion_barrier
 from ...._numerics.roots import search_rows
-from ...base.distribution import BatchFunction, Requirement
+from ...base.drawable import BatchFunction
+from ...base.parameters import Requirement
 from ...base.scalar import ScalarFamily
 
 _DEEPEST = 44.4  # Minus the log of the stream's smallest tail.

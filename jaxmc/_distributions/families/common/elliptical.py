@@ -16,7 +16,10 @@ from ...._backend.xla.fusion import fusion_barrier
 from ...._backend.xla.reductions import sum_entries
 from ...._numerics.covariance import is_singular
 from ...._streams.normals import standard_normal
-from ...base.distribution import BatchFunction, Distribution, Parameter, coarseness
+from ...base.diagnosable import coarseness
+from ...base.distribution import Distribution
+from ...base.drawable import BatchFunction
+from ...base.parameters import Parameter
 
 
 class Elliptical(Distribution):

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ...._numerics.elementary import log_of_point
-from ...base.distribution import BatchFunction
+from ...base.drawable import BatchFunction
 from ...base.scalar import ScalarFamily
 
 # A fit costs as much as solving for about this many draws.

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from ...._backend.arguments import as_real, is_traced
 from ...._backend.precision import float_dtype
+from ...._backend.xla.fusion import keep_rounded
 from ...._numerics.elementary import log, log1p
-from ...base.distribution import Parameter
+from ...base.parameters import Parameter
 from ...base.scalar import ScalarFamily
 
 _LARGEST_LOSS = 2e-5
@@ -43,8 +44,7 @@ class FamilyWithProbs(ScalarFamily):
             return 1 - self.probs
         if not is_traced(self):
             return abs((1 - np.asarray(self.probs)) + np.asarray(self._excess))  # type: ignore[return-value]
-        rest = lax.optimization_barrier(1 - self.probs)  # XLA may otherwise reorder the sum.
-        return abs(rest + lax.stop_gradient(self._excess))
+        return abs(keep_rounded(1 - self.probs) + lax.stop_gradient(self._excess))
 
     def _log_complement(self, where: Any = True) -> Array:
         """log(1 - probs), and 0 with a finite derivative except `where`."""
@@ -83,8 +83,7 @@ def _from_logits(logits: Any) -> tuple[Any, Any]:
     smaller = odds / (1 + odds)
     chance = numbers.where(given > 0, 1 - smaller, smaller).astype(float_dtype())
     if is_traced(given):
-        # XLA would take 1 - (1 - p) for p.
-        chance = lax.optimization_barrier(chance)
+        chance = keep_rounded(chance)
     excess = numbers.where(given > 0, smaller - (1 - chance), 0)
     return chance, excess.astype(float_dtype())
 

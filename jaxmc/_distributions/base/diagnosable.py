@@ -1,0 +1,117 @@
+"""What the diagnostics ask of a distribution: where floats fail it, and where it jumps."""
+
+import functools
+import operator
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backend.precision import limits
+from ..._tracing.closure import Closure
+from ..._tracing.traced import Traced
+from .drawable import Drawable
+
+if TYPE_CHECKING:
+    from .distribution import Distribution
+
+# Floats lie between eps / 2 and eps apart, relative to their size.
+_USUAL_SPACING = 0.75
+
+
+class Underflow(NamedTuple):
+    """Mass that lies too near an end of the support for a float, and is drawn as the last one."""
+
+    mass: Array
+    drawn: Array
+    """A draw of that kind."""
+    nearby: Array
+    """The same draw, some orders of magnitude further from that end."""
+
+
+class Diagnosable(Drawable):
+    """The third layer of `Distribution`. By default each answer is that of the law's parts."""
+
+    _has_kinked_density: ClassVar[bool] = False
+    """Whether its own density may bend or jump at a place that a parameter moves."""
+
+    # The limits of floats.
+
+    def _underflows(self) -> list[Underflow]:
+        return []
+
+    @property
+    def _has_hard_end(self) -> bool:
+        """Whether draws may stop at a last float while the points still go on into a tail."""
+        return any(part._has_hard_end for part in self._parts())
+
+    def _skips_counts(self) -> Any:
+        """Whether whole draws are often too large for a float to hold their last digit."""
+        return _any(part._skips_counts() for part in self._parts())
+
+    def _coarseness(self) -> Any:
+        """The spacing of floats among the draws, over their spread."""
+        return jnp.max(jnp.array([0.0, *(part._coarseness() for part in self._parts())]))
+
+    def _is_degenerate(self) -> Any:
+        """Whether some number in a draw is fixed by the others, so that there is no density."""
+        return _any(part._is_degenerate() for part in self._parts())
+
+    @property
+    def _why_mass_is_missed(self) -> str:
+        """A likely cause, if the draws see little of f, for the warning. It may be empty."""
+        return ""
+
+    # Derivatives. `moves` is the same law, with a bool for each leaf that says whether it moves.
+
+    @property
+    def _jumps(self) -> bool:
+        """Whether draws jump as parameters move, so that a pathwise derivative is wrong."""
+        return self._form.has("discrete") or any(part._jumps for part in self._parts())
+
+    def _jumps_with(self, moves: Self) -> bool:
+        """`_jumps`, if only some parameters move."""
+        own = any(jax.tree.leaves([getattr(moves, name) for name in self._constraints]))
+        parts = zip(self._parts(), moves._parts(), strict=True)
+        return (own and self._jumps) or any(part._jumps_with(moved) for part, moved in parts)
+
+    def _moving_entries(self, moves: Self) -> Array | bool:
+        """Which numbers in a draw those parameters may move."""
+        return True
+
+    def _moves_singular_matrix(self, moves: Self) -> Any:
+        """Whether a covariance moves that is singular, where its root has no derivative."""
+        parts = zip(self._parts(), moves._parts(), strict=True)
+        return _any(part._moves_singular_matrix(moved) for part, moved in parts)
+
+    def _users_maps(self) -> list[tuple[Traced, "Distribution"]]:
+        """The user's functions that a draw passes through, each with the law of its argument."""
+        return [found for part in self._parts() for found in part._users_maps()]
+
+    @property
+    def _closures(self) -> list[Closure]:
+        """The user's methods that are part of its structure, and so are no leaves."""
+        return []
+
+    @property
+    def _has_smooth_density(self) -> bool:
+        """Whether the density at a fixed draw is known to be smooth in the parameters."""
+        parts = (part._has_smooth_density for part in self._parts())
+        return not self._has_kinked_density and all(parts)
+
+    def _tail_draws(self, points: Array) -> Array:
+        """Draws for a small block of points that reach into the tails."""
+        return self._sampler(points[0].size)(points)
+
+
+def _any(flags: Iterable[Any]) -> Any:
+    """The OR of bools, which stays known under a trace if they all are."""
+    return functools.reduce(operator.or_, flags, np.False_)
+
+
+def coarseness(places: Array) -> Array:
+    """The usual spacing of floats over the spread, for centres so many spreads from 0."""
+    return _USUAL_SPACING * limits().eps * jnp.max(jnp.nan_to_num(places))

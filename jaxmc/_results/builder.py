@@ -1,0 +1,62 @@
+"""The one builder of an `Estimate`, so that its fields always agree with each other."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from .._backend.arguments import Count, is_traced
+from .._tracing.layout import Layout
+from .estimate import Estimate
+from .quantiles import QuantileEstimate
+
+
+def build_estimate(value: Any, stderr: Any, n: int | Count, **fields: Any) -> Estimate:
+    """An estimate from pytrees of values and errors. The other `fields` are those of `Estimate`.
+
+    The result's own `n` is a Python int. If `n` is given as a float, the caller sets that later.
+    """
+    size = n if is_traced(n) else float(n)
+    kind = QuantileEstimate if "_curve" in fields else Estimate
+    return kind(
+        value=value,
+        stderr=stderr,
+        variance=jax.tree.map(lambda error: size * error * error, stderr),
+        n=n if isinstance(n, int) else 0,
+        **fields,
+    )
+
+
+def estimate_from_columns(
+    layout: Layout,
+    value: Array,
+    stderr: Array,
+    n: int | Count,
+    *,
+    pareto_k: Array | None,
+    limits: tuple[Array, Array],
+    skewness: Array | None = None,
+    **fields: Any,
+) -> Estimate:
+    """An estimate from arrays with one entry for each real column of f's values."""
+
+    def real_part(columns: Array) -> Any:
+        return layout.unflatten(columns, lambda real, _: real)
+
+    return build_estimate(
+        layout.unflatten(value),
+        layout.unflatten(stderr, jnp.hypot),
+        n,
+        pareto_k=None if pareto_k is None else layout.unflatten(pareto_k, jnp.maximum),
+        _limits=tuple(map(real_part, limits)),
+        _skewness=None if skewness is None else real_part(skewness),
+        **fields,
+    )
+
+
+def revised(estimate: Estimate, **changes: Any) -> Estimate:
+    """The estimate with some fields changed, and a variance that follows its error and its `n`."""
+    fields = vars(estimate) | changes
+    del fields["variance"]
+    return build_estimate(**fields)
