@@ -43,9 +43,22 @@ def convergence(
     index: int = 0,
     ax: Any = None,
 ) -> Any:
-    """The running value of a result of `converge`, or of a dict of them, with its 95% band.
+    """The running value of an estimate, with its 95% band.
 
-    `index` picks among the flattened values of `f`.
+    Args:
+        estimates: A result of `converge`, or a dict of them by name.
+        exact: The true value, to draw as a line.
+        index: Which of the flattened values of `f` to show.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> est = mc.converge(jax.random.key(0), abs, mc.Normal(0, 1), rtol=1e-3)
+        >>> mc.plot.convergence(est, exact=0.7979).get_xlabel()
+        'evaluations'
     """
     named = estimates if isinstance(estimates, Mapping) else {"estimate": estimates}
     if any(getattr(estimate, "history", None) is None for estimate in named.values()):
@@ -68,7 +81,23 @@ def convergence(
 def comparison(
     table: Comparison, *, exact: float | None = None, index: int = 0, ax: Any = None
 ) -> Any:
-    """A box plot of each method's values over the replicates of `compare`."""
+    """A box plot of each method's values over the replicates of `compare`.
+
+    Args:
+        table: A result of `compare`.
+        exact: The true value, to draw as a line.
+        index: Which of the flattened values of `f` to show.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> methods = {"crude": lambda key: mc.estimate(key, abs, mc.Normal(0, 1), 4096)}
+        >>> mc.plot.comparison(mc.compare(jax.random.key(0), methods)).get_ylabel()
+        'estimate'
+    """
     ax = _axes(ax, ylabel="estimate")
     ax.boxplot([_column(estimate.value, index) for estimate in table.estimates.values()])
     ax.set_xticks(range(1, len(table.estimates) + 1), list(table.estimates))
@@ -79,9 +108,22 @@ def comparison(
 
 
 def proposals(f: Callable, dist: Any, proposal: Any, *, args: tuple = (), ax: Any = None) -> Any:
-    """For a scalar draw: the target, |f| times it (the ideal proposal), and proposals.
+    """The density of the target, |f| times it (the ideal proposal), and those of proposals.
 
-    `proposal` is one law, or a dict of them such as `{"before": start, "after": tuned.proposal}`.
+    Args:
+        f: A function of one draw.
+        dist: The target, whose draws are single numbers.
+        proposal: One law, or a dict of them such as `{"before": start, "after": tuned.proposal}`.
+        args: A tuple of further arguments for `f`.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> mc.plot.proposals(lambda z: z > 3, mc.Normal(0, 1), mc.Normal(3, 1)).get_ylabel()
+        'density'
     """
     given = proposal if isinstance(proposal, Mapping) else {"proposal": proposal}
     named = {name: converted(law, "proposal") for name, law in given.items()}
@@ -102,7 +144,21 @@ def proposals(f: Callable, dist: Any, proposal: Any, *, args: tuple = (), ax: An
 
 
 def tuning(tuned: Tuned, *, ax: Any = None) -> Any:
-    """The variance at each step of `tune`'s descent, or the gain of each candidate of `auto`."""
+    """The variance at each step of `tune`'s descent, or the gain of each candidate of `auto`.
+
+    Args:
+        tuned: A result of `tune`, or the `tuned` of an estimate from `auto`.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> tuned = mc.tune(jax.random.key(0), lambda z: z > 5, mc.Normal(0, 1))
+        >>> mc.plot.tuning(tuned).get_ylabel()
+        'variance'
+    """
     if tuned.gains:
         ax = _axes(ax, xlabel="predicted variance ratio over crude sampling", xscale="log")
         ax.barh(*zip(*sorted(tuned.gains.items(), key=lambda item: float(item[1])), strict=True))
@@ -116,6 +172,19 @@ def weights(simulation: Simulation, *, ax: Any = None) -> Any:
     """The share of the weight, and of its square, that the heaviest draws of `simulate` carry.
 
     Sound weights rise from the lower left. A curve that starts high rests on a few draws.
+
+    Args:
+        simulation: A result of `simulate`.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> draws = mc.simulate(jax.random.key(0), abs, mc.Normal(0, 1), 1000, proposal=mc.Cauchy())
+        >>> mc.plot.weights(draws).get_xlabel()
+        'heaviest draws'
     """
     ordered = np.sort(np.asarray(simulation.weights, float))[::-1]
     ranks = np.unique(np.geomspace(1, len(ordered), _GRID).round().astype(int))
@@ -129,7 +198,23 @@ def weights(simulation: Simulation, *, ax: Any = None) -> Any:
 
 
 def envelope(key: Array, dist: Any, n: int = 500, *, ax: Any = None) -> Any:
-    """The envelope of a scalar `Rejection` or `AdaptiveRejection`, with `n` candidates."""
+    """The envelope of a rejection sampler, with accepted and rejected candidates.
+
+    Args:
+        key: A JAX PRNG key.
+        dist: A `Rejection` or an `AdaptiveRejection` of single numbers.
+        n: The number of candidates to show.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> law = mc.Rejection(mc.Normal(0, 1).log_prob, mc.Laplace(0, 1))
+        >>> mc.plot.envelope(jax.random.key(0), law).get_xlabel()
+        'x'
+    """
     if not isinstance(dist, RejectionSampler) or dist.event_shape:
         raise TypeError("`dist` must be a Rejection or an AdaptiveRejection of single numbers.")
     first, second = jax.random.split(key)
@@ -156,7 +241,23 @@ def envelope(key: Array, dist: Any, n: int = 500, *, ax: Any = None) -> Any:
 
 
 def density(values: Any, *, exact: Any = None, bins: int = 60, ax: Any = None) -> Any:
-    """A histogram of draws, or of a `Simulation` with its kernel estimate, and the law `exact`."""
+    """A histogram of draws.
+
+    Args:
+        values: An array of draws, or a `Simulation`, which also gets its kernel estimate.
+        exact: A law whose density to draw over the histogram.
+        bins: The number of bins.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> draws = mc.Normal(0, 1).sample(jax.random.key(0), 4000)
+        >>> mc.plot.density(draws, exact=mc.Normal(0, 1)).get_ylabel()
+        'density'
+    """
     is_weighted = isinstance(values, Simulation)
     draws = np.ravel(values._numbers if is_weighted else values)
     masses = np.asarray(values._masses) if is_weighted else np.full(len(draws), 1 / len(draws))
@@ -182,7 +283,21 @@ def density(values: Any, *, exact: Any = None, bins: int = 60, ax: Any = None) -
 
 
 def traces(draws: Any, *, index: int = 0, ax: Any = None) -> Any:
-    """Each chain's path, for a result of `mcmc.sample` or draws of shape `(chains, n, ...)`."""
+    """The path of each Markov chain.
+
+    Args:
+        draws: A result of `mcmc.sample`, or draws of shape `(chains, n, ...)`.
+        index: Which of the flattened numbers in a state to show.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> len(mc.plot.traces(jax.random.normal(jax.random.key(0), (4, 100))).lines)
+        4
+    """
     leaves = jax.tree.leaves(draws.draws if isinstance(draws, Chains) else draws)
     paths = np.dstack([np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in leaves])[..., index]
     steps = np.arange(0, paths.shape[1], -(-paths.shape[1] // _MOST_POINTS))

@@ -33,12 +33,16 @@ def auto(
         n: The most evaluations of `f`, tuning included. Below 4,096 nothing is tuned.
         args: A tuple of further arguments for `f`.
 
-    >>> import jax, jax.numpy as jnp, jaxmc as mc
-    >>> def peak(x):
-    ...     return jnp.exp(-100 * jnp.sum((x - 0.3) ** 2))
-    >>> est = mc.auto(jax.random.key(0), peak, mc.Box(jnp.zeros(4), 1), 2**16)
-    >>> print(f"{est.value:.2e}")
-    9.87e-04
+    Returns:
+        An `Estimate`. Its `tuned` holds the chosen proposal, control and points.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> def peak(x):
+        ...     return jnp.exp(-100 * jnp.sum((x - 0.3) ** 2))
+        >>> est = mc.auto(jax.random.key(0), peak, mc.Box(jnp.zeros(4), 1), 2**16)
+        >>> print(f"{est.value:.2e}")
+        9.87e-04
     """
     dist = converted(dist, "dist")
     problem = build_auto_problem(f, "f", dist, args)

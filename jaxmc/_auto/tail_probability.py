@@ -30,16 +30,27 @@ def tail_probability(
 ) -> Estimate:
     """Estimate P(score(X, *args) > threshold), down to about 1e-15.
 
-    It works as `auto` does, and finds the event by thresholds that rise towards the given one. So
-    `score` must be one real number that grows as failure comes nearer. The result's
-    `failure_point` is the point of the event whose normal scores are nearest to 0 (the design
-    point), or NaN if none was found. `n` is at least 4,096.
+    It works as `auto` does, and finds the event by thresholds that rise towards the given one.
 
-    >>> import jax, jax.numpy as jnp, jaxmc as mc
-    >>> loads = mc.Normal(jnp.zeros(4), 1)
-    >>> est = mc.tail_probability(jax.random.key(0), jnp.sum, loads, 2**16, threshold=14)
-    >>> print(f"{est.value:.1e} {est.failure_point[0]:.1f}")
-    1.3e-12 3.5
+    Args:
+        key: A JAX PRNG key.
+        score: A function of one draw, with one real value that grows as failure comes nearer. It is
+            minus the limit-state function of structural reliability.
+        dist: The law of X.
+        n: The most evaluations of `score`, tuning included. It is at least 4,096.
+        threshold: The level that the score must pass.
+        args: A tuple of further arguments for `score`.
+
+    Returns:
+        An `Estimate` of the probability. Its `failure_point` is the design point: the point of the
+        event whose normal scores are nearest to 0, or NaN if none was found.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> loads = mc.Normal(jnp.zeros(4), 1)
+        >>> est = mc.tail_probability(jax.random.key(0), jnp.sum, loads, 2**16, threshold=14)
+        >>> print(f"{est.value:.1e} {est.failure_point[0]:.1f}")
+        1.3e-12 3.5
     """
     dist = converted(dist, "dist")
     problem, level = build_auto_problem(score, "score", dist, args), as_real(threshold, "threshold")

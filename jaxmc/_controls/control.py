@@ -32,11 +32,12 @@ class Control(BaseControl):
             are equal, one of that shape pairs their entries. A scalar stands for any of these.
             For an `f` with a pytree of values, give a pytree of coefficients.
 
-    >>> import jax, jaxmc as mc
-    >>> square = mc.Control(lambda z: z**2, mean=1.0)
-    >>> est = mc.estimate(jax.random.key(0), abs, mc.Normal(), 1e6, controls=square)
-    >>> print(f"{est.coefficients[0]:.2f}")
-    0.40
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> square = mc.Control(lambda z: z**2, mean=1.0)
+        >>> est = mc.estimate(jax.random.key(0), abs, mc.Normal(), 1e6, controls=square)
+        >>> print(f"{est.coefficients[0]:.2f}")
+        0.40
     """
 
     fn: Callable = static()

@@ -36,10 +36,12 @@ class Stein(BaseControl):
         degree: The highest degree. In d dimensions, 1 gives d controls and 2 gives d (d + 3) / 2.
         target: The law of the draws, for `mcmc.estimate`. By default it is the call's own `dist`.
 
-    >>> import jax, jax.numpy as jnp, jaxmc as mc
-    >>> est = mc.estimate(jax.random.key(0), jnp.sqrt, mc.Gamma(3, 1), 1e5, controls=mc.Stein(2))
-    >>> print(f"{est.value:.2f}", est.variance < 0.01)
-    1.66 True
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> law = mc.Gamma(3, 1)
+        >>> est = mc.estimate(jax.random.key(0), jnp.sqrt, law, 1e5, controls=mc.Stein(2))
+        >>> print(f"{est.value:.2f}", est.variance < 0.01)
+        1.66 True
     """
 
     degree: int = static()

@@ -38,6 +38,8 @@ def estimate(
     The value is the mean of `w(x) f(x) - coefficient * (w(x) fn(x) - mean)` over `n` draws, where
     `w` is the target's density over the proposal's, or 1 without a proposal.
 
+    Outside a trace, a flagged result gives a `ReliabilityWarning`. Inside, check `ok`.
+
     Args:
         key: A JAX PRNG key.
         f: A function of one draw, written with `jax.numpy`. Its value may be bool, integer, real
@@ -58,12 +60,14 @@ def estimate(
         covariance: Also estimate the covariance between the values.
         diagnostics: False skips the checks on tails, controls and the proposal's support.
 
-    Outside a trace, a flagged result gives a `ReliabilityWarning`. Inside, check `ok`.
+    Returns:
+        An `Estimate`, whose `value` has the structure of f's values.
 
-    >>> import jax, jaxmc as mc
-    >>> est = mc.estimate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
-    >>> print(f"{est.value:.2f} {est.stderr:.4f}")
-    0.80 0.0006
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> est = mc.estimate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
+        >>> print(f"{est.value:.2f} {est.stderr:.4f}")
+        0.80 0.0006
     """
     problem = build_problem(
         f, dist, args, proposal, controls, points, gradient, covariance, diagnostics

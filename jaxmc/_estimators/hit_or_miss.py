@@ -36,13 +36,27 @@ def hit_or_miss(
 ) -> Estimate:
     """Estimate the integral of a scalar `f` over a finite box from the share of points under it.
 
-    `bound` is a number M with 0 <= f <= M, or a pair (m, M) with m <= f <= M. If any value of `f`
-    lies outside, the result has the flag `OUT_OF_BOUND`. `integrate` never has more variance.
+    It is here for teaching and comparison: `integrate` never has more variance.
 
-    >>> import jax, jaxmc as mc
-    >>> est = mc.hit_or_miss(jax.random.key(0), lambda x: 1 / (1 + x), 0, 1, 1e6, bound=1)
-    >>> print(f"{est.value:.2f} {est.variance:.2f}")
-    0.69 0.21
+    Args:
+        key: A JAX PRNG key.
+        f: A function of one point, with one real value.
+        lower: The lower bounds, which must be finite.
+        upper: The upper bounds, which must be finite.
+        n: The number of points.
+        bound: A number M with 0 <= f <= M, or a pair (m, M) with m <= f <= M.
+        args: A tuple of further arguments for `f`.
+        points: The point set, as for `estimate`.
+
+    Returns:
+        An `Estimate` of the integral. It has the flag `OUT_OF_BOUND` if a value of `f` lay outside
+        `bound`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> est = mc.hit_or_miss(jax.random.key(0), lambda x: 1 / (1 + x), 0, 1, 1e6, bound=1)
+        >>> print(f"{est.value:.2f} {est.variance:.2f}")
+        0.69 0.21
     """
     box, ends = Box(lower, upper), as_real(bound, "bound")
     if not (box.finite or is_traced(box)):

@@ -41,13 +41,25 @@ def integrate(
     The bounds broadcast to the shape of `x`. They may be infinite, equal, or in reverse order,
     which changes the sign. Draws are uniform on a finite side. On an infinite one their density
     falls as 1 / x^2, on a scale of 1 from the finite end or from 0; give a `proposal` if the mass
-    of `f` lies far from there. The `mean` of a control is its integral over the box. All else is as
-    in `estimate`.
+    of `f` lies far from there. The `mean` of a control is its integral over the box.
 
-    >>> import jax, jax.numpy as jnp, jaxmc as mc
-    >>> est = mc.integrate(jax.random.key(0), lambda x: jnp.exp(-x**2), -jnp.inf, jnp.inf, 1e6)
-    >>> print(f"{est.value:.1f}")
-    1.8
+    Args:
+        key: A JAX PRNG key.
+        f: A function of one point, as for `estimate`.
+        lower: The lower bounds.
+        upper: The upper bounds.
+        n: The number of draws, at least 2.
+        args, proposal, controls, points: As for `estimate`.
+        gradient, chunk_size, mesh, covariance, diagnostics: As for `estimate`.
+
+    Returns:
+        An `Estimate` of the integral.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> est = mc.integrate(jax.random.key(0), lambda x: jnp.exp(-x**2), -jnp.inf, jnp.inf, 1e6)
+        >>> print(f"{est.value:.1f}")
+        1.8
     """
     box = Box(lower, upper)
     problem = build_problem(

@@ -52,11 +52,15 @@ def sensitivity(
         at: The parameters: a number, an array, or a pytree of them.
         replicates: The number of runs.
 
-    >>> import jax, jaxmc as mc
-    >>> def run(key, loc):
-    ...     return mc.estimate(key, lambda x: x > 1, mc.Normal(loc, 1), 1e5)
-    >>> print(f"{mc.sensitivity(jax.random.key(0), run, 0.0).value:.2f}")
-    0.24
+    Returns:
+        An `Estimate` of the derivative.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> def run(key, loc):
+        ...     return mc.estimate(key, lambda x: x > 1, mc.Normal(loc, 1), 1e5)
+        >>> print(f"{mc.sensitivity(jax.random.key(0), run, 0.0).value:.2f}")
+        0.24
     """
     key_data_of(key)
     count = as_count(replicates, "replicates", 2)

@@ -45,13 +45,23 @@ def simulate(
 ) -> Simulation:
     """Keep f(X, *args) for `n` draws with their weights, to study its whole distribution.
 
-    The arguments and the draws are those of `estimate`, but memory grows with `n`. With
-    `f = lambda x: x`, the result holds the weighted draws themselves.
+    The draws are those of `estimate`, but memory grows with `n`.
 
-    >>> import jax, jaxmc as mc
-    >>> losses = mc.simulate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
-    >>> print(f"{losses.quantile(0.95).value:.1f} {losses.expected_shortfall(0.95).value:.1f}")
-    2.0 2.3
+    Args:
+        key: A JAX PRNG key.
+        f: A function of one draw, with real values. `lambda x: x` keeps the draws themselves.
+        dist: The law of X.
+        n: The number of draws.
+        args, proposal, points: As for `estimate`.
+
+    Returns:
+        A `Simulation`, which gives quantiles, tail probabilities and expected shortfalls.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> losses = mc.simulate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
+        >>> print(f"{losses.quantile(0.95).value:.1f} {losses.expected_shortfall(0.95).value:.1f}")
+        2.0 2.3
     """
     problem, count = arrange(build_problem(f, dist, args, proposal, points=points), n)
     if problem.integrand.layout.mark("c").any() or count >= 2**31:

@@ -47,6 +47,12 @@ class Simulation:
 
     The methods with an error bar allow for the weights and the points. All but `estimate` and
     `resample` need values that are single numbers, and take one level or an array of them.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> losses = mc.simulate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
+        >>> print(losses.values.shape, f"{losses.sf(1.96).value:.2f}")
+        (1000000,) 0.05
     """
 
     _stored: StoredDraws
@@ -82,7 +88,15 @@ class Simulation:
         return 1 / jnp.sum(jnp.square(self.weights), axis=-1)
 
     def resample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
-        """Values picked independently by their weights, and so roughly drawn from the target."""
+        """Values picked independently by their weights, and so roughly drawn from the target.
+
+        Args:
+            key: A JAX PRNG key.
+            shape: How many values to pick: a number, or the shape of a batch.
+
+        Returns:
+            The values, with that shape as their first axes.
+        """
         weights = lax.stop_gradient(self.weights)
         if not is_traced(weights) and not np.isfinite(weights).all():
             raise ValueError("No draw has a finite, positive weight. Use a nearer proposal.")
@@ -91,25 +105,60 @@ class Simulation:
         return self._stored.form.present(picked.reshape(index.shape + self._stored.event_shape))
 
     def estimate(self, f: Callable[..., Any], *, args: Any = ()) -> Estimate:
-        """Estimate E f(value, *args) from the stored values."""
+        """Estimate E f(value, *args) from the stored values.
+
+        Args:
+            f: A function of one stored value.
+            args: A tuple of further arguments for `f`.
+
+        Returns:
+            An `Estimate`.
+        """
         return report(self._mean(f, args if isinstance(args, tuple) else (args,)), advice=_ADVICE)
 
     def cdf(self, x: Parameter) -> Estimate:
-        """Estimate P(value <= x)."""
+        """Estimate P(value <= x).
+
+        Args:
+            x: One number, or an array of them.
+
+        Returns:
+            An `Estimate`, shaped like `x`.
+        """
         return report(self._tail(as_real(x, "x"), False), advice=_ADVICE)
 
     def sf(self, x: Parameter) -> Estimate:
-        """Estimate P(value > x)."""
+        """Estimate P(value > x).
+
+        Args:
+            x: One number, or an array of them.
+
+        Returns:
+            An `Estimate`, shaped like `x`.
+        """
         return report(self._tail(as_real(x, "x"), True), advice=_ADVICE)
 
     def quantile(self, q: Parameter) -> Estimate:
-        """Estimate the smallest x with cdf(x) >= q. The interval's ends are stored values."""
+        """Estimate the smallest x with cdf(x) >= q. The interval's ends are stored values.
+
+        Args:
+            q: One level between 0 and 1, or an array of them.
+
+        Returns:
+            An `Estimate`, shaped like `q`.
+        """
         return report(_quantile(self, _as_levels(q)), advice=_ADVICE)
 
     def expected_shortfall(self, q: Parameter) -> Estimate:
         """Estimate the mean of the largest values, those beyond the `q` quantile.
 
         For the smallest ones, simulate the negative.
+
+        Args:
+            q: One level between 0 and 1, or an array of them.
+
+        Returns:
+            An `Estimate`, shaped like `q`.
         """
         return report(_shortfall(self, _as_levels(q)), advice=_ADVICE)
 
@@ -118,6 +167,13 @@ class Simulation:
 
         The default bandwidth is Silverman's rule at the effective sample size. There is no error
         bar, since the bias from smoothing is as large as the noise.
+
+        Args:
+            x: One number, or an array of them.
+            bandwidth: The standard deviation of the kernel.
+
+        Returns:
+            An array shaped like `x`.
         """
         if bandwidth is not None:
             bandwidth = as_real(bandwidth, "bandwidth")

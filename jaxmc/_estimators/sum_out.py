@@ -22,10 +22,14 @@ def sum_out(f: Callable[..., Any], given: Distribution | Callable[[Any], Distrib
         given: The law of K, or a function from the draw to it: a `Categorical`, a `Binomial`, or a
             `Bernoulli` with up to 16 entries.
 
-    >>> import jax, jaxmc as mc
-    >>> g = mc.sum_out(lambda z, crash: z - 20 * crash < -10, mc.Bernoulli(1e-9))
-    >>> print(f"{mc.estimate(jax.random.key(0), g, mc.Normal(0, 1), 1000).value:.1e}")
-    1.0e-09
+    Returns:
+        The function g, to give to an estimator in place of `f`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> g = mc.sum_out(lambda z, crash: z - 20 * crash < -10, mc.Bernoulli(1e-9))
+        >>> print(f"{mc.estimate(jax.random.key(0), g, mc.Normal(0, 1), 1000).value:.1e}")
+        1.0e-09
     """
     if not callable(f):
         raise TypeError(f"`f` must be a function of a draw and a value of `given`; got {f!r}.")

@@ -16,6 +16,20 @@ def save(path: PathLike, obj: Any) -> None:
 
     The file holds arrays and JSON, and of a function only its name. It replaces any earlier one in
     one step, so a failure leaves that whole. Every later release of jaxmc reads it.
+
+    Args:
+        path: The name of the file.
+        obj: What to store.
+
+    Returns:
+        None.
+
+    Example:
+        >>> import os, tempfile, jaxmc as mc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mc.save(f"{folder}/setup.jaxmc", {"proposal": mc.Normal(5, 1)})
+        ...     os.listdir(folder)
+        ['setup.jaxmc']
     """
     if not isinstance(path, str | os.PathLike):
         raise TypeError(
@@ -33,6 +47,16 @@ def load(path: PathLike, *, functions: Mapping[str, Callable] | Sequence[Callabl
         functions: The user's functions that the object held, such as a control's `fn`: a list, to
             match them by name, or a dict from their names or places. If one is missing, the error
             lists the keys.
+
+    Returns:
+        The object that was saved.
+
+    Example:
+        >>> import tempfile, jaxmc as mc
+        >>> with tempfile.TemporaryDirectory() as folder:
+        ...     mc.save(f"{folder}/proposal.jaxmc", mc.Normal(5, 1))
+        ...     mc.load(f"{folder}/proposal.jaxmc")
+        Normal(loc=5, scale=1)
     """
     if not isinstance(functions, Mapping):
         listed = [functions] if callable(functions) else functions

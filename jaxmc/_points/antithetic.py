@@ -40,11 +40,12 @@ class Antithetic(Points):
             that is drawn from, which is the proposal if there is one. Where that law has a
             density, a map that changes it sets the flag `BAD_SYMMETRY`.
 
-    >>> import jax, jaxmc as mc
-    >>> f, points = lambda u: u + u**2, mc.Antithetic()
-    >>> est = mc.estimate(jax.random.key(0), f, mc.Uniform(), 1e6, points=points)
-    >>> print(f"{est.variance:.3f}")
-    0.011
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> f, points = lambda u: u + u**2, mc.Antithetic()
+        >>> est = mc.estimate(jax.random.key(0), f, mc.Uniform(), 1e6, points=points)
+        >>> print(f"{est.variance:.3f}")
+        0.011
     """
 
     symmetry: Callable | None = static()

@@ -30,10 +30,11 @@ class LatinHypercube(Points):
         replicates: How many hypercubes share `n`, which is rounded down to a multiple. The
             default is about 32.
 
-    >>> import jax, jaxmc as mc
-    >>> u = mc.LatinHypercube().sample(jax.random.key(0), 5, 2)
-    >>> print((5 * u[:, 0]).astype(int).sort())
-    [0 1 2 3 4]
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> u = mc.LatinHypercube().sample(jax.random.key(0), 5, 2)
+        >>> print((5 * u[:, 0]).astype(int).sort())
+        [0 1 2 3 4]
     """
 
     replicates: int | None = static()

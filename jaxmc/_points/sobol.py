@@ -42,9 +42,10 @@ class Sobol(Points):
             power of two yourself, or accuracy is lost.
         scramble: False gives the points of SciPy's unscrambled sequence, for `sample` alone.
 
-    >>> import jax, jaxmc as mc
-    >>> print(mc.Sobol(scramble=False).sample(jax.random.key(0), 4, 2).tolist())
-    [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> print(mc.Sobol(scramble=False).sample(jax.random.key(0), 4, 2).tolist())
+        [[0.0, 0.0], [0.5, 0.5], [0.75, 0.25], [0.25, 0.75]]
     """
 
     replicates: int | None = static()

@@ -31,12 +31,13 @@ class Stratified(Points):
             an even number.
         direction: Stratify `direction @ x` instead, for a normal vector x.
 
-    >>> import jax, jax.numpy as jnp, jaxmc as mc
-    >>> points = mc.Stratified(direction=jnp.ones(10))
-    >>> f = lambda x: jnp.tanh(x.sum())
-    >>> est = mc.estimate(jax.random.key(0), f, mc.Normal(jnp.zeros(10)), 1e5, points=points)
-    >>> print(est.variance < 1e-3)
-    True
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> points = mc.Stratified(direction=jnp.ones(10))
+        >>> f = lambda x: jnp.tanh(x.sum())
+        >>> est = mc.estimate(jax.random.key(0), f, mc.Normal(jnp.zeros(10)), 1e5, points=points)
+        >>> print(est.variance < 1e-3)
+        True
     """
 
     strata: tuple[int, ...] | None = static()

@@ -81,12 +81,14 @@ class NormalScores(Distribution):
         size: The rank of "low_rank" (2), the components of "mixture" (4), the bins of "spline"
             (16), or the layers of "flow" (4).
 
-    >>> import jax, jaxmc as mc
-    >>> loads = mc.Gumbel([0, 0], 1)
-    >>> proposal = mc.NormalScores(loads, mc.Normal([2, 2], 1))
-    >>> est = mc.estimate(jax.random.key(0), lambda x: x.min() > 4, loads, 1e6, proposal=proposal)
-    >>> print(f"{est.value:.1e}")
-    3.3e-04
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> loads = mc.Gumbel([0, 0], 1)
+        >>> proposal = mc.NormalScores(loads, mc.Normal([2, 2], 1))
+        >>> key = jax.random.key(0)
+        >>> est = mc.estimate(key, lambda x: x.min() > 4, loads, 1e6, proposal=proposal)
+        >>> print(f"{est.value:.1e}")
+        3.3e-04
     """
 
     dist: Distribution

@@ -49,6 +49,13 @@ class Estimate:
         stopped: From `converge`, why it ended.
         history: From `converge`, the arrays `n`, `value` and `stderr` along the way.
         failure_point: From `tail_probability`, the most likely point of the event.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> est = mc.estimate(jax.random.key(0), abs, mc.Normal(0, 1), 1e6)
+        >>> lower, upper = est.interval(0.95)
+        >>> print(f"{lower:.2f} {upper:.2f}", est.n, est.ok)
+        0.80 0.80 1000000 True
     """
 
     value: Any
@@ -86,6 +93,12 @@ class Estimate:
         often 0 and otherwise of one sign, it leans away from those limits as Wilson's does, and so
         also holds for small counts. An `f` that was 0 on every draw gets the interval that terms
         of size 1 could have missed. Where a few replicates are skewed, it reaches further that way.
+
+        Args:
+            level: The probability that the interval holds the true value.
+
+        Returns:
+            The pair `(lower, upper)`, each shaped like `value`.
         """
         quantile = t_quantile(level, self._degrees_of_freedom)
         values, structure = jax.tree.flatten(self.value)

@@ -38,10 +38,17 @@ def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
     case has both a low value and a low error. The result keeps their flags, and gets `NOT_MIXED` if
     they disagree.
 
-    >>> import jax, jaxmc as mc
-    >>> parts = [mc.estimate(jax.random.key(i), abs, mc.Normal(0, 1), 1e5) for i in range(4)]
-    >>> print(mc.merge(parts).n)
-    400000
+    Args:
+        estimates: A list of estimates from different keys, or one estimate from a `vmap` over keys.
+
+    Returns:
+        An `Estimate`, whose `n` is the sum of theirs.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> parts = [mc.estimate(jax.random.key(i), abs, mc.Normal(0, 1), 1e5) for i in range(4)]
+        >>> print(mc.merge(parts).n)
+        400000
     """
     parts = _as_list(estimates)
     n = sum(part.n for part in parts)

@@ -20,7 +20,14 @@ _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
 class ReliabilityWarning(RuntimeWarning):
-    """A result has a flag in its `status`, so its value or its error bar may be wrong."""
+    """A result has a flag in its `status`, so its value or its error bar may be wrong.
+
+    Example:
+        >>> import warnings, jax, jaxmc as mc
+        >>> with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
+        ...     print(mc.estimate(jax.random.key(0), lambda z: z > 8, mc.Normal(0, 1), 1000).ok)
+        False
+    """
 
 
 def report(result: Estimate, advice: Mapping[Status, str] = ADVICE) -> Estimate:

@@ -10,7 +10,16 @@ from jax import Array
 
 
 class Status(enum.IntFlag):
-    """The bits of a result's `status`. Test one with `result.status & Status.HEAVY_TAIL`."""
+    """The flags that a result can carry, as the bits of its `status`.
+
+    The warning that comes with a flag gives its cause and a remedy.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> run = jax.jit(lambda key: mc.estimate(key, lambda z: z > 8, mc.Normal(0, 1), 1000))
+        >>> mc.Status(int(run(jax.random.key(0)).status)).name
+        'NOTHING_SEEN'
+    """
 
     INVALID_PARAMETER = 1
     NONFINITE = 2

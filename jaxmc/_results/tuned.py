@@ -33,6 +33,12 @@ class Tuned:
         gains: From `auto`, for each candidate, the variance of crude sampling over its own, as a
             short trial predicts it. The highest was chosen.
         modes: From `auto`, the number of separate regions of mass that it found.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> tuned = mc.tune(jax.random.key(0), lambda z: z > 5, mc.Normal(0, 1))
+        >>> print(f"{tuned.fitted.loc:.0f}", tuned.history.shape, tuned.ok)
+        5 (200,) True
     """
 
     proposal: Distribution | None

@@ -33,6 +33,13 @@ class Comparison:
     Attributes:
         estimates: For each method, an `Estimate` with the replicates along a first axis.
         seconds: For each method, the time of one replicate, without compilation.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> methods = {"crude": lambda key: mc.estimate(key, abs, mc.Normal(0, 1), 4096)}
+        >>> table = mc.compare(jax.random.key(0), methods)
+        >>> print(f"{table.estimates['crude'].value.mean():.2f}", table.seconds["crude"] > 0)
+        0.80 True
     """
 
     estimates: dict[str, Estimate]
@@ -80,13 +87,17 @@ def compare(
         methods: Names, and for each a function from a key to an `Estimate`.
         replicates: The number of keys.
 
-    >>> import jax, jaxmc as mc
-    >>> def method(points):
-    ...     return lambda key: mc.estimate(key, abs, mc.Normal(0, 1), 4096, points=points)
-    >>> methods = {"crude": method(mc.IID()), "Sobol": method(mc.Sobol())}
-    >>> table = mc.compare(jax.random.key(0), methods)
-    >>> table.estimates["Sobol"].value.shape
-    (100,)
+    Returns:
+        A `Comparison`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> def method(points):
+        ...     return lambda key: mc.estimate(key, abs, mc.Normal(0, 1), 4096, points=points)
+        >>> methods = {"crude": method(mc.IID()), "Sobol": method(mc.Sobol())}
+        >>> table = mc.compare(jax.random.key(0), methods)
+        >>> table.estimates["Sobol"].value.shape
+        (100,)
     """
     if is_traced(key_data_of(key)):
         raise TypeError("`compare` measures time, so it cannot run under jit or vmap.")

@@ -86,7 +86,7 @@ def converge(
     `NOT_CONVERGED`. Its `history` has the estimate at each look. It cannot run under `jit`.
 
     Args:
-        key, f, dist: As for `estimate`, and so are `args` and all that follows it.
+        key, f, dist: As for `estimate`.
         rtol, atol: If neither is given, `rtol` is 1e-3. With `rtol=0`, only a limit ends the run.
         min_n: The fewest draws from which an error bar is believed.
         max_n: The most draws, those of a checkpoint included.
@@ -95,11 +95,17 @@ def converge(
             other tolerances, limits or devices.
         save_seconds: The time between two saves.
         progress: Show a bar in a terminal or a notebook, if tqdm is installed.
+        args, proposal, controls, points: As for `estimate`.
+        gradient, chunk_size, mesh, covariance, diagnostics: As for `estimate`.
 
-    >>> import jax, jaxmc as mc
-    >>> est = mc.converge(jax.random.key(0), abs, mc.Normal(0, 1), rtol=1e-3)
-    >>> print(f"{est.value:.2f}", est.stopped)
-    0.80 tolerance
+    Returns:
+        An `Estimate`, with `stopped` and `history`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> est = mc.converge(jax.random.key(0), abs, mc.Normal(0, 1), rtol=1e-3)
+        >>> print(f"{est.value:.2f}", est.stopped)
+        0.80 tolerance
     """
     started, key_data, mesh = time.monotonic(), key_data_of(key), as_mesh(mesh)
     problem = build_problem(

@@ -35,10 +35,14 @@ def on_host(
         dtype: `float`, `bool`, `int` or `complex`.
         batched: False calls `fn` once for each draw instead.
 
-    >>> import jax, jaxmc as mc, scipy.special
-    >>> f = mc.on_host(scipy.special.j0)
-    >>> print(f"{mc.estimate(jax.random.key(0), f, mc.Uniform(0, 1), 1e5).value:.2f}")
-    0.92
+    Returns:
+        A function of one draw, to give to an estimator.
+
+    Example:
+        >>> import jax, jaxmc as mc, scipy.special
+        >>> f = mc.on_host(scipy.special.j0)
+        >>> print(f"{mc.estimate(jax.random.key(0), f, mc.Uniform(0, 1), 1e5).value:.2f}")
+        0.92
     """
     if not callable(fn):
         raise TypeError(f"on_host: `fn` must be a function; got {fn!r}.")

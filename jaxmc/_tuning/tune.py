@@ -106,12 +106,16 @@ def tune(
         mesh: Devices to share each batch, which is rounded up to a multiple of twice their number.
         progress: Show a bar in a terminal or a notebook, if tqdm is installed.
 
-    >>> import jax, jaxmc as mc
-    >>> k1, k2 = jax.random.split(jax.random.key(0))
-    >>> tuned = mc.tune(k1, lambda z: z > 5, mc.Normal(0, 1))
-    >>> est = mc.estimate(k2, lambda z: z > 5, mc.Normal(0, 1), 1e6, proposal=tuned.proposal)
-    >>> print(f"{est.value:.1e}")
-    2.9e-07
+    Returns:
+        A `Tuned`, with the `proposal` and the `controls` to give to `estimate`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> k1, k2 = jax.random.split(jax.random.key(0))
+        >>> tuned = mc.tune(k1, lambda z: z > 5, mc.Normal(0, 1))
+        >>> est = mc.estimate(k2, lambda z: z > 5, mc.Normal(0, 1), 1e6, proposal=tuned.proposal)
+        >>> print(f"{est.value:.1e}")
+        2.9e-07
     """
     key_data, controls = key_data_of(key), as_controls(controls)
     steps, pairs = as_count(steps, "steps", 1), -(-as_count(batch_size, "batch_size", 16) // 2)

@@ -118,6 +118,14 @@ class Boltzmann(Kernel):
         inverse_temperature: The lambda, which is 0 or more.
         gives_change: Whether `move` returns `(new state, its cost less the old one)`, which saves
             computing `cost`. The sums of the changes are checked against it now and then.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> def move(key, k):
+        ...     return k + jax.random.randint(key, (), -3, 4)
+        >>> kernel = mc.mcmc.Boltzmann(lambda k: abs(k - 42), move)
+        >>> print(mc.mcmc.sample(jax.random.key(0), kernel, 0, 100).best)
+        42
     """
 
     cost: Callable
@@ -168,6 +176,14 @@ class Annealed:
         acceptance_rate: For each chain, over the whole run.
         n_nonfinite: For each chain, how many moves were rejected for a NaN cost.
         status: The `Status` flags, as the bits of an integer.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> def move(key, k):
+        ...     return k + jax.random.randint(key, (), -3, 4)
+        >>> result = mc.mcmc.anneal(jax.random.key(0), lambda k: abs(k - 42), move, 0, 2000)
+        >>> print(result.best, result.cost, result.costs.shape)
+        42 0.0 (16,)
     """
 
     best: Any
@@ -201,20 +217,27 @@ def anneal(
     gives_change: bool = False,
     per_chain: bool = False,
 ) -> Annealed:
-    """Look for the state of lowest cost by simulated annealing, with `n` steps in each chain.
+    """Look for the state of lowest cost by simulated annealing.
 
-    `cost`, `move` and `gives_change` are as for `Boltzmann`. `initial` and `per_chain` are as for
-    `sample`. There are 16 `chains` by default. `inverse_temperature` is one of:
+    Args:
+        key: A JAX PRNG key.
+        cost, move, gives_change: As for `Boltzmann`.
+        initial, per_chain: As for `sample`.
+        n: The number of steps in each chain.
+        chains: The number of chains: 16 by default, or as many as `initial` has.
+        inverse_temperature: By default it rises geometrically, from accepting a typical change to
+            refusing a small one. Or give a pair `(first, last)` to rise between, one number to stay
+            at, or a function of the share of the run that is done.
 
-    - `None`: it rises geometrically, from accepting a typical change to refusing a small one;
-    - a pair `(first, last)`, to rise geometrically between them, or one number, to stay there;
-    - a function of the share of the run that is done.
+    Returns:
+        An `Annealed`, with the `best` state and its `cost`.
 
-    >>> import jax, jaxmc as mc
-    >>> def move(key, k):
-    ...     return k + jax.random.randint(key, (), -3, 4)
-    >>> print(mc.mcmc.anneal(jax.random.key(0), lambda k: abs(k - 42), move, 0, 2000).best)
-    42
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> def move(key, k):
+        ...     return k + jax.random.randint(key, (), -3, 4)
+        >>> print(mc.mcmc.anneal(jax.random.key(0), lambda k: abs(k - 42), move, 0, 2000).best)
+        42
     """
     key_data, steps, schedule = key_data_of(key), as_count(n, "n", 1), inverse_temperature
     check_steps(steps)

@@ -86,6 +86,16 @@ def estimate(
             result of `sample`.
         args: A tuple of further arguments for `f`.
         controls: Control variates. A `Stein` control needs its `target`.
+
+    Returns:
+        An `Estimate`, with `ess` and `r_hat`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> draws = jax.random.normal(jax.random.key(0), (4, 10_000))
+        >>> est = mc.mcmc.estimate(abs, draws)
+        >>> print(f"{est.value:.1f} {est.r_hat:.2f}")
+        0.8 1.00
     """
     stored, chains = _as_stored(draws.draws if isinstance(draws, Chains) else draws)
     problem = build_stored_problem(f, stored, args, controls)

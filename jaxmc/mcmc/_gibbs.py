@@ -108,14 +108,15 @@ class Gibbs(Kernel):
         log_density: The joint log density. With it, each block that `conditionals` leaves out
             gets an adaptive random walk.
 
-    >>> import jax, jaxmc as mc
-    >>> kernel = mc.mcmc.Gibbs({
-    ...     "x": lambda state: mc.Normal(0.6 * state["y"], 0.8),
-    ...     "y": lambda state: mc.Normal(0.6 * state["x"], 0.8),
-    ... })
-    >>> draws = mc.mcmc.sample(jax.random.key(0), kernel, {"x": 0, "y": 0}, 10_000).draws
-    >>> print(f"{(draws['x'] * draws['y']).mean():.1f}")
-    0.6
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> kernel = mc.mcmc.Gibbs({
+        ...     "x": lambda state: mc.Normal(0.6 * state["y"], 0.8),
+        ...     "y": lambda state: mc.Normal(0.6 * state["x"], 0.8),
+        ... })
+        >>> draws = mc.mcmc.sample(jax.random.key(0), kernel, {"x": 0, "y": 0}, 10_000).draws
+        >>> print(f"{(draws['x'] * draws['y']).mean():.1f}")
+        0.6
     """
 
     conditionals: Mapping[Any, Any]

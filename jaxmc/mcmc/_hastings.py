@@ -55,10 +55,12 @@ class MetropolisHastings(Kernel):
         log_proposal: For the last kind, `log_proposal(new, old)` is the log density of that move.
             Without it, the move must be symmetric.
 
-    >>> import jax, jax.numpy as jnp, jaxmc as mc
-    >>> kernel = mc.mcmc.MetropolisHastings(mc.Gamma(3, 1), lambda x: mc.LogNormal(jnp.log(x), 1))
-    >>> print(f"{mc.mcmc.sample(jax.random.key(0), kernel, 1.0, 10_000).draws.mean():.0f}")
-    3
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> target = mc.Gamma(3, 1)
+        >>> kernel = mc.mcmc.MetropolisHastings(target, lambda x: mc.LogNormal(jnp.log(x), 1))
+        >>> print(f"{mc.mcmc.sample(jax.random.key(0), kernel, 1.0, 10_000).draws.mean():.0f}")
+        3
     """
 
     log_density: Any

@@ -111,13 +111,28 @@ class Kernel(abc.ABC):
     """The base class of jaxmc's transition kernels. They hold settings, and no state."""
 
     def init(self, position: Any) -> State:
-        """The state of one chain at `position`, which is an array or a pytree of them."""
+        """Start one chain.
+
+        Args:
+            position: An array, or a pytree of them.
+
+        Returns:
+            The chain's state, with the fields `position` and `log_density`.
+        """
         stepper, position = self._bound(as_position(position))
         tuning = stepper.first_tuning(jax.tree.map(lambda x: x[None], position))
         return stepper.start(position)._replace(tuning=tuning)
 
     def step(self, key: Array, state: State) -> tuple[State, Info]:
-        """One step of one chain, with no adaptation: the new state, and how the step went."""
+        """Take one step of one chain, with no adaptation.
+
+        Args:
+            key: A JAX PRNG key.
+            state: A state from `init` or from an earlier step.
+
+        Returns:
+            The new state, and a record with the step's `acceptance_rate`.
+        """
         return _step(self._bound(state.position)[0], key_data_of(key), state)
 
     @abc.abstractmethod

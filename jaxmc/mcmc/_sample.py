@@ -57,6 +57,13 @@ class Chains:
         state: The final state with its tuning. Give it to `sample` as `initial` to go on.
         best: For `Boltzmann`, the state of lowest cost that any chain saw.
         status: The `Status` flags, as the bits of an integer. Mixing is judged by `estimate`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> kernel = mc.mcmc.RandomWalk(lambda x: -((x - 3) ** 2) / 2)
+        >>> chains = mc.mcmc.sample(jax.random.key(0), kernel, 0.0, 10_000)
+        >>> print(chains.draws.shape, chains.ok)
+        (4, 10000) True
     """
 
     draws: Any
@@ -107,11 +114,15 @@ def sample(
         per_chain: Whether `initial` has a start for each chain along its first axis. Starts that
             lie apart let `estimate` see chains that disagree.
 
-    >>> import jax, jaxmc as mc
-    >>> kernel = mc.mcmc.RandomWalk(lambda x: -((x - 3) ** 2) / 2)
-    >>> chains = mc.mcmc.sample(jax.random.key(0), kernel, 0.0, 10_000)
-    >>> print(f"{mc.mcmc.estimate(lambda x: x, chains.draws).value:.0f}")
-    3
+    Returns:
+        A `Chains`, whose `draws` have shape `(chains, n, ...)`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> kernel = mc.mcmc.RandomWalk(lambda x: -((x - 3) ** 2) / 2)
+        >>> chains = mc.mcmc.sample(jax.random.key(0), kernel, 0.0, 10_000)
+        >>> print(f"{mc.mcmc.estimate(lambda x: x, chains.draws).value:.0f}")
+        3
     """
     key_data, kept, thin = key_data_of(key), as_count(n, "n", 1), as_count(thin, "thin", 1)
     usual = 0 if isinstance(initial, ChainsState) else _WARMUP

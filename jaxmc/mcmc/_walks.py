@@ -171,6 +171,12 @@ class RandomWalk(Walk):
         scale: The first size of the steps: one number, or one for each entry.
         adapt: Whether warm-up tunes the size and the covariance of the steps. All chains share
             them, and they are fixed afterwards. Past 100 dimensions the covariance is diagonal.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> kernel = mc.mcmc.RandomWalk(lambda x: -((x - 3) ** 2) / 2)
+        >>> print(f"{mc.mcmc.sample(jax.random.key(0), kernel, 0.0, 10_000).draws.mean():.1f}")
+        3.0
     """
 
     _follows_gradient = False
@@ -179,7 +185,15 @@ class RandomWalk(Walk):
 class Langevin(Walk):
     """The Metropolis-adjusted Langevin algorithm (MALA): normal steps that drift up the gradient.
 
-    The arguments are those of `RandomWalk`. `log_density` must be differentiable.
+    Args:
+        log_density: The log of the target up to a constant, which must be differentiable.
+        scale, adapt: As for `RandomWalk`.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> kernel = mc.mcmc.Langevin(lambda x: -((x - 3) ** 2) / 2)
+        >>> print(f"{mc.mcmc.sample(jax.random.key(0), kernel, 0.0, 10_000).draws.mean():.1f}")
+        3.0
     """
 
     _follows_gradient = True

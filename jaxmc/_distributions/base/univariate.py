@@ -37,15 +37,36 @@ class Univariate(Distribution):
     """A distribution with a CDF for each entry of a draw."""
 
     def cdf(self, x: Parameter) -> Array:
-        """P(X <= x), for each entry."""
+        """The cumulative distribution function.
+
+        Args:
+            x: One draw, or a batch of them along the first axes.
+
+        Returns:
+            P(X <= x), for each entry.
+        """
         return _tails(self, self._form.absorb(x, "x"))[0]
 
     def sf(self, x: Parameter) -> Array:
-        """P(X > x), for each entry, accurate also where 1 - cdf(x) rounds to 0."""
+        """The survival function. It is accurate also where 1 - cdf(x) rounds to 0.
+
+        Args:
+            x: One draw, or a batch of them along the first axes.
+
+        Returns:
+            P(X > x), for each entry.
+        """
         return _tails(self, self._form.absorb(x, "x"))[1]
 
     def icdf(self, q: Parameter) -> Array:
-        """The smallest x with cdf(x) >= q, for each entry; NaN unless 0 <= q <= 1."""
+        """The quantile function.
+
+        Args:
+            q: Probabilities, shaped as draws are.
+
+        Returns:
+            The smallest x with cdf(x) >= q, for each entry; NaN unless 0 <= q <= 1.
+        """
         return _icdf(self, self._form.absorb(q, "q"))
 
     def sample_ordered(self, key: Array, n: int) -> Array:
@@ -53,6 +74,13 @@ class Univariate(Distribution):
 
         The order statistics of uniforms are the partial sums of n + 1 exponentials over their
         total, so nothing is sorted. The entries of an array-valued law are ordered separately.
+
+        Args:
+            key: A JAX PRNG key.
+            n: The number of draws.
+
+        Returns:
+            An array of shape `(n, *event_shape)`.
         """
         return _sample_ordered(self, key_data_of(key), n=as_count(n, "n", 1))
 

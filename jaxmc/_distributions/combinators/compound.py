@@ -23,10 +23,15 @@ class Compound(Distribution):
 
     It is a continuous mixture, and has no density in closed form.
 
-    >>> import jax, jaxmc as mc
-    >>> counts = mc.Compound(mc.Gamma(2, 0.5), lambda rate: mc.Poisson(rate))
-    >>> counts.sample(jax.random.key(0), 5).shape
-    (5,)
+    Args:
+        prior: The law of Y.
+        conditional: A function from one draw of Y to a distribution.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> counts = mc.Compound(mc.Gamma(2, 0.5), lambda rate: mc.Poisson(rate))
+        >>> counts.sample(jax.random.key(0), 5).shape
+        (5,)
     """
 
     prior: Distribution

@@ -58,10 +58,11 @@ class Joint(Distribution):
             copula: it is the correlation matrix of their normal scores, with a row for each
             number in a draw, in the order in which `parts` is written.
 
-    >>> import jax, jaxmc as mc
-    >>> inputs = mc.Joint({"strength": mc.LogNormal(2, 0.1), "load": mc.Gumbel(3, 0.5)})
-    >>> sorted(inputs.sample(jax.random.key(0)))
-    ['load', 'strength']
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> inputs = mc.Joint({"strength": mc.LogNormal(2, 0.1), "load": mc.Gumbel(3, 0.5)})
+        >>> sorted(inputs.sample(jax.random.key(0)))
+        ['load', 'strength']
     """
 
     parts: Any

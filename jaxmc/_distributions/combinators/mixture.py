@@ -25,6 +25,15 @@ class Mixture(Univariate):
 
     The components may be of different families, with draws of one shape. `cdf`, `sf` and `icdf`
     are those of each entry, and need components that have them.
+
+    Args:
+        components: A list of distributions.
+        weights: One for each component. They need not add up to 1.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Mixture([mc.Normal(0, 1), mc.Exponential(0.25)], [3, 1]).mean)
+        1.0
     """
 
     components: tuple[Distribution, ...]

@@ -30,9 +30,10 @@ class Transformed(Distribution):
         inverse: The inverse of `forward`, for a continuous `dist`. With it, the law has a
             density, from the Jacobian that autodiff gives. It is checked on some draws.
 
-    >>> import jax.numpy as jnp, jaxmc as mc
-    >>> print(f"{mc.Transformed(mc.Normal(0, 1), jnp.exp, jnp.log).log_prob(1.0):.4f}")
-    -0.9189
+    Example:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> print(f"{mc.Transformed(mc.Normal(0, 1), jnp.exp, jnp.log).log_prob(1.0):.4f}")
+        -0.9189
     """
 
     dist: Distribution

@@ -51,6 +51,16 @@ class Truncated(Univariate):
     """The law of X drawn from `dist`, given that `low <= X <= high`.
 
     It is drawn by inversion with the logs of the tails, so it is exact also where they underflow.
+
+    Args:
+        dist: A scalar law, or a scalar family with array parameters.
+        low: The lower bound, which may be -inf.
+        high: The upper bound, which may be inf.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Truncated(mc.Exponential(1), low=100).sf(101):.3f}")
+        0.368
     """
 
     dist: Univariate

@@ -62,16 +62,22 @@ class AdaptiveRejection(RejectionSampler):
     tangent goes where the two lie furthest apart, up to 64. This happens once, when the law is
     made, so that a draw depends on its key alone. The draws are exact.
 
+    Args:
+        log_density: A concave, differentiable function of one number.
+        low: The lower end of the support.
+        high: The upper end of the support.
+
     Attributes:
         acceptance_rate: The expected share of candidates that are accepted.
         history: The squeeze's mass over the envelope's, as each tangent was added. It is the share
             of candidates that need no evaluation of the target.
         log_normalizer: The log of the integral of exp(log_density).
 
-    >>> import jax.numpy as jnp, jaxmc as mc
-    >>> gamma = mc.AdaptiveRejection(lambda x: 2 * jnp.log(x) - x, low=0)
-    >>> print(f"{jnp.exp(gamma.log_normalizer):.3f}", gamma.acceptance_rate > 0.99)
-    2.000 True
+    Example:
+        >>> import jax.numpy as jnp, jaxmc as mc
+        >>> gamma = mc.AdaptiveRejection(lambda x: 2 * jnp.log(x) - x, low=0)
+        >>> print(f"{jnp.exp(gamma.log_normalizer):.3f}", gamma.acceptance_rate > 0.99)
+        2.000 True
     """
 
     acceptance_rate: Array

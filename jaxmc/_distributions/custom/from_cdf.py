@@ -29,6 +29,16 @@ class FromCDF(FunctionLaw):
 
     Each draw is found by bisection, to the last bit: 32 evaluations in float32, and 64 in float64.
     The upper tail ends where the CDF rounds to 1. The density comes from autodiff.
+
+    Args:
+        cdf: An increasing function of one number, from 0 at `low` to 1 at `high`.
+        low: The lower end of the support.
+        high: The upper end of the support.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.FromCDF(lambda x: x**2, 0, 1).icdf(0.25):.2f}")
+        0.50
     """
 
     _cdf: Traced

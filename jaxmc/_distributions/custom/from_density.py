@@ -33,13 +33,19 @@ class FromDensity(PiecewiseExponential):
     then inverted. The methods describe the table, so as a proposal it gives no bias. A spike can be
     missed if the density nowhere hints at it; narrow the bounds if you know of one.
 
+    Args:
+        log_density: The log of the density up to a constant, for one number. It may be -inf.
+        low: The lower end of the support.
+        high: The upper end of the support.
+
     Attributes:
         error: An estimate of the largest error of the CDF.
         log_normalizer: The log of the integral of exp(log_density).
 
-    >>> import jaxmc as mc
-    >>> print(f"{mc.FromDensity(lambda x: -x**4).variance:.4f}")
-    0.3380
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.FromDensity(lambda x: -x**4).variance:.4f}")
+        0.3380
     """
 
     error: Array

@@ -25,12 +25,17 @@ from .function_law import FunctionLaw, derivative_at, even_levels
 class FromQuantile(FunctionLaw):
     """The scalar law of `icdf(U)`, for a uniform U.
 
+    The CDF comes from bisection, and the density from autodiff.
+
     Args:
         icdf: The quantile function, of one number strictly between 0 and 1.
         isf: Optionally, the x with P(X > x) = p as a function of p. Without it the upper tail ends
             where 1 - p rounds to 1, which in float32 is at p = 6e-8.
 
-    The CDF comes from bisection, and the density from autodiff.
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.FromQuantile(lambda u: u**2).cdf(0.25):.2f}")
+        0.50
     """
 
     _icdf: Traced

@@ -39,6 +39,12 @@ class _Survey(NamedTuple):
 class Rejection(RejectionSampler):
     """The law proportional to exp(log_density(x)) on the support of `proposal`, by rejection.
 
+    `estimate(key, f, law, n, proposal=law.proposal)` uses every candidate, weighted by its chance
+    of being accepted, where `estimate(key, f, law, n)` uses the accepted ones.
+
+    A bound that is too low or does not exist, or an acceptance rate below 1e-4, raises at once.
+    One that a later candidate violates makes `sample` raise, or under `jit` give NaN.
+
     Args:
         log_density: The log of the target, up to a constant, for one draw.
         proposal: The law of the candidates. Its tails must be at least as heavy as the target's.
@@ -52,16 +58,11 @@ class Rejection(RejectionSampler):
     Attributes:
         acceptance_rate: The expected share of candidates that are accepted, from a pilot run.
 
-    `estimate(key, f, law, n, proposal=law.proposal)` uses every candidate, weighted by its chance
-    of being accepted, where `estimate(key, f, law, n)` uses the accepted ones.
-
-    A bound that is too low or does not exist, or an acceptance rate below 1e-4, raises at once.
-    One that a later candidate violates makes `sample` raise, or under `jit` give NaN.
-
-    >>> import jaxmc as mc
-    >>> normal = mc.Rejection(mc.Normal(0, 1).log_prob, mc.Laplace(0, 1))
-    >>> print(f"{normal.bound:.3f} {normal.acceptance_rate:.2f}")
-    1.316 0.76
+    Example:
+        >>> import jaxmc as mc
+        >>> normal = mc.Rejection(mc.Normal(0, 1).log_prob, mc.Laplace(0, 1))
+        >>> print(f"{normal.bound:.3f} {normal.acceptance_rate:.2f}")
+        1.316 0.76
     """
 
     proposal: Distribution

@@ -74,7 +74,15 @@ class RejectionSampler(Distribution):
     def sample_with_info(
         self, key: Array, shape: int | Sequence[int] = ()
     ) -> tuple[Any, RejectionInfo]:
-        """The draws of `sample`, and how it went. This never raises: check `ok`."""
+        """The draws of `sample`, and how it went. This never raises: check `ok`.
+
+        Args:
+            key: A JAX PRNG key.
+            shape: How many draws to make, as for `sample`.
+
+        Returns:
+            The draws, and a record with `acceptance_rate`, `candidates`, `evaluations` and `ok`.
+        """
         return _sample_with_info(self, key_data_of(key), shape=as_shape(shape))
 
     @property

@@ -21,7 +21,17 @@ def _flattened(probs: Array, factor: Any) -> Array:
 
 @pytree
 class Bernoulli(ByPlainTails, FamilyWithProbs):
-    """1 with probability `probs`, and otherwise 0. `logits` gives the log of the odds instead."""
+    """1 with probability `probs`, and otherwise 0.
+
+    Args:
+        probs: The probability of 1.
+        logits: The log of the odds, in place of `probs`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Bernoulli(0.25).variance)
+        0.1875
+    """
 
     probs: Array
     _excess: Array | None

@@ -29,6 +29,15 @@ class Beta(FittedFamily):
     """The beta law, whose mean is `concentration1 / (concentration1 + concentration0)`.
 
     A draw that would round to 0 or 1 becomes the nearest float between them.
+
+    Args:
+        concentration1: The first shape parameter, alpha.
+        concentration0: The second shape parameter, beta.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Beta(1, 3).mean)
+        0.25
     """
 
     concentration1: Array

@@ -21,9 +21,17 @@ _WHOLE = Constraint(
 
 @pytree
 class Binomial(CountFamily, FamilyWithProbs):
-    """The number of successes in `total_count` trials, each with probability `probs`.
+    """The number of successes in `total_count` independent trials.
 
-    `logits` gives the log of the odds instead.
+    Args:
+        total_count: The number of trials.
+        probs: The probability of a success.
+        logits: The log of the odds, in place of `probs`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Binomial(8, 0.25).mean)
+        2.0
     """
 
     total_count: Array

@@ -32,8 +32,17 @@ _MOST_COMPARISONS = 16
 class Categorical(ByPlainTails):
     """Index k, or `values[k]`, with a probability proportional to `probs[k]`.
 
-    A draw takes logarithmic time, and an entry of probability 0 is never drawn. `values` has one
-    number or one array for each entry. `logits` gives the logs of `probs` instead.
+    A draw takes logarithmic time, and an entry of probability 0 is never drawn.
+
+    Args:
+        probs: A vector of weights, which need not add up to 1.
+        values: One number or one array for each entry. Without it, a draw is the index.
+        logits: The logs of the weights, in place of `probs`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Categorical([1, 3], values=[0, 100]).mean)
+        75.0
     """
 
     probs: Array

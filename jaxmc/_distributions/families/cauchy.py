@@ -20,7 +20,17 @@ from ..base.univariate import ByPlainTails
 
 @pytree
 class Cauchy(ByPlainTails, LocationScale):
-    """The Cauchy law with median `loc` and quartiles at `loc` +- `scale`."""
+    """The Cauchy law with median `loc` and quartiles at `loc` +- `scale`.
+
+    Args:
+        loc: The median.
+        scale: Half the distance between the quartiles.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Cauchy(0, 2).cdf(2):.2f}")
+        0.75
+    """
 
     loc: Array
     scale: Array

@@ -13,7 +13,16 @@ from .gamma import GammaLike
 
 @pytree
 class Chi2(GammaLike):
-    """The chi-square law with `df` degrees of freedom: `Gamma(df / 2, 1 / 2)`."""
+    """The chi-square law with `df` degrees of freedom: `Gamma(df / 2, 1 / 2)`.
+
+    Args:
+        df: The degrees of freedom, which need not be whole.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Chi2(3).variance)
+        6.0
+    """
 
     df: Array
     _constraints = {"df": POSITIVE}

@@ -25,7 +25,16 @@ from .gamma import Gamma
 
 @pytree
 class Dirichlet(Distribution):
-    """The Dirichlet law of positive vectors that add up to 1."""
+    """The Dirichlet law of positive vectors that add up to 1.
+
+    Args:
+        concentration: A vector of at least two positive numbers, in proportion to the means.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Dirichlet([1, 3]).mean)
+        [0.25 0.75]
+    """
 
     concentration: Array
     _constraints = {"concentration": POSITIVE}

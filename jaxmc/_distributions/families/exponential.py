@@ -19,7 +19,16 @@ from ..base.univariate import both_log_tails
 
 @pytree
 class Exponential(ScalarFamily):
-    """The exponential law with mean `1 / rate`."""
+    """The exponential law with mean `1 / rate`.
+
+    Args:
+        rate: One over the mean.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Exponential(4).mean)
+        0.25
+    """
 
     rate: Array
     _constraints = {"rate": POSITIVE}

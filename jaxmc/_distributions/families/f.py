@@ -22,7 +22,17 @@ from .common.logit_beta import LogitBeta
 
 @pytree
 class F(FittedFamily):
-    """Fisher's F law: that of (V1 / df1) / (V2 / df2), for independent chi-squares."""
+    """Fisher's F law: that of (V1 / df1) / (V2 / df2), for independent chi-squares.
+
+    Args:
+        df1: The degrees of freedom of the numerator.
+        df2: The degrees of freedom of the denominator.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.F(3, 10).mean)
+        1.25
+    """
 
     df1: Array
     df2: Array

@@ -75,6 +75,15 @@ class Gamma(GammaLike):
 
     SciPy's is `gamma(a=concentration, scale=1 / rate)`. A draw below the smallest normal float,
     which a tiny concentration makes common, is raised to that float.
+
+    Args:
+        concentration: The shape parameter.
+        rate: One over the scale.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Gamma(3, 2).mean)
+        1.5
     """
 
     concentration: Array

@@ -18,10 +18,18 @@ from .common.probabilities import FamilyWithProbs
 
 @pytree
 class Geometric(CountFamily, FamilyWithProbs):
-    """The number of failures before the first success, which has probability `probs`.
+    """The number of failures before the first success.
 
-    It starts at 0, as in NumPyro and R. SciPy and NumPy count the success too. `logits` gives the
-    log of the odds instead.
+    It starts at 0, as in NumPyro and R. SciPy and NumPy count the success too.
+
+    Args:
+        probs: The probability of a success.
+        logits: The log of the odds, in place of `probs`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Geometric(0.25).mean)
+        3.0
     """
 
     probs: Array

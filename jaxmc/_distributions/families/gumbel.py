@@ -22,7 +22,17 @@ from .common.hazards import from_log_hazard, to_log_hazard
 
 @pytree
 class Gumbel(LocationScale):
-    """The Gumbel law of maxima, with CDF exp(-exp(-(x - loc) / scale))."""
+    """The Gumbel law of maxima, with CDF exp(-exp(-(x - loc) / scale)).
+
+    Args:
+        loc: The mode.
+        scale: The standard deviation times sqrt(6) / pi.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Gumbel(0, 1).mean:.4f}")
+        0.5772
+    """
 
     loc: Array
     scale: Array

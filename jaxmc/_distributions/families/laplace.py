@@ -19,7 +19,17 @@ from ..base.univariate import both_log_tails
 
 @pytree
 class Laplace(LocationScale):
-    """The double exponential law, with density exp(-|x - loc| / scale) / (2 scale)."""
+    """The double exponential law, with density exp(-|x - loc| / scale) / (2 scale).
+
+    Args:
+        loc: The mean.
+        scale: The mean distance from `loc`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Laplace(0, 3).variance)
+        18.0
+    """
 
     loc: Array
     scale: Array

@@ -23,7 +23,17 @@ from .normal import normal_from_logs, normal_log_tails
 
 @pytree
 class LogNormal(ScalarFamily):
-    """The law of exp(X), for X normal with mean `loc` and standard deviation `scale`."""
+    """The law of exp(X), for X normal with mean `loc` and standard deviation `scale`.
+
+    Args:
+        loc: The mean of the log of a draw.
+        scale: The standard deviation of the log of a draw.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.LogNormal(0, 1).mean:.4f}")
+        1.6487
+    """
 
     loc: Array
     scale: Array

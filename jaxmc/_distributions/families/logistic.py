@@ -18,7 +18,17 @@ from ..base.scalar import LocationScale
 
 @pytree
 class Logistic(LocationScale):
-    """The logistic law, with CDF 1 / (1 + exp(-(x - loc) / scale))."""
+    """The logistic law, with CDF 1 / (1 + exp(-(x - loc) / scale)).
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation times sqrt(3) / pi.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Logistic(1, 2).cdf(1):.2f}")
+        0.50
+    """
 
     loc: Array
     scale: Array

@@ -19,6 +19,15 @@ class MultivariateNormal(Elliptical):
     """The normal law of a vector with mean `loc` and covariance matrix `cov`.
 
     With a singular `cov` it can be drawn from, but has no density.
+
+    Args:
+        loc: The mean: a vector, or one number for all entries.
+        cov: The covariance matrix.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.MultivariateNormal(0, [[2, 1], [1, 3]]).variance)
+        [2. 3.]
     """
 
     loc: Array

@@ -23,7 +23,15 @@ from .student_t import StudentT
 class MultivariateStudentT(Elliptical):
     """The law of loc + X / sqrt(V / df), for a normal X and an independent chi-square V.
 
-    `scale_matrix` is the covariance of X, which SciPy calls `shape`.
+    Args:
+        df: The degrees of freedom.
+        loc: The centre: a vector, or one number for all entries.
+        scale_matrix: The covariance of X, which SciPy calls `shape`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.MultivariateStudentT(4, 0, [[4, 1], [1, 1]]).variance)
+        [8. 2.]
     """
 
     df: Array

@@ -18,11 +18,20 @@ from .common.trials import beta_at_probs
 
 @pytree
 class NegativeBinomial(CountFamily, FamilyWithProbs):
-    """The number of successes, each with probability `probs`, before `total_count` failures.
+    """The number of successes before `total_count` failures.
 
     The mean is `total_count * probs / (1 - probs)`, as in NumPyro. SciPy, NumPy and R count the
-    other outcome: their p is `1 - probs`. `total_count` need not be whole. `logits` gives the log
-    of the odds instead.
+    other outcome: their p is `1 - probs`.
+
+    Args:
+        total_count: The number of failures to wait for, which need not be whole.
+        probs: The probability of a success.
+        logits: The log of the odds, in place of `probs`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.NegativeBinomial(3, 0.75).mean)
+        9.0
     """
 
     total_count: Array

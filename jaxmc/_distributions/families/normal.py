@@ -32,7 +32,17 @@ def normal_from_logs(log_cdf: Array, log_sf: Array) -> Array:
 
 @pytree
 class Normal(LocationScale):
-    """The normal law with mean `loc` and standard deviation `scale`."""
+    """The normal law with mean `loc` and standard deviation `scale`.
+
+    Args:
+        loc: The mean.
+        scale: The standard deviation. With 0, every draw is `loc`.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Normal(0, 1).sf(6):.2e}")
+        9.87e-10
+    """
 
     loc: Array
     scale: Array

@@ -23,7 +23,17 @@ from ..base.univariate import both_log_tails
 
 @pytree
 class Pareto(ScalarFamily):
-    """The Pareto law, with P(X > x) = (scale / x)^alpha for x above `scale`."""
+    """The Pareto law, with P(X > x) = (scale / x)^alpha for x above `scale`.
+
+    Args:
+        scale: The smallest value.
+        alpha: The tail index. Moments of this order and above do not exist.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Pareto(1, 3).mean)
+        1.5
+    """
 
     scale: Array
     alpha: Array

@@ -17,7 +17,16 @@ from .negative_binomial import NegativeBinomial
 
 @pytree
 class Poisson(CountFamily):
-    """The Poisson law with mean `rate`."""
+    """The Poisson law with mean `rate`.
+
+    Args:
+        rate: The mean, which may be 0.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Poisson(3).variance)
+        3.0
+    """
 
     rate: Array
     _constraints = {"rate": NOT_NEGATIVE}

@@ -75,6 +75,16 @@ class StudentT(FittedFamily, LocationScale):
     """Student's t law with `df` degrees of freedom, shifted by `loc` and stretched by `scale`.
 
     A draw beyond the largest float, which takes a `df` well below 1, is lowered to that float.
+
+    Args:
+        df: The degrees of freedom, which need not be whole.
+        loc: The median.
+        scale: The factor on a standard t variable.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.StudentT(4).variance)
+        2.0
     """
 
     df: Array

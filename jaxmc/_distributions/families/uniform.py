@@ -19,7 +19,17 @@ from ..base.univariate import ByPlainTails
 
 @pytree
 class Uniform(ByPlainTails, ScalarFamily):
-    """The uniform law between `low` and `high`. Draws equal an end only if the two are equal."""
+    """The uniform law between `low` and `high`. Draws equal an end only if the two are equal.
+
+    Args:
+        low: The lower end.
+        high: The upper end.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(mc.Uniform(1, 3).mean)
+        2.0
+    """
 
     low: Array
     high: Array

@@ -25,7 +25,17 @@ from .common.hazards import from_log_hazard, to_log_hazard
 
 @pytree
 class Weibull(ScalarFamily):
-    """The Weibull law, with P(X > x) = exp(-(x / scale)^concentration)."""
+    """The Weibull law, with P(X > x) = exp(-(x / scale)^concentration).
+
+    Args:
+        scale: The value that a share 1 / e of the draws exceed.
+        concentration: The shape parameter.
+
+    Example:
+        >>> import jaxmc as mc
+        >>> print(f"{mc.Weibull(2, 3).sf(2):.4f}")
+        0.3679
+    """
 
     scale: Array
     concentration: Array

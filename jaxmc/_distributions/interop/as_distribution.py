@@ -18,9 +18,16 @@ def as_distribution(obj: Any) -> Distribution:
     module, is wrapped. It is then drawn from by keys, so only `IID()` points work with it. Either
     way the result is the law as it is now: a later change to `obj` does not reach it.
 
-    >>> import jaxmc as mc, scipy.stats
-    >>> mc.as_distribution(scipy.stats.gamma(2, scale=0.5))
-    Gamma(concentration=2, rate=2)
+    Args:
+        obj: A frozen SciPy law, or an object with `sample(key)` and `log_prob(x)`.
+
+    Returns:
+        A `Distribution`. One of jaxmc's own is returned as it is.
+
+    Example:
+        >>> import jaxmc as mc, scipy.stats
+        >>> mc.as_distribution(scipy.stats.gamma(2, scale=0.5))
+        Gamma(concentration=2, rate=2)
     """
     return converted(obj, "obj")
 

@@ -28,9 +28,14 @@ class Box(ByPlainTails, ScalarFamily):
     on a finite side, have the density 1 / (1 + distance)^2 on a half-line, and are Cauchy on a
     line.
 
-    >>> import jax, jaxmc as mc
-    >>> print(f"{mc.estimate(jax.random.key(0), lambda x: x, mc.Box(0, 4), 1e6).value:.0f}")
-    8
+    Args:
+        lower: The lower bounds. With `upper`, they broadcast to the shape of a draw.
+        upper: The upper bounds.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> print(f"{mc.estimate(jax.random.key(0), lambda x: x, mc.Box(0, 4), 1e6).value:.0f}")
+        8
     """
 
     lower: Array

@@ -42,11 +42,12 @@ class Unnormalized(Distribution):
         shape: The shape of a draw, for `auto`. Elsewhere it is that of the proposal. For draws that
             are dicts it is a dict of shapes, and each bound may be a dict for some of its names.
 
-    >>> import jax, jaxmc as mc
-    >>> target = mc.Unnormalized(lambda x: -((x - 1) ** 2) / 2 - 1e4)
-    >>> est = mc.estimate(jax.random.key(0), lambda x: x, target, 1e6, proposal=mc.Cauchy())
-    >>> print(f"{est.value:.1f} {est.log_normalizer:.1f}")
-    1.0 -9999.1
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> target = mc.Unnormalized(lambda x: -((x - 1) ** 2) / 2 - 1e4)
+        >>> est = mc.estimate(jax.random.key(0), lambda x: x, target, 1e6, proposal=mc.Cauchy())
+        >>> print(f"{est.value:.1f} {est.log_normalizer:.1f}")
+        1.0 -9999.1
     """
 
     log_density: Callable = static()
