@@ -3,15 +3,17 @@
 It needs matplotlib: install `jaxmc[plot]`.
 """
 
+from __future__ import annotations
+
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ._backend.pytrees import as_rows
+from ._backend.pytrees import PyTree, as_rows
 from ._distributions.custom.rejection_loop import RejectionSampler
 from ._distributions.interop.as_distribution import converted
 from ._estimators.simulation import Simulation
@@ -20,6 +22,9 @@ from ._results.intervals import t_quantile
 from ._results.tuned import Tuned
 from ._runs.compare import Comparison
 from .mcmc import Chains
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = [
     "comparison",
@@ -32,8 +37,12 @@ __all__ = [
     "weights",
 ]
 
-_GRID, _MOST_POINTS = 512, 4000
-_EXACT: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1, "label": "exact"}
+# A curve has so many points, which is about one for each pixel.
+_GRID = 512
+# More draws than this would only blacken a picture.
+_MOST_POINTS = 4000
+_DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
+_EXACT: dict[str, Any] = {**_DASHED, "label": "exact"}
 
 
 def convergence(
@@ -41,8 +50,8 @@ def convergence(
     *,
     exact: float | None = None,
     index: int = 0,
-    ax: Any = None,
-) -> Any:
+    ax: Axes | None = None,
+) -> Axes:
     """The running value of an estimate, with its 95% band.
 
     Args:
@@ -79,8 +88,8 @@ def convergence(
 
 
 def comparison(
-    table: Comparison, *, exact: float | None = None, index: int = 0, ax: Any = None
-) -> Any:
+    table: Comparison, *, exact: float | None = None, index: int = 0, ax: Axes | None = None
+) -> Axes:
     """A box plot of each method's values over the replicates of `compare`.
 
     Args:
@@ -107,7 +116,9 @@ def comparison(
     return ax
 
 
-def proposals(f: Callable, dist: Any, proposal: Any, *, args: tuple = (), ax: Any = None) -> Any:
+def proposals(
+    f: Callable, dist: Any, proposal: Any, *, args: tuple = (), ax: Axes | None = None
+) -> Axes:
     """The density of the target, |f| times it (the ideal proposal), and those of proposals.
 
     Args:
@@ -143,7 +154,7 @@ def proposals(f: Callable, dist: Any, proposal: Any, *, args: tuple = (), ax: An
     return ax
 
 
-def tuning(tuned: Tuned, *, ax: Any = None) -> Any:
+def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
     """The variance at each step of `tune`'s descent, or the gain of each candidate of `auto`.
 
     Args:
@@ -168,7 +179,7 @@ def tuning(tuned: Tuned, *, ax: Any = None) -> Any:
     return ax
 
 
-def weights(simulation: Simulation, *, ax: Any = None) -> Any:
+def weights(simulation: Simulation, *, ax: Axes | None = None) -> Axes:
     """The share of the weight, and of its square, that the heaviest draws of `simulate` carry.
 
     Sound weights rise from the lower left. A curve that starts high rests on a few draws.
@@ -192,12 +203,12 @@ def weights(simulation: Simulation, *, ax: Any = None) -> Any:
     for power, label in ((1, "of the weights"), (2, "of their squares")):
         sums = np.cumsum(ordered**power)
         ax.plot(ranks, sums[ranks - 1] / sums[-1], label=label)
-    ax.plot(ranks, ranks / len(ordered), **_EXACT | {"label": "if all were equal"})
+    ax.plot(ranks, ranks / len(ordered), **_DASHED, label="if all were equal")
     ax.legend(title=f"effective size {simulation.ess:,.0f} of {simulation.n:,}")
     return ax
 
 
-def envelope(key: Array, dist: Any, n: int = 500, *, ax: Any = None) -> Any:
+def envelope(key: Array, dist: Any, n: int = 500, *, ax: Axes | None = None) -> Axes:
     """The envelope of a rejection sampler, with accepted and rejected candidates.
 
     Args:
@@ -235,12 +246,12 @@ def envelope(key: Array, dist: Any, n: int = 500, *, ax: Any = None) -> Any:
         label="rejected",
     )
     ax.plot(x, jnp.exp(dist._log_target(x) - top), color="black", label="target")
-    ax.plot(x, jnp.exp(dist._log_envelope(x) - top), **_EXACT | {"label": "envelope"})
+    ax.plot(x, jnp.exp(dist._log_envelope(x) - top), **_DASHED, label="envelope")
     ax.legend()
     return ax
 
 
-def density(values: Any, *, exact: Any = None, bins: int = 60, ax: Any = None) -> Any:
+def density(values: Any, *, exact: Any = None, bins: int = 60, ax: Axes | None = None) -> Axes:
     """A histogram of draws.
 
     Args:
@@ -282,7 +293,7 @@ def density(values: Any, *, exact: Any = None, bins: int = 60, ax: Any = None) -
     return ax
 
 
-def traces(draws: Any, *, index: int = 0, ax: Any = None) -> Any:
+def traces(draws: Any, *, index: int = 0, ax: Axes | None = None) -> Axes:
     """The path of each Markov chain.
 
     Args:
@@ -306,7 +317,7 @@ def traces(draws: Any, *, index: int = 0, ax: Any = None) -> Any:
     return ax
 
 
-def _axes(ax: Any, **settings: Any) -> Any:
+def _axes(ax: Axes | None, **settings: Any) -> Axes:
     if ax is None:
         try:
             from matplotlib import pyplot
@@ -317,7 +328,7 @@ def _axes(ax: Any, **settings: Any) -> Any:
     return ax
 
 
-def _column(tree: Any, index: int) -> np.ndarray:
+def _column(tree: PyTree, index: int) -> np.ndarray:
     """One of the flattened values, along the leaves' first axis."""
     return as_rows(tree)[:, index].real
 

@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from .._backend.arguments import as_count
+from .._backend.pytrees import PyTree
 from .._distributions.base.distribution import Distribution
 from .._distributions.interop.as_distribution import converted
 from .._engine.solve import report_on
@@ -16,7 +17,7 @@ from .pipeline import AUTO_ADVICE, build_auto_problem, run_pipeline
 
 @public
 def auto(
-    key: Array, f: Callable[..., Any], dist: Distribution, n: int | float, *, args: Any = ()
+    key: Array, f: Callable[..., Any], dist: Distribution, n: int | float, *, args: PyTree = ()
 ) -> Estimate:
     """Estimate E f(X, *args), with a proposal, a control and Sobol points chosen for the problem.
 

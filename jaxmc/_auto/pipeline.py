@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.precision import limits
-from .._backend.pytrees import assemble, replace
+from .._backend.pytrees import PyTree, assemble, replace
 from .._backend.xla.stages import Stage, run_stages
 from .._controls.mixture_control import MixtureControl
 from .._distributions.base.distribution import Distribution
@@ -55,7 +55,7 @@ AUTO_ADVICE = ADVICE | {
 }
 
 
-def build_auto_problem(f: Callable, name: str, dist: Distribution, args: Any) -> Problem:
+def build_auto_problem(f: Callable, name: str, dist: Distribution, args: PyTree) -> Problem:
     problem = build_problem(f, dist, args, "shift", points=Sobol(), name=name)
     if not problem.sampler.target._follows_points:
         raise TypeError(

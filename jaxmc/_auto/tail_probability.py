@@ -8,7 +8,9 @@ import numpy as np
 from jax import Array
 
 from .._backend.arguments import as_count, as_real, is_traced
+from .._backend.pytrees import PyTree
 from .._distributions.base.distribution import Distribution
+from .._distributions.base.parameters import Parameter
 from .._distributions.interop.as_distribution import converted
 from .._engine.solve import report_on
 from .._results.estimate import Estimate
@@ -25,8 +27,8 @@ def tail_probability(
     dist: Distribution,
     n: int | float,
     *,
-    threshold: Any = 0.0,
-    args: Any = (),
+    threshold: Parameter = 0.0,
+    args: PyTree = (),
 ) -> Estimate:
     """Estimate P(score(X, *args) > threshold), down to about 1e-15.
 

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 
 from .precision import float_dtype
+from .pytrees import PyTree
 
 Count = float | Array
 """A number of draws. It is a float, so that it cannot overflow, and is traced in `converge`."""
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
 

@@ -12,6 +12,7 @@ from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.interpreters import ad, batching, mlir
 
 from .modes import with_usual_promotion
+from .pytrees import PyTree
 
 
 def moves_of(tangents: Any) -> list[bool]:
@@ -20,7 +21,7 @@ def moves_of(tangents: Any) -> list[bool]:
     return [not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0 for x in changes]
 
 
-def no_change(tree: Any) -> Any:
+def no_change(tree: PyTree) -> Any:
     return jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), tree)
 
 
@@ -103,7 +104,7 @@ def _on_derivative_jvp(judge: Callable, orders: tuple, primals: tuple, tangents:
     return found, no_change(found)
 
 
-def held_if(condition: Any, tree: Any) -> Any:
+def held_if(condition: Any, tree: PyTree) -> Any:
     """The same values, with no derivative if the condition holds."""
 
     def hold(leaf: Any) -> Any:

@@ -14,7 +14,7 @@ _AXIS = "jaxmc"
 
 
 def as_mesh(mesh: Any) -> Mesh | None:
-    """The same devices along one axis, unless `jax.set_mesh` has fixed the user's own axes."""
+    """The mesh's devices along one axis, unless `jax.set_mesh` has fixed the user's own axes."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh) or mesh.empty:
@@ -55,7 +55,7 @@ class DeviceAxis(NamedTuple):
         return own if self.size == 1 else lax.pmax(own, self.axes)
 
     def shared(self, parameters: Any) -> Any:
-        """The same, with a gradient that takes in every device's part of the batch."""
+        """The parameters, with a gradient that takes in every device's part of the batch."""
         return parameters if self.size == 1 else _with_mean_gradient(self.axes, parameters)
 
 
@@ -64,9 +64,9 @@ def _with_mean_gradient(axes: tuple, parameters: Any) -> Any:
     return parameters
 
 
-# The transpose of a total is a total, which has already multiplied each part by the devices's size.
+# The transpose of a total is a total, which has already multiplied each part by their number.
 _with_mean_gradient.defvjp(
-    lambda _, x: (x, None), lambda axes, _, slopes: (lax.pmean(slopes, axes),)
+    lambda _, x: (x, None), lambda axes, _, gradients: (lax.pmean(gradients, axes),)
 )
 
 

@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .pytrees import PyTree
+
 
 def float_dtype() -> np.dtype:
     """float64 under x64, otherwise float32."""
@@ -21,7 +23,7 @@ def by_precision(single: Any, double: Any) -> Any:
     return double if float_dtype() == np.float64 else single
 
 
-def in_working_precision(tree: Any) -> Any:
+def in_working_precision(tree: PyTree) -> Any:
     """Cast the real leaves, which may date from before x64 was switched on or off."""
 
     def cast(leaf: Any) -> Any:

@@ -1,13 +1,15 @@
 """Frozen dataclasses as pytrees whose constructors may check and convert their arguments."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 T = TypeVar("T")
+PyTree: TypeAlias = Any
+"""An array, or nested containers of arrays. Python's types cannot say which."""
 
 
 def static(**options: Any) -> Any:
@@ -30,7 +32,7 @@ def replace(instance: T, **changes: Any) -> T:
     return assemble(type(instance), **(vars(instance) | changes))
 
 
-def choose(condition: Any, if_true: Any, if_false: Any) -> Any:
+def choose(condition: Any, if_true: PyTree, if_false: PyTree) -> Any:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
@@ -39,7 +41,7 @@ def same_structure(first: Any, second: Any) -> bool:
     return structure == jax.tree.structure(second)
 
 
-def as_rows(tree: Any) -> np.ndarray:
+def as_rows(tree: PyTree) -> np.ndarray:
     """The leaves side by side on the host, with a row for each entry of their first axis."""
     return np.hstack([np.reshape(leaf, (len(leaf), -1)) for leaf in jax.tree.leaves(tree)])
 

@@ -20,6 +20,7 @@ from .._distributions.targets.box import Box
 from .._tracing.layout import Layout
 from .base import BaseControl, TracedControl
 
+# The fit sums the product of every two controls on each draw, so its cost grows as the square.
 _MOST_TERMS = 1000
 
 

@@ -1,10 +1,10 @@
 """From the arguments that the public calls share to a Problem, with checks."""
 
 from collections.abc import Callable, Sequence
-from typing import Any
 
 from .._backend.arguments import as_count
 from .._backend.precision import in_working_precision
+from .._backend.pytrees import PyTree
 from .._controls.base import BaseControl, as_controls
 from .._distributions.base.distribution import Distribution
 from .._distributions.interop.as_distribution import converted
@@ -24,7 +24,7 @@ _GRADIENTS = ("auto", "pathwise", "score")
 def build_problem(
     f: Callable,
     dist: object,
-    args: Any = (),
+    args: PyTree = (),
     proposal: object = None,
     controls: BaseControl | Sequence[BaseControl] = (),
     points: Points = IID(),
@@ -52,7 +52,7 @@ def build_problem(
 def build_stored_problem(
     f: Callable,
     stored: StoredDraws,
-    args: Any,
+    args: PyTree,
     controls: BaseControl | Sequence[BaseControl] = (),
     points: Points = IID(),
     normalisation: Normalisation = Normalisation(),
@@ -102,7 +102,7 @@ def _sampler(target: Distribution, proposal: Distribution | None, points: Points
 def _integrand(
     f: Callable,
     name: str,
-    args: Any,
+    args: PyTree,
     controls: BaseControl | Sequence[BaseControl],
     target: Distribution,
     sampling_distribution: Distribution,

@@ -8,6 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._backend.autodiff import refuse_derivative
@@ -114,6 +115,11 @@ class Sampler:
         """The law whose last draws, beside an end of its support, may hide mass of f."""
         return self.target if self.can_draw_target else self.proposal
 
+    @property
+    def rounded_scores(self) -> np.ndarray:
+        """The rows of a draw that are normal scores, and reach a user's function as a rounded u."""
+        return np.zeros(0, int)
+
     def of_arguments(self) -> "Sampler":
         """A sampler whose draws are f's arguments themselves."""
         return self
@@ -204,6 +210,10 @@ class NormalScoreSampler(ImportanceSampler):
     @property
     def law_with_edges(self) -> Distribution | None:
         return self.target if self.can_draw_target else None
+
+    @property
+    def rounded_scores(self) -> np.ndarray:
+        return np.flatnonzero(self.target._rounded_coordinates())
 
     def of_arguments(self) -> Sampler:
         return Sampler(self.target, self.points)

@@ -22,6 +22,7 @@ from .._numerics.regression import regress
 from .plan import Plan
 from .problem import Problem
 
+# The count of values that are not finite is an int32.
 _LARGEST_COUNT = 2**31 - 1
 
 

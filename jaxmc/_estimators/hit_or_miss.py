@@ -9,6 +9,7 @@ from jax import Array
 
 from .._backend.arguments import as_real, is_traced
 from .._backend.autodiff import refuse_derivative
+from .._backend.pytrees import PyTree
 from .._distributions.base.parameters import Parameter
 from .._distributions.targets.box import Box
 from .._engine.build_problem import build_problem
@@ -31,7 +32,7 @@ def hit_or_miss(
     n: int | float,
     *,
     bound: Parameter,
-    args: Any = (),
+    args: PyTree = (),
     points: Points = IID(),
 ) -> Estimate:
     """Estimate the integral of a scalar `f` over a finite box from the share of points under it.

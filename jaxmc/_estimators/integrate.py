@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 from jax.sharding import Mesh
 
+from .._backend.pytrees import PyTree
 from .._controls.base import BaseControl
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.parameters import Parameter
@@ -26,7 +27,7 @@ def integrate(
     upper: Parameter,
     n: int | float,
     *,
-    args: Any = (),
+    args: PyTree = (),
     proposal: Distribution | None = None,
     controls: BaseControl | Sequence[BaseControl] = (),
     points: Points = IID(),

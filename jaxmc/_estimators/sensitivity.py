@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.arguments import as_count, is_traced
+from .._backend.pytrees import PyTree
 from .._distributions.base.distribution import Distribution
 from .._results.advice import ADVICE
 from .._results.builder import build_estimate
@@ -38,7 +39,7 @@ _ADVICE_FOR_DERIVATIVES = ADVICE | {
 
 @public
 def sensitivity(
-    key: Array, run: Callable[[Array, Any], Estimate], at: Any, *, replicates: int = 32
+    key: Array, run: Callable[[Array, Any], Estimate], at: PyTree, *, replicates: int = 32
 ) -> Estimate:
     """The derivative of `run(key, at).value` with respect to `at`, with its standard error.
 
@@ -66,7 +67,7 @@ def sensitivity(
     count = as_count(replicates, "replicates", 2)
     at = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), at)
 
-    def value(at: Any, key: Array) -> tuple[Any, Estimate]:
+    def value(at: PyTree, key: Array) -> tuple[Any, Estimate]:
         estimate = run(key, at)
         if not isinstance(estimate, Estimate):
             raise TypeError(f"`run` must return a jaxmc Estimate; it returned {estimate!r}.")

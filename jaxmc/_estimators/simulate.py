@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.autodiff import refuse_derivative
-from .._backend.pytrees import replace
+from .._backend.pytrees import PyTree, replace
 from .._backend.xla.compiling import jit_for_cpu
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import arrange, build_problem
@@ -39,7 +39,7 @@ def simulate(
     dist: Distribution,
     n: int | float,
     *,
-    args: Any = (),
+    args: PyTree = (),
     proposal: Distribution | None = None,
     points: Points = IID(),
 ) -> Simulation:

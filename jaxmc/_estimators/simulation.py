@@ -13,7 +13,7 @@ from jax import Array, lax
 from .._backend.arguments import as_real, is_traced
 from .._backend.autodiff import refuse_derivative
 from .._backend.modes import with_usual_promotion_in_methods
-from .._backend.pytrees import assemble, pytree, replace
+from .._backend.pytrees import PyTree, assemble, pytree, replace
 from .._distributions.base.parameters import Parameter
 from .._distributions.families.categorical import Categorical
 from .._engine.build_problem import build_stored_problem
@@ -104,7 +104,7 @@ class Simulation:
         picked = jnp.where(index[..., None] >= 0, self._stored.draws.T[index], jnp.nan)
         return self._stored.form.present(picked.reshape(index.shape + self._stored.event_shape))
 
-    def estimate(self, f: Callable[..., Any], *, args: Any = ()) -> Estimate:
+    def estimate(self, f: Callable[..., Any], *, args: PyTree = ()) -> Estimate:
         """Estimate E f(value, *args) from the stored values.
 
         Args:

@@ -14,6 +14,8 @@ from .._backend.xla.batching import any_in_batch
 # A correlation matrix from float32 arithmetic can have eigenvalues this far below 0, as a share of
 # its largest.
 _ROUNDED_BELOW_ZERO = 1e-5
+# Its two halves can differ by this much.
+_ASYMMETRY = 1e-4
 
 
 def covariance_root(matrix: Array) -> Array:
@@ -38,7 +40,7 @@ def is_singular(matrix: Any) -> Any:
 def is_covariance(matrix: Any) -> Any:
     size = abs(matrix.diagonal()) ** 0.5
     with np.errstate(invalid="ignore"):
-        symmetric = (abs(matrix - matrix.T) <= 1e-4 * size[:, None] * size).all()
+        symmetric = (abs(matrix - matrix.T) <= _ASYMMETRY * size[:, None] * size).all()
     if is_traced(matrix):
         return symmetric & jnp.isfinite(covariance_root(matrix)).all()
     if not (symmetric and np.isfinite(matrix).all()):

@@ -10,10 +10,13 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.arguments import Count
 from .._backend.precision import limits
 from .elementary import log_positive
 
+# A shape that rests on fewer terms would be all noise.
 _FEWEST_IN_A_TAIL = 10
+# So many halvings place the tail's threshold to 1 part in 4,096 of the range of the logs.
 _BISECTIONS = 12
 
 
@@ -70,7 +73,7 @@ def merge_extremes(old: Extremes, new: Extremes, block_index: Any = 0) -> Extrem
     return Extremes(update(old.low, new.low, jnp.minimum), update(old.high, new.high, jnp.maximum))
 
 
-def describe_tail(extremes: Extremes, mean: Array, n: Any) -> Tail:
+def describe_tail(extremes: Extremes, mean: Array, n: Count) -> Tail:
     """Fit the shape by the moment estimator of Dekkers, Einmahl and de Haan (1989).
 
     It needs no sort, which would cost more than a short run's draws.

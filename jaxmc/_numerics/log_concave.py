@@ -10,7 +10,7 @@ given by its `depth`: the part's own tail beyond that place is exp(-depth) times
 
 import abc
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -24,7 +24,7 @@ from .elementary import log, log1p, log_complement, log_of_point, polynomial
 _LOG_SMALLEST_TAIL = -44.4
 
 
-def rise(height: Array, upper: Any) -> Array:
+def rise(height: Array, upper: Array | bool) -> Array:
     """A bound on the distance from 0 at which exp(s) - 1 - s reaches a height."""
     bound = height + jnp.sqrt(2 * height)
     return jnp.where(upper, log1p(bound), bound)

@@ -15,6 +15,7 @@ from .._backend.xla.fusion import fusion_barrier
 
 # A raw sum of squares is used while centring it cancels at most four bits.
 _LARGEST_MEAN_SHARE = 15 / 16
+# Up to so many pairs of columns, plain sums are faster than a matrix product.
 _MOST_PRODUCTS_WITHOUT_MATMUL = 12
 
 
@@ -28,7 +29,7 @@ class Moments(NamedTuple):
     products_error: Array
 
     def with_regressors(self, count: int) -> "Moments":
-        """The same, with only the last `count` columns as regressors."""
+        """The moments with only the last `count` columns as regressors."""
         if count == len(self.products) - 1:
             return self
         rows = np.r_[0, len(self.products) - count : len(self.products)]
@@ -70,7 +71,7 @@ def sum_products(left: Array, right: Array, regressors: int) -> Array:
 
 
 def moments_from_raw_sums(block: Array) -> tuple[Moments, Array]:
-    """The quick way, for a (columns, 2, pairs) block; and for each column, whether it is safe."""
+    """The moments of a (columns, 2, pairs) block in one pass, and where that is safe."""
     count = block[0].size
     total, square = jnp.sum(block, axis=(1, 2)), jnp.sum(block * block, axis=(1, 2))
     mean = total / count
@@ -84,7 +85,7 @@ def moments_from_raw_sums(block: Array) -> tuple[Moments, Array]:
 def moments_by_centring(
     block: Array, used: Array, count: Array, low: Array, high: Array, regressors: int = 0
 ) -> Moments:
-    """The safe way, for the `count` draws that are `used`, given each column's range."""
+    """The moments of the `count` draws that are `used`, in two passes, given their range."""
     scale = _power_of_two(jnp.maximum(abs(low), abs(high)))
     # Any centre within a few standard deviations will do. Clipping makes a constant exact.
     rough = jnp.sum(jnp.where(used, block, 0), axis=(1, 2)) / count

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.arguments import Count
 from .._backend.precision import limits
 from .moments import Moments
 
@@ -16,9 +17,9 @@ ROUNDINGS_OF_A_CONSTANT = 16
 
 class Fit(NamedTuple):
     coefficients: Array
-    """Of shape (outputs, regressors)."""
+    """The fitted coefficients, with shape (outputs, regressors)."""
     residual_squares: Array
-    """In the units of the sums."""
+    """The sum of the squared residuals of each output, in the units of the moments' scale."""
     is_exact: Array
     """For each output, whether it varies, and the regressors explain it up to rounding."""
     leverage: Array
@@ -26,7 +27,7 @@ class Fit(NamedTuple):
     rank: Array
 
 
-def regress(moments: Moments, outputs: int, n: Any, known_means: Any = 0.0) -> Fit:
+def regress(moments: Moments, outputs: int, n: Count, known_means: Any = 0.0) -> Fit:
     """Regress the first `outputs` columns on the regressors, over n draws."""
     products, scale = moments.products + moments.products_error, moments.scale
     squares, count = products[0, :outputs], len(products) - 1

@@ -13,6 +13,7 @@ from jax import Array
 from .._backend.xla.fusion import fusion_barrier
 from .elementary import log_positive
 
+# A spline acts on standard normal values, of which all but 6e-5 lie within this bound.
 _BOUND = 4.0
 # Limits on the raw parameters keep every bin and slope far from 0.
 _SOFT_LIMIT = 3.5

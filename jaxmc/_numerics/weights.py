@@ -7,7 +7,10 @@ from jax import Array, lax
 
 from .._backend.devices import DeviceAxis
 
-_LOWEST_LOG_POWER, _HALVINGS = -32.0, 11
+# A power of exp(-32) flattens log weights of any size that a float32 resolves.
+_LOWEST_LOG_POWER = -32.0
+# So many halvings find the power to within 3%.
+_HALVINGS = 11
 
 
 def normalised(log_weights: Array, devices: DeviceAxis = DeviceAxis()) -> Array:

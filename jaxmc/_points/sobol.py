@@ -16,6 +16,7 @@ from .._streams.stream import coordinate_keys, mix, point_from_bits
 from .base import Generator, Points, check_size, inside_cube
 from .error_models import ErrorModel, Replicates
 
+# Joe and Kuo's table ends here.
 MOST_DIMENSIONS = 21201
 # The error falls faster than 1 / sqrt(n) within a replicate, so few and long ones are best. With
 # fewer than this, the t interval grows wide.

@@ -18,9 +18,11 @@ from .._distributions.families.multivariate_normal import MultivariateNormal
 from .._numerics.splines import inverse_spline, spline, spline_size
 from .._streams.normals import log_standard_normal, standard_normal
 
+# The hidden layer of each coupling network is small, since tuning sees few draws.
 _HIDDEN = 24
 # Steps that change the law about as much as a unit step of a mean does.
-_KNOT_UNIT, _NETWORK_UNIT = 3.0, 2.0
+_KNOT_UNIT = 3.0
+_NETWORK_UNIT = 2.0
 
 
 @pytree
@@ -106,7 +108,7 @@ class SplineFlow(Distribution):
     def _spread(self) -> Array:
         return self.base._spread()
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return self.base._widened(factor, floor)
 
     def _map_bounds(self, function: Any) -> Self:

@@ -1,7 +1,7 @@
 """A normal law with a few stretched directions."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -55,7 +55,7 @@ class LowRankNormal(Distribution):
     def _spread(self) -> Array:
         return self.scale
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         if floor is None:
             return replace(self, scale=self.scale * factor)
         scale = jnp.maximum(self.scale * factor, floor._spread())

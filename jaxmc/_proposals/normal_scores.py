@@ -1,7 +1,6 @@
 """Any law as a function of independent standard normals, and proposals that act on those."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -9,7 +8,7 @@ from jax import Array
 from .._backend.pytrees import assemble, pytree, static
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
-from .._distributions.base.drawable import BatchFunction
+from .._distributions.base.drawable import BatchFunction, Bound
 from .._distributions.base.univariate import Univariate
 from .._distributions.families.normal import Normal, normal_from_logs
 from .._distributions.interop.as_distribution import converted
@@ -60,7 +59,7 @@ class NormalScoreTarget(Distribution):
     def _spread(self) -> Array:
         return jnp.ones(self.event_shape)
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return assemble(Normal, loc=self._centre(), scale=jnp.asarray(factor, float))
 
 
@@ -133,7 +132,7 @@ class NormalScores(Distribution):
     def _jumps(self) -> bool:
         return self.dist._jumps or self.scores._jumps
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self.dist._support()
 
     def _sampler(self, count: int) -> BatchFunction:

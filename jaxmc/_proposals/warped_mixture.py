@@ -24,6 +24,7 @@ from .._streams.stream import unfold
 T = TypeVar("T")
 PARTS = 3
 """Each component has a core, and two wider copies that defend it."""
+# Shares are multiples of one over this power of two, which Sobol points divide exactly.
 _SHARE_UNIT = 1024
 
 
@@ -58,11 +59,11 @@ class Gaussian(NamedTuple):
 class Component(NamedTuple):
     gaussian: Gaussian
     widths: Array
-    """Of shape (PARTS - 1, size): those of the wider copies, in whitened coordinates."""
+    """The widths of the wider copies in whitened coordinates, with shape (PARTS - 1, size)."""
     bend: Array | None = None
     """Of shape (2, size): the first coordinate moves by these multiples of y and of y^2 - 1."""
     knots: Array | None = None
-    """Of the core's splines, on the first few coordinates."""
+    """The parameters of the main part's splines, on the first few coordinates."""
 
     def straightened(self, z: Array) -> Array:
         y = self.gaussian.whiten(z)
@@ -192,7 +193,7 @@ class WarpedMixture(Distribution):
 
 
 def log_sum(logs: Any) -> Array:
-    """Of a short sequence of arrays."""
+    """The log of the sum of exponentials, for a short sequence of arrays."""
     top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
     top = jnp.where(top == -jnp.inf, 0, top)
     return top + log(sum(jnp.exp(x - top) for x in logs))

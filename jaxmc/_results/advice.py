@@ -32,7 +32,7 @@ ADVICE = {
     Status.UNDERFLOW: (
         "Floats cannot come near enough to an end of the support, and f or the weight still "
         "varies there, so the value is biased. Enable x64; write f in the distance from that end, "
-        "since floats are dense near 0; or use a larger concentration."
+        "since floats are dense near 0; give FromQuantile its `isf`; or use a larger concentration."
     ),
     Status.CONTROL_MEAN: (
         "A control's average is many standard errors from its stated mean, so the value is "

@@ -7,12 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._backend.arguments import Count, is_traced
+from .._backend.pytrees import PyTree
 from .._tracing.layout import Layout
 from .estimate import Estimate
 from .quantiles import QuantileEstimate
 
 
-def build_estimate(value: Any, stderr: Any, n: int | Count, **fields: Any) -> Estimate:
+def build_estimate(value: PyTree, stderr: PyTree, n: int | Count, **fields: Any) -> Estimate:
     """An estimate from pytrees of values and errors. The other `fields` are those of `Estimate`.
 
     The result's own `n` is a Python int. If `n` is given as a float, the caller sets that later.

@@ -8,18 +8,18 @@ from jax import Array
 
 from .._backend.arguments import is_traced
 from .._backend.modes import with_usual_promotion_in_methods
-from .._backend.pytrees import pytree, static
+from .._backend.pytrees import PyTree, pytree, static
 from .intervals import interval_ends, t_quantile
 from .printing import format_flags, format_number, format_values
 
-NORMAL = 10**9
+NORMAL_DEGREES = 10**9
 """Degrees of freedom that make a t interval a normal one."""
 
 
 class History(NamedTuple):
     n: Any
-    value: Any
-    stderr: Any
+    value: PyTree
+    stderr: PyTree
 
 
 @pytree
@@ -29,7 +29,8 @@ class Estimate:
 
     Attributes:
         value: The estimate, with the structure and shapes of f's values.
-        stderr: Its standard error. For a complex value, that of its distance from the truth.
+        stderr: Its standard error. For a complex value, it is the root-mean-square distance
+            from the truth.
         variance: `n * stderr**2`, so that two methods compare at equal cost by a plain ratio.
         n: The number of evaluations of `f`.
         status: The `Status` flags, as the bits of an integer.
@@ -38,13 +39,13 @@ class Estimate:
             0.5. It is -1 where the terms are bounded or too few to tell.
         ess: With a proposal, the effective sample size of its weights, (sum w)^2 / sum w^2. It
             ignores `f`, so a good proposal for a rare event has a small one. For Markov chains,
-            that of the mean of each value.
+            it is the effective sample size of the mean of each value.
         r_hat: For Markov chains, the rank-normalised split R-hat of each value.
         coefficients: The coefficient of each control, given or fitted.
-        covariance: If asked for, that of the errors in `value`. Its shape is that of `value`,
-            twice; for a pytree, it is a matrix over the flattened leaves.
+        covariance: If asked for, the covariance of the errors in `value`. It has the shape of
+            `value`, twice; for a pytree, it is a matrix over the flattened leaves.
         log_normalizer: For an unnormalised target, the log of its integral.
-        log_normalizer_stderr: The standard error of that.
+        log_normalizer_stderr: The standard error of `log_normalizer`.
         tuned: From `auto` and `tail_probability`, what they chose. It can be used again.
         stopped: From `converge`, why it ended.
         history: From `converge`, the arrays `n`, `value` and `stderr` along the way.
@@ -58,28 +59,28 @@ class Estimate:
         0.80 0.80 1000000 True
     """
 
-    value: Any
-    stderr: Any
-    variance: Any
+    value: PyTree
+    stderr: PyTree
+    variance: PyTree
     n: int = static()
     status: Array
     n_nonfinite: Array
-    pareto_k: Any = None
+    pareto_k: PyTree = None
     ess: Any = None
-    r_hat: Any = None
+    r_hat: PyTree = None
     coefficients: tuple[Any, ...] = ()
     covariance: Array | None = None
     log_normalizer: Array | None = None
     log_normalizer_stderr: Array | None = None
     tuned: Any = None
-    failure_point: Any = None
+    failure_point: PyTree = None
     stopped: str | None = static(default=None)
     history: History | None = None
     _limits: tuple[Any, Any] | None = None
     """Where the variance would vanish, below and above each value."""
-    _skewness: Any = None
-    """That of each value, where it rests on a few replicates."""
-    _degrees_of_freedom: int = static(default=NORMAL)
+    _skewness: PyTree = None
+    """The skewness of each value's estimate, where it rests on a few replicates."""
+    _degrees_of_freedom: int = static(default=NORMAL_DEGREES)
 
     @property
     def ok(self) -> Array:

@@ -6,8 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
+from .._backend.pytrees import PyTree
 from .status import flag_names
 
+# A longer array is printed with an ellipsis.
 _MOST_ENTRIES = 24
 
 
@@ -32,7 +34,7 @@ def format_flags(status: Any) -> str:
     return f"; flagged {listed}{share}"
 
 
-def _format_array(value: Any, stderr: Any) -> _Text:
+def _format_array(value: PyTree, stderr: PyTree) -> _Text:
     value, stderr = np.asarray(value), np.asarray(stderr)
 
     def entry(index: Any) -> str:
@@ -45,7 +47,7 @@ def _format_array(value: Any, stderr: Any) -> _Text:
     )
 
 
-def format_number(value: Any, stderr: float) -> str:
+def format_number(value: PyTree, stderr: float) -> str:
     """`value ± stderr`, with two digits of the error, and no more than the float holds."""
     size = float(abs(value))
     if not (math.isfinite(size) and 0 < stderr < math.inf):

@@ -23,7 +23,9 @@ _HEADINGS = (
     "at equal time",
     "flagged",
 )
-_SECONDS_OF_TIMING, _MOST_TIMINGS = 0.2, 5
+# A fast method is timed again and again, for this long or so many times, and its best time counts.
+_SECONDS_OF_TIMING = 0.2
+_MOST_TIMINGS = 5
 
 
 @dataclasses.dataclass(frozen=True, repr=False)

@@ -19,7 +19,7 @@ from .._backend.arguments import as_count, is_traced
 from .._backend.devices import as_mesh, device_count, from_each_process
 from .._backend.precision import limits
 from .._backend.progress import Bar
-from .._backend.pytrees import as_rows, replace
+from .._backend.pytrees import PyTree, as_rows, replace
 from .._backend.xla.compiling import jit_for_cpu
 from .._controls.base import BaseControl
 from .._distributions.base.distribution import Distribution
@@ -69,7 +69,7 @@ def converge(
     checkpoint: PathLike | None = None,
     save_seconds: float = 5.0,
     progress: bool = True,
-    args: Any = (),
+    args: PyTree = (),
     proposal: Distribution | None = None,
     controls: BaseControl | Sequence[BaseControl] = (),
     points: Points = IID(),

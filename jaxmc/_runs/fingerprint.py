@@ -22,7 +22,12 @@ import numpy as np
 
 from .._tracing.host import HostCall
 
-_DEEPEST, _MOST_PARTS, _MOST_NAMED = 12, 4096, 64
+# A function can reach a whole program through its objects, so the walk stops at this depth,
+_DEEPEST = 12
+# and after so many parts.
+_MOST_PARTS = 4096
+# The items of a longer container share one digest, which keeps a checkpoint small.
+_MOST_NAMED = 64
 _PLAIN = (type(None), numbers.Number, str, bytes, range, slice, np.dtype, enum.Enum, datetime.date)
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 

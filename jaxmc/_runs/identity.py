@@ -16,7 +16,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.precision import float_dtype
-from .._backend.pytrees import static_fields
+from .._backend.pytrees import PyTree, static_fields
 from .._controls.base import TracedControl
 from .._controls.stein import SteinTerms
 from .._distributions.base.distribution import Distribution
@@ -156,7 +156,7 @@ def _hashed_fields(node: object) -> tuple[str, ...] | None:
     )
 
 
-def _in_stored_order(tree: Any) -> Iterator[Any]:
+def _in_stored_order(tree: PyTree) -> Iterator[Any]:
     """The arrays and the traced functions in a pytree, whatever the order of its fields."""
 
     def is_known(node: object) -> bool:
@@ -210,7 +210,7 @@ def _code_digest(functions: Sequence[Traced | Closure]) -> str:
     return _digest([(np.frombuffer(f.program.digest(), np.uint8), f.constants) for f in functions])
 
 
-def _digest(tree: Any) -> str:
+def _digest(tree: PyTree) -> str:
     digest = hashlib.sha256()
     for leaf in jax.tree.leaves(tree):
         if isinstance(leaf, Array) and jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):

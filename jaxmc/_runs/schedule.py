@@ -35,9 +35,9 @@ _GROWTH_WITH_REPLICATES = 2**0.5
 
 class Schedule(NamedTuple):
     unit: int
-    """Draws of one replicate in a short chunk: a power of two."""
+    """The number of draws of one replicate in a short chunk. It is a power of two."""
     ratio: int
-    """Units in a long chunk."""
+    """The number of units in a long chunk."""
 
     def plans(self, problem: Problem, mesh: Mesh | None) -> tuple[Plan, Plan]:
         points = problem.sampler.points

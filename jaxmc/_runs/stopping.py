@@ -1,11 +1,12 @@
 """When a run to a tolerance may stop."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from .._backend.pytrees import PyTree
 from .._results.estimate import Estimate
 from .._results.status import Status
 
@@ -43,6 +44,6 @@ class Tolerance(NamedTuple):
         return float(np.max(errors / allowed)) if allowed.all() else math.inf
 
 
-def _flat(tree: Any) -> np.ndarray:
+def _flat(tree: PyTree) -> np.ndarray:
     flat = np.concatenate([np.ravel(leaf) for leaf in jax.tree.leaves(tree)])
     return flat.astype(np.result_type(flat, float))

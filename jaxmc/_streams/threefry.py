@@ -7,6 +7,7 @@ vectorised kernel.
 import numpy as np
 from jax import Array
 
+# These and the parity word are the constants of the published cipher.
 _ROTATIONS = ((13, 15, 26, 6), (17, 29, 16, 24))
 _PARITY = np.uint32(0x1BD11BDA)
 

@@ -15,9 +15,11 @@ from .._streams.stream import STREAM_SCOPE
 from .jaxprs import is_inexact, is_literal, nested, opened, scan_sizes
 
 DRAW = 1
+"""The value depends on the draw."""
 _JUST_BENT = 2
 """The value comes straight from a kink or a root, as the divisor in x / abs(x) does."""
 _FIRST_MOVING_BIT = 2
+"""The bits from this one on stand for the inputs that a derivative moves."""
 
 
 def _names(text: str) -> frozenset[str]:
@@ -72,7 +74,7 @@ class Step(NamedTuple):
 
     @property
     def _real_mark(self) -> int:
-        """That of its inputs which can vary continuously."""
+        """The union of the marks of those inputs that can vary continuously."""
         pairs = zip(self.marks, self.equation.invars, strict=True)
         return union(mark for mark, variable in pairs if is_inexact(variable))
 

@@ -30,7 +30,7 @@ class Form(NamedTuple):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of the one array. A pytree's entries are flattened and joined."""
+        """The shape of the one array. A pytree's entries are flattened and joined."""
         if self.structure == _LEAF:
             return self.entries[0].shape
         return (sum(math.prod(entry.shape) for entry in self.entries),)

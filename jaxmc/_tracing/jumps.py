@@ -25,10 +25,17 @@ _CELLS = 4
 """Each round cuts what is left of a line into this many, and keeps one."""
 _BLIND_ROUNDS = 2
 """Half of the lines choose at random so often, or one large feature would draw them all."""
+# Lines are searched in groups that hold at most so many numbers.
 _NUMBERS_AT_ONCE = 2**22
+# A change of up to so many roundings of the value is no jump.
 _ROUNDINGS = 16
 # Small jumps count too if they are everywhere, as when prices are rounded to cents.
-_STAIRCASE_SHARE, _STAIRCASE_LINES, _STAIRCASE_LENIENCE = 0.25, 4, 16
+# They must be found on this share of the lines that cross a decision,
+_STAIRCASE_SHARE = 0.25
+# and on at least so many,
+_STAIRCASE_LINES = 4
+# and may then be so many times smaller than the smallest single jump.
+_STAIRCASE_LENIENCE = 16
 
 
 class _Precision(NamedTuple):
@@ -38,10 +45,11 @@ class _Precision(NamedTuple):
     last_round: int
     """By then a cell is one float wide. A ramp that is no wider is a jump."""
     smallest_jump: float
-    """As a share of the function's usual change along a line."""
+    """The smallest jump that counts, as a share of the function's usual change along a line."""
 
 
-_SINGLE, _DOUBLE = _Precision(2.0**-23, 6, 16, 1e-3), _Precision(2.0**-52, 14, 32, 1e-6)
+_SINGLE = _Precision(eps=2.0**-23, rounds=6, last_round=16, smallest_jump=1e-3)
+_DOUBLE = _Precision(eps=2.0**-52, rounds=14, last_round=32, smallest_jump=1e-6)
 
 
 class Lines(NamedTuple):
@@ -57,7 +65,7 @@ class Motion(NamedTuple):
 
     parameters: frozenset[int]
     through_draw: frozenset[int] = frozenset()
-    """Those that move the draw."""
+    """The parameters that move the draw."""
 
 
 class Jumps(NamedTuple):
@@ -211,9 +219,9 @@ def _narrowed(
     """One line after one more round. It follows the decisions first, and then the values."""
     cell = (old.high - old.low) / _CELLS
     points = jnp.stack([*(old.low + index * cell for index in range(_CELLS)), old.high])
-    values, slopes, key_data = jax.vmap(look, (0, None, None))(points, cell, offset)
+    values, slopes, hashes = jax.vmap(look, (0, None, None))(points, cell, offset)
     changes = values[1:] - values[:-1]
-    crosses, crosses_other = (key_data[1:] != key_data[:-1]).T
+    crosses, crosses_other = (hashes[1:] != hashes[:-1]).T
 
     surprises = abs(changes - jnp.nan_to_num(slopes[1:] + slopes[:-1]) / 2)
     guide = jnp.nan_to_num(surprises[:, line // 2 % values.shape[1]])

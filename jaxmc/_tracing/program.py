@@ -24,6 +24,7 @@ _RULE_ORDERS = 2
 """Custom rules are compared up to this derivative."""
 _HAS_RULE = ("custom_jvp_call", "custom_vjp_call")
 _PRINTED_WHOLE = (type(None), bool, int, float, complex, str, np.dtype, np.generic)
+# A larger JAX array is known by its identity, since hashing it at each call would be slow.
 _LARGEST_HASHED = 4096
 _PACKAGE = str(Path(__file__).parents[1])
 # JAX keeps the jaxpr of a jitted function, so its rules need to be traced only once.

@@ -33,7 +33,7 @@ class _Runner:
     def __init__(self, watches: Sequence[Watch], opens_all: bool = False) -> None:
         self.watches, self.opens_all = watches, opens_all
 
-    def run(self, flow: Flow, inputs: Sequence[Any], key_data: Array) -> tuple[list, Array]:
+    def run(self, flow: Flow, inputs: Sequence[Any], hashes: Array) -> tuple[list, Array]:
         jaxpr, constants = opened(flow.jaxpr)
         variables = [*jaxpr.constvars, *jaxpr.invars]
         values = dict(zip(reversed(variables), reversed([*constants, *inputs]), strict=False))
@@ -44,14 +44,14 @@ class _Runner:
         for step in flow.steps:
             given = read(step.equation.invars)
             if self._looks_inside(step):
-                outputs, key_data = self._run_inside(step, given, key_data)
+                outputs, hashes = self._run_inside(step, given, hashes)
             else:
                 outputs = run_equation(jaxpr, step.equation, given)
                 for index, watch in enumerate(self.watches):
                     for array in watch.reads(step, given, outputs) if watch.selects(step) else ():
-                        key_data = key_data.at[index].set(mix(key_data[index] + _hash(array)))
+                        hashes = hashes.at[index].set(mix(hashes[index] + _hash(array)))
             values.update(zip(step.equation.outvars, outputs, strict=True))
-        return read(jaxpr.outvars), key_data
+        return read(jaxpr.outvars), hashes
 
     def _looks_inside(self, step: Step) -> bool:
         if self.opens_all:
@@ -59,43 +59,41 @@ class _Runner:
         inner = (other for flow in step.inner for other in flow.all_steps())
         return any(watch.selects(other) for other in inner for watch in self.watches)
 
-    def _run_inside(self, step: Step, inputs: list, key_data: Array) -> tuple[list, Array]:
+    def _run_inside(self, step: Step, inputs: list, hashes: Array) -> tuple[list, Array]:
         if step.name == "cond":
             branches = [lambda x, w, flow=flow: self.run(flow, x, w) for flow in step.inner]
-            return lax.switch(inputs[0], branches, inputs[1:], key_data)
+            return lax.switch(inputs[0], branches, inputs[1:], hashes)
         if step.name == "scan":
-            return self._scan(step, inputs, key_data)
+            return self._scan(step, inputs, hashes)
         if step.name == "while":
-            return self._while(step, inputs, key_data)
-        return self.run(step.inner[0], inputs, key_data)
+            return self._while(step, inputs, hashes)
+        return self.run(step.inner[0], inputs, hashes)
 
-    def _scan(self, step: Step, inputs: list, key_data: Array) -> tuple[list, Array]:
+    def _scan(self, step: Step, inputs: list, hashes: Array) -> tuple[list, Array]:
         first, count = scan_sizes(step.equation)
 
         def body(state: tuple[list, Array], rows: list) -> tuple[tuple[list, Array], list]:
-            outputs, key_data = self.run(
-                step.inner[0], [*inputs[:first], *state[0], *rows], state[1]
-            )
-            return (outputs[:count], key_data), outputs[count:]
+            outputs, hashes = self.run(step.inner[0], [*inputs[:first], *state[0], *rows], state[1])
+            return (outputs[:count], hashes), outputs[count:]
 
         options = {name: step.equation.params[name] for name in ("length", "reverse")}
-        start = inputs[first : first + count], key_data
-        (carried, key_data), stacked = lax.scan(body, start, inputs[first + count :], **options)
-        return [*carried, *stacked], key_data
+        start = inputs[first : first + count], hashes
+        (carried, hashes), stacked = lax.scan(body, start, inputs[first + count :], **options)
+        return [*carried, *stacked], hashes
 
-    def _while(self, step: Step, inputs: list, key_data: Array) -> tuple[list, Array]:
+    def _while(self, step: Step, inputs: list, hashes: Array) -> tuple[list, Array]:
         test, body = step.inner
         for_test = step.equation.params["cond_nconsts"]
         first = for_test + step.equation.params["body_nconsts"]
 
-        def tested(carried: list, key_data: Array) -> tuple[Array, list, Array]:
-            (goes_on,), key_data = self.run(test, [*inputs[:for_test], *carried], key_data)
-            return goes_on, carried, key_data
+        def tested(carried: list, hashes: Array) -> tuple[Array, list, Array]:
+            (goes_on,), hashes = self.run(test, [*inputs[:for_test], *carried], hashes)
+            return goes_on, carried, hashes
 
         def advance(state: tuple[Array, list, Array]) -> tuple[Array, list, Array]:
             return tested(*self.run(body, [*inputs[for_test:first], *state[1]], state[2]))
 
-        return lax.while_loop(lambda state: state[0], advance, tested(inputs[first:], key_data))[1:]
+        return lax.while_loop(lambda state: state[0], advance, tested(inputs[first:], hashes))[1:]
 
 
 def _hash(array: Any) -> Array:

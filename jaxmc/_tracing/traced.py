@@ -19,7 +19,7 @@ from jax import Array
 
 from .._backend.modes import users_promotion
 from .._backend.precision import float_dtype, limits
-from .._backend.pytrees import pytree, static
+from .._backend.pytrees import PyTree, pytree, static
 from .._backend.xla.rewrites import with_fast_forms
 from .._numerics.elementary import log, log1p
 from .capture import capture
@@ -95,13 +95,13 @@ class Traced:
         return max([1, *(math.prod(getattr(v.aval, "shape", ())) for v in outputs)])
 
 
-def traced_in(tree: Any) -> list[Traced]:
+def traced_in(tree: PyTree) -> list[Traced]:
     """The users' functions in a pytree."""
     nodes = jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, Traced))
     return [node for node in nodes if isinstance(node, Traced)]
 
 
-def has_fixed_noise(tree: Any) -> bool:
+def has_fixed_noise(tree: PyTree) -> bool:
     """Whether a user's function in a pytree gives every draw the same random numbers."""
     return any(function.program.flow.has_fixed_noise for function in traced_in(tree))
 

@@ -18,8 +18,10 @@ from .._proposals.warped_mixture import Gaussian
 from .parameters import Frozen
 from .warm_up import WarmUp
 
+# As many rounds of exploration as `auto` takes on a large budget.
 ROUNDS = 20
-_PLACES = 4
+# A family with one component is matched to up to so many modes together.
+_MOST_COMPONENTS = 4
 
 
 def batch_of(pairs: int) -> int:
@@ -28,8 +30,8 @@ def batch_of(pairs: int) -> int:
 
 def cold_start(problem: Problem, family: str, stream: Array, pairs: int, frozen: Frozen) -> WarmUp:
     start: Any = problem.sampler.proposal
-    places = len(start.components) if family == "mixture" else _PLACES
-    modes = explore(problem, stream, ROUNDS, batch_of(pairs), places)[1]
+    components = len(start.components) if family == "mixture" else _MOST_COMPONENTS
+    modes = explore(problem, stream, ROUNDS, batch_of(pairs), components)[1]
     shares = modes.shares(0.05)
     if family == "mixture":
         matched = _mixture(start, modes.gaussians, shares)

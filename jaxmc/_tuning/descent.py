@@ -22,12 +22,19 @@ from .._streams.stream import advance, position_of
 from .parameters import Frozen, no_step, take_step
 
 Optimizer: TypeAlias = optax.GradientTransformation | optax.MultiSteps
+# Adam's first steps then move the proposal by a twentieth of a standard deviation.
 _LEARNING_RATE = 0.05
 # A perfect proposal has variance 0, where the log's gradient blows up. Adding the square of
 # this share of the mean leaves the minimum where it is.
 _SMOOTHING = 0.2
 # The result is the mean of the parameters over this last share of the steps.
 _AVERAGED_SHARE = 0.25
+# Adam's noise is the same in each coordinate, so it adds up. Past so many, the rate is lowered.
+_PARAMETERS_AT_FULL_RATE = 16
+# Adam's usual 0.999 would remember the first, large gradients for longer than a whole descent.
+_SQUARES_DECAY = 0.99
+# The variance of one batch is noisy, so only this many times the first counts as divergence.
+_DIVERGED_RATIO = 4.0
 
 
 class Descent(NamedTuple):
@@ -35,7 +42,7 @@ class Descent(NamedTuple):
     coefficients: Array
     """Of shape (columns of f, columns of the tuned controls)."""
     log_variances: Array
-    """For each step; -inf where the batch saw only zeros."""
+    """The log of the variance at each step. It is -inf where the batch saw only zeros."""
     n_nonfinite: Array
     diverged: Array
 
@@ -43,7 +50,7 @@ class Descent(NamedTuple):
 class _Batch(NamedTuple):
     x: Array
     outputs: Array
-    """Weighted, as the regressors are."""
+    """The outputs and the regressors are both weighted."""
     regressors: Array
     log_sampling: Any
     n_nonfinite: Array
@@ -61,9 +68,8 @@ class _Coefficients(NamedTuple):
 
 
 def default_optimizer(parameters: int, steps: int) -> optax.GradientTransformation:
-    # Adam's noise is the same in each coordinate, so it adds up over many of them.
-    rate = _LEARNING_RATE * min(1, (16 / parameters) ** 0.5)
-    return optax.adam(optax.cosine_decay_schedule(rate, steps), b2=0.99)
+    rate = _LEARNING_RATE * min(1, (_PARAMETERS_AT_FULL_RATE / parameters) ** 0.5)
+    return optax.adam(optax.cosine_decay_schedule(rate, steps), b2=_SQUARES_DECAY)
 
 
 def descend(
@@ -88,7 +94,7 @@ def descend(
     averaged = max(1, round(_AVERAGED_SHARE * steps))
 
     def step(carry: Any, index: Array) -> tuple[Any, Any]:
-        params, state, mean, chart, position = carry
+        params, state, mean, coordinates, position = carry
         proposal = defend(take_step(origin, params[0], frozen))
         batch = _draw(
             problem.with_sampler(proposal=proposal),
@@ -99,16 +105,18 @@ def descend(
         )
         if problem.integrand.regressors:
             # The first batch on which the controls vary gives the coefficients their start.
-            unset = jnp.all(chart.whitening == 0)
-            chart = lax.cond(unset, lambda: _start_coefficients(batch, devices), lambda: chart)
+            unset = jnp.all(coordinates.whitening == 0)
+            coordinates = lax.cond(
+                unset, lambda: _start_coefficients(batch, devices), lambda: coordinates
+            )
 
-        size = jnp.max(abs(devices.mean(_residuals(batch, chart.at(params[1])), axis=1)))
+        size = jnp.max(abs(devices.mean(_residuals(batch, coordinates.at(params[1])), axis=1)))
         log_floor = -jnp.inf if all(frozen) else 2 * jnp.log(_SMOOTHING * size)
 
         def loss(params: Any) -> tuple[Array, Array]:
             params = devices.shared(params)
             moved = _swap_fitted(proposal, take_step(origin, params[0], frozen))
-            log_variance = _log_variance(batch, moved, chart.at(params[1]), devices)
+            log_variance = _log_variance(batch, moved, coordinates.at(params[1]), devices)
             return jnp.logaddexp(log_variance, log_floor), log_variance
 
         (value, log_variance), gradient = jax.value_and_grad(loss, has_aux=True)(params)
@@ -124,7 +132,7 @@ def descend(
             jax.debug.callback(on_step, index, log_variance)
         share = (index >= steps - averaged) / averaged
         mean = jax.tree.map(lambda total, x: total + share * x, mean, params)
-        return (params, state, mean, chart, advance(position, pairs)), (
+        return (params, state, mean, coordinates, advance(position, pairs)), (
             value,
             log_variance,
             batch.n_nonfinite,
@@ -142,13 +150,15 @@ def descend(
         unset,
         position_of(devices.own_index, pairs // devices.size),
     )
-    (_, _, mean, chart, _), (losses, history, bad) = lax.scan(step, carry, jnp.arange(steps))
+    (_, _, mean, coordinates, _), (losses, history, bad) = lax.scan(step, carry, jnp.arange(steps))
 
     diverged = _has_diverged(losses, averaged)
     if origin is not None:
         diverged |= ~take_step(origin, mean[0], frozen)._is_valid()
     fitted = choose(diverged, origin, take_step(origin, mean[0], frozen))
-    return Descent(fitted, chart.at(jnp.where(diverged, 0, mean[1])), history, bad.sum(), diverged)
+    return Descent(
+        fitted, coordinates.at(jnp.where(diverged, 0, mean[1])), history, bad.sum(), diverged
+    )
 
 
 def _on_plain_parameters(
@@ -239,4 +249,4 @@ def _has_diverged(losses: Array, last: int) -> Array:
     seen = losses > -jnp.inf
     first = losses[jnp.argmax(seen)]
     lost = ~seen[-last:].any() | jnp.isnan(losses[-last:]).any()
-    return seen.any() & (lost | (jnp.median(losses[-last:]) > first + jnp.log(4.0)))
+    return seen.any() & (lost | (jnp.median(losses[-last:]) > first + jnp.log(_DIVERGED_RATIO)))

@@ -14,7 +14,7 @@ from jax.sharding import Mesh
 from .._backend.arguments import as_count, is_traced
 from .._backend.devices import DeviceAxis, as_mesh, device_count, with_device_axis
 from .._backend.progress import Bar
-from .._backend.pytrees import replace
+from .._backend.pytrees import PyTree, replace
 from .._backend.xla.compiling import jit_for_cpu
 from .._controls.base import BaseControl, as_controls
 from .._distributions.base.distribution import Distribution
@@ -69,7 +69,7 @@ def tune(
     *,
     proposal: Distribution | str | None = None,
     controls: BaseControl | Sequence[BaseControl] = (),
-    args: Any = (),
+    args: PyTree = (),
     optimizer: Optimizer | None = None,
     steps: int = 200,
     batch_size: int = 4096,

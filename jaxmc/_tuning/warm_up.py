@@ -23,13 +23,27 @@ from .._proposals.defensive import defend, reach_of
 from .._streams.stream import SMALLEST_TAIL, advance, independent_points, position_of
 from .parameters import Frozen, no_step, take_step
 
+# So many rounds leave time both to search over a factor of 1,000 in width, and to settle.
 ROUNDS = 28
+# This share of each round's draws comes from wider laws, so that a poor fit can recover.
 _DEFENSIVE_SHARE = 0.1
-_WIDENING, _LARGEST_STRETCH = 1.5, 8.0
-# The first hits may all lie in one of several regions, so the search goes on for a while.
-_ENOUGH_HITS, _PATIENCE = 64, 3
+# Each round without a fit widens the search by this factor.
+_WIDENING = 1.5
+# A point's tail is raised to at most this power, which takes a typical one to 1e-5.
+_LARGEST_STRETCH = 8.0
+# The first hits may all lie in one of several regions, so the search waits for so many,
+_ENOUGH_HITS = 64
+# or for so many rounds after the first.
+_PATIENCE = 3
+# Each natural gradient step is capped at about one standard deviation, so a fit takes several.
 _FITTING_STEPS = 16
-_LOST_SHARE, _HITS_TO_KEEP = 0.05, 3
+# A region is lost if it had this share of the first hits,
+_LOST_SHARE = 0.05
+# and the last round hit it fewer times than this.
+_HITS_TO_KEEP = 3
+# Tempering keeps an effective size of this share of the hits, and at most a tenth of the batch.
+_ESS_PER_HIT = 0.3
+_ESS_PER_PAIR = 0.2
 
 
 class WarmUp(NamedTuple):
@@ -56,7 +70,7 @@ class _State(NamedTuple):
     kept: _Draws
     """The hits so far, while they are too few."""
     misses: Array
-    """Rounds since the last fit."""
+    """The number of rounds since the last fit."""
     patience: Array
     found: _Found
     """What the search had found when the first fit was made."""
@@ -81,7 +95,7 @@ def warm_up(
         ready = enough | ((hits > 0) & (state.patience == 0))
 
         weights = tempered_weights(
-            draws.log_mass, jnp.clip(0.3 * hits, 1, max(0.2 * pairs, 1)), devices
+            draws.log_mass, jnp.clip(_ESS_PER_HIT * hits, 1, max(_ESS_PER_PAIR * pairs, 1)), devices
         )
         refit = WarmUp(
             _fit(fitted, draws, weights, frozen, devices),

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from .._backend.arguments import as_count, as_real, is_traced
 from .._backend.precision import limits
-from .._backend.pytrees import choose, pytree, replace
+from .._backend.pytrees import PyTree, choose, pytree, replace
 from .._backend.xla.compiling import jit_for_cpu
 from .._results.printing import format_flags
 from .._results.status import Status
@@ -36,11 +36,14 @@ from ._kernel import (
 )
 from ._sample import ChainsState, begin, check_steps, run_chains, status_of, warn_of
 
-_HISTORY, _PILOT_STEPS = 200, 128
+# The history has so many moments, which is enough for a plot.
+_HISTORY = 200
+# A walk of so many steps shows the sizes of the changes in cost, for the default temperatures.
+_PILOT_STEPS = 128
 
 
 class Memory(NamedTuple):
-    best: Any
+    best: PyTree
     best_cost: Array
     travelled: Array
     """The sum of the sizes of the changes since the cost was computed, which bounds rounding."""
@@ -58,7 +61,7 @@ class Mover(Stepper):
     """The first lambda and the last."""
     schedule: Closure | None
 
-    def start(self, position: Any) -> State:
+    def start(self, position: PyTree) -> State:
         cost = self.cost(position)
         return State(position, -cost, Memory(position, cost, jnp.zeros(()), jnp.array(False)))
 
@@ -67,7 +70,7 @@ class Mover(Stepper):
         cost = self.cost(position) if change is None else change - state.log_density
         return position, cost, cost + state.log_density if change is None else change
 
-    def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
+    def move(self, noise: Noise, state: State, tuning: PyTree) -> tuple[State, Info]:
         position, cost, change = self.change(noise.key, state)
         log_ratio = jnp.where(jnp.isinf(change), -change, -self._lambda(tuning) * change)
         old = State(state.position, jnp.zeros(()), (-state.log_density, 0.0))
@@ -86,7 +89,9 @@ class Mover(Stepper):
         first, last = self.ends
         return jnp.where(first == last, first, first * (last / first) ** progress)
 
-    def adapted(self, tuning: Any, positions: Any, rates: Any, step: Array, steps: Array) -> Any:
+    def adapted(
+        self, tuning: PyTree, positions: PyTree, rates: PyTree, step: Array, steps: Array
+    ) -> Any:
         return (step + 1) / steps
 
     def refreshed(self, state: State) -> State:
@@ -101,7 +106,7 @@ class Mover(Stepper):
     def best(self, chains: State) -> Any:
         return jax.tree.map(lambda x: x[jnp.argmin(chains.memory.best_cost)], chains.memory.best)
 
-    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: PyTree, steps: Any) -> dict[Status, Any]:
         return {Status.WRONG_CHANGE: chains.memory.is_off} | ignores_its_key(self.propose)
 
 
@@ -140,7 +145,7 @@ class Boltzmann(Kernel):
         if value.ndim or not (is_traced(value) or 0 <= value < np.inf):
             raise ValueError(f"`inverse_temperature` must be one number, 0 or more; got {value}.")
 
-    def _bound(self, position: Any) -> tuple[Stepper, Any]:
+    def _bound(self, position: PyTree) -> tuple[Stepper, Any]:
         def moved(key: Array, old: Any) -> tuple[Any, Any]:
             result = self.move(key, old)
             if self.gives_change and not (isinstance(result, tuple) and len(result) == 2):
@@ -186,7 +191,7 @@ class Annealed:
         42 0.0 (16,)
     """
 
-    best: Any
+    best: PyTree
     cost: Array
     costs: Array
     history: Array
@@ -209,7 +214,7 @@ def anneal(
     key: Array,
     cost: Callable,
     move: Callable,
-    initial: Any,
+    initial: PyTree,
     n: int | float,
     *,
     chains: int | None = None,

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.precision import limits, matmul
-from .._backend.pytrees import replace
+from .._backend.pytrees import PyTree, replace
 from .._backend.xla.chunks import usual_chunk
 from .._controls.base import BaseControl
 from .._distributions.base.diagnosable import coarseness
@@ -72,7 +72,7 @@ def estimate(
     f: Callable[..., Any],
     draws: Any,
     *,
-    args: Any = (),
+    args: PyTree = (),
     controls: BaseControl | Sequence[BaseControl] = (),
 ) -> Estimate:
     """Estimate E f(X, *args) from Markov chains, with an error that allows for autocorrelation.

@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from .._backend.pytrees import pytree
+from .._backend.pytrees import PyTree, pytree
 from .._tracing.closure import Closure, close
 from ._kernel import Info, Kernel, Noise, State, Stepper, example_key
 
@@ -15,10 +15,10 @@ class ForeignStepper(Stepper):
     init: Closure
     step: Closure
 
-    def start(self, position: Any) -> State:
+    def start(self, position: PyTree) -> State:
         return _wrapped(self.init(position))
 
-    def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
+    def move(self, noise: Noise, state: State, tuning: PyTree) -> tuple[State, Info]:
         own, info = self.step(noise.key, state.memory)
         return _wrapped(own), info
 
@@ -26,7 +26,7 @@ class ForeignStepper(Stepper):
         return earlier
 
 
-def bind(kernel: Any, position: Any) -> tuple[Stepper, Any]:
+def bind(kernel: Any, position: PyTree) -> tuple[Stepper, Any]:
     """`Kernel._bound` for any object with `init(position)` and `step(key, state)`."""
     if isinstance(kernel, Kernel):
         return kernel._bound(position)

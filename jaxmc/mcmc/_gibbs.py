@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.pytrees import choose, pytree, replace, static
+from .._backend.pytrees import PyTree, choose, pytree, replace, static
 from .._results.status import Status
 from .._streams.labels import Label
 from .._streams.stream import derive, key_data_of, stream_of
@@ -45,13 +45,13 @@ class Sweeper(Stepper):
         blocks = zip(self.names, self.updates, strict=True)
         return {name: update for name, update in blocks if isinstance(update, Stepper)}
 
-    def start(self, position: Any) -> State:
+    def start(self, position: PyTree) -> State:
         """`log_density` is 0 inside the support: blocks compute their own at each step."""
         densities = [self.log_density, *(s.log_density for s in self._steppers.values())]
         total = sum((density(position) for density in densities if density), jnp.zeros(()))
         return State(position, jnp.where(jnp.isfinite(total), 0, total))
 
-    def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
+    def move(self, noise: Noise, state: State, tuning: PyTree) -> tuple[State, Info]:
         position, rates, is_bad = dict(state.position), {}, jnp.array(False)
         stream = stream_of(key_data_of(noise.key))
         for index, (name, update) in enumerate(zip(self.names, self.updates, strict=True)):
@@ -70,17 +70,19 @@ class Sweeper(Stepper):
             is_bad |= bad
         return State(position, state.log_density), Info(rates, is_bad)
 
-    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: PyTree, steps: Any) -> dict[Status, Any]:
         found = [ignores_its_key(draw) for draw in self.updates if isinstance(draw, Closure)]
         for name, block in self._steppers.items():
             own = State(chains.position[name], jax.vmap(block.log_density)(chains.position))
             found.append(block.flags(own, tuning[name], steps))
         return either(*found)
 
-    def first_tuning(self, positions: Any) -> Any:
+    def first_tuning(self, positions: PyTree) -> Any:
         return {name: block.first_tuning(positions[name]) for name, block in self._steppers.items()}
 
-    def adapted(self, tuning: Any, positions: Any, rates: Any, step: Array, steps: Array) -> Any:
+    def adapted(
+        self, tuning: PyTree, positions: PyTree, rates: PyTree, step: Array, steps: Array
+    ) -> Any:
         return {
             name: block.adapted(tuning[name], positions[name], rates[name], step, steps)
             for name, block in self._steppers.items()
@@ -134,7 +136,7 @@ class Gibbs(Kernel):
         if self.log_density is not None:
             check_function(self.log_density, "Gibbs", "log_density")
 
-    def _rules(self, position: Any) -> dict[Any, Any]:
+    def _rules(self, position: PyTree) -> dict[Any, Any]:
         if not isinstance(position, dict) or not self.conditionals.keys() <= position.keys():
             raise ValueError(
                 f"Gibbs: `initial` must be a dict with the names {list(self.conditionals)}; got "
@@ -148,7 +150,7 @@ class Gibbs(Kernel):
             )
         return {**self.conditionals, **{name: RandomWalk(self.log_density) for name in left_out}}
 
-    def _bound(self, position: Any) -> tuple[Stepper, Any]:
+    def _bound(self, position: PyTree) -> tuple[Stepper, Any]:
         rules, position = self._rules(position), dict(position)
         labels = {name: f"conditionals[{name!r}]" for name in rules}
         for name, rule in rules.items():

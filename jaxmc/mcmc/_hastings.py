@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from .._backend.pytrees import pytree
+from .._backend.pytrees import PyTree, pytree
 from .._distributions.base.distribution import Distribution, check_distribution
 from .._results.status import Status
 from .._tracing.closure import Closure, close, takes_a_key
@@ -33,14 +33,14 @@ class Proposer(Stepper):
     propose: Closure
     """From a key and a position to a new one, and Hastings's correction."""
 
-    def start(self, position: Any) -> State:
+    def start(self, position: PyTree) -> State:
         return State(position, self.log_density(position))
 
-    def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]:
+    def move(self, noise: Noise, state: State, tuning: PyTree) -> tuple[State, Info]:
         position, log_correction = self.propose(noise.key, state.position)
         return decide(noise, state, self.start(position), log_correction)
 
-    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: PyTree, steps: Any) -> dict[Status, Any]:
         return super().flags(chains, tuning, steps) | ignores_its_key(self.propose)
 
 
@@ -80,17 +80,17 @@ class MetropolisHastings(Kernel):
     def _is_move(self) -> bool:
         return callable(self.proposal) and takes_a_key(self.proposal)
 
-    def _bound(self, position: Any) -> tuple[Stepper, Any]:
+    def _bound(self, position: PyTree) -> tuple[Stepper, Any]:
         position = self._prepared(position)
         log_density = close_scalar(self.log_density, "log_density", position)
         return self._for(log_density, position), position
 
-    def _prepared(self, position: Any) -> Any:
+    def _prepared(self, position: PyTree) -> Any:
         return promoted(
             position, lambda key, x: draw_from(self.proposal, key, x, "proposal"), "proposal"
         )
 
-    def _for(self, log_density: Any, position: Any) -> Stepper:
+    def _for(self, log_density: Any, position: PyTree) -> Stepper:
         def log_move(new: Any, old: Any) -> Any:
             if not self._is_move:
                 return _law_at(self.proposal, old, "proposal").log_prob(new)
@@ -103,14 +103,14 @@ class MetropolisHastings(Kernel):
         return Proposer(log_density, close(propose, "proposal", example_key(), position))
 
 
-def draw_from(rule: Any, key: Array, position: Any, name: str) -> Any:
+def draw_from(rule: Any, key: Array, position: PyTree, name: str) -> Any:
     """A draw by a distribution, by a function to one, or by a function of a key and the state."""
     if callable(rule) and takes_a_key(rule):
         return rule(key, position)
     return _law_at(rule, position, name).sample(key)
 
 
-def _law_at(rule: Any, position: Any, name: str) -> Distribution:
+def _law_at(rule: Any, position: PyTree, name: str) -> Distribution:
     law = rule(position) if callable(rule) else rule
     check_distribution(law, f"{name}(state)")
     return law

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._backend.modes import with_usual_promotion_in_methods
 from .._backend.precision import in_working_precision
-from .._backend.pytrees import choose, same_structure
+from .._backend.pytrees import PyTree, choose, same_structure
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
 from .._engine.diagnostics.rounding import is_rough_density
@@ -34,16 +34,16 @@ _KEY_KIND = "threefry2x32"
 
 
 class State(NamedTuple):
-    position: Any
+    position: PyTree
     log_density: Array
-    memory: Any = None
+    memory: PyTree = None
     """What else a kernel keeps for each chain."""
-    tuning: Any = None
+    tuning: PyTree = None
     """What all chains share, and warm-up may change."""
 
 
 class Info(NamedTuple):
-    acceptance_rate: Any
+    acceptance_rate: PyTree
     """The chance that the step had of being accepted. For Gibbs, a dict with one for each block."""
     is_nonfinite: Array
     """Whether the density was NaN or +inf at the proposal, which was then rejected."""
@@ -66,17 +66,19 @@ class Stepper(abc.ABC):
         return 0
 
     @abc.abstractmethod
-    def start(self, position: Any) -> State:
+    def start(self, position: PyTree) -> State:
         """One chain's state, without its tuning."""
 
     @abc.abstractmethod
-    def move(self, noise: Noise, state: State, tuning: Any) -> tuple[State, Info]: ...
+    def move(self, noise: Noise, state: State, tuning: PyTree) -> tuple[State, Info]: ...
 
-    def first_tuning(self, positions: Any) -> Any:
+    def first_tuning(self, positions: PyTree) -> Any:
         """For the chains' starts, which lie along the first axis."""
         return None
 
-    def adapted(self, tuning: Any, positions: Any, rates: Any, step: Array, steps: Array) -> Any:
+    def adapted(
+        self, tuning: PyTree, positions: PyTree, rates: PyTree, step: Array, steps: Array
+    ) -> Any:
         """The tuning after one of `steps` steps of warm-up. The arrays have all the chains."""
         return tuning
 
@@ -91,7 +93,7 @@ class Stepper(abc.ABC):
     def best(self, chains: State) -> Any:
         return None
 
-    def flags(self, chains: State, tuning: Any, steps: Any) -> dict[Status, Any]:
+    def flags(self, chains: State, tuning: PyTree, steps: Any) -> dict[Status, Any]:
         """The flags for the chains' last states, after so many steps in all of them."""
         return {Status.COARSE_DRAWS: is_rough_density(chains.log_density, steps)}
 
@@ -110,7 +112,7 @@ def either(*findings: dict[Status, Any]) -> dict[Status, Any]:
 class Kernel(abc.ABC):
     """The base class of jaxmc's transition kernels. They hold settings, and no state."""
 
-    def init(self, position: Any) -> State:
+    def init(self, position: PyTree) -> State:
         """Start one chain.
 
         Args:
@@ -136,7 +138,7 @@ class Kernel(abc.ABC):
         return _step(self._bound(state.position)[0], key_data_of(key), state)
 
     @abc.abstractmethod
-    def _bound(self, position: Any) -> tuple[Stepper, Any]:
+    def _bound(self, position: PyTree) -> tuple[Stepper, Any]:
         """The stepper for positions like this one, and the position in the dtypes it needs."""
 
 
@@ -188,7 +190,7 @@ def decide(noise: Noise, old: State, new: State, log_correction: Any = 0.0) -> t
     return State(*state), Info(jnp.exp(jnp.minimum(log_ratio, 0)), is_bad)
 
 
-def as_position(position: Any) -> Any:
+def as_position(position: PyTree) -> Any:
     """Arrays for leaves. A list of plain numbers is one array."""
 
     def is_numbers(node: Any) -> bool:
@@ -216,7 +218,7 @@ def like(new: Any, old: Any, name: str) -> Any:
     return jax.tree.map(lambda x, y: x.astype(y.dtype), new, old)
 
 
-def promoted(position: Any, draw: Callable[[Array, Any], Any], name: str) -> Any:
+def promoted(position: PyTree, draw: Callable[[Array, Any], Any], name: str) -> Any:
     """The position, as floats wherever a move gives floats: users write 0 for 0.0."""
     with explaining_trace_errors(name):
         new = jax.eval_shape(lambda x: as_position(draw(example_key(), x)), position)
@@ -227,7 +229,7 @@ def promoted(position: Any, draw: Callable[[Array, Any], Any], name: str) -> Any
     )
 
 
-def close_scalar(function: Any, name: str, position: Any) -> Closure:
+def close_scalar(function: Any, name: str, position: PyTree) -> Closure:
     """A log density or a cost, traced. A distribution stands for its log density."""
 
     def one_number(x: Any) -> Array:

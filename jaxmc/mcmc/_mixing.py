@@ -12,7 +12,7 @@ from .._streams.normals import standard_normal
 
 
 def effective_sample_size(series: Array) -> Array:
-    """That of the mean, from split chains, with Geyer's initial monotone sequence."""
+    """The effective size for the mean, from split chains and Geyer's initial monotone sequence."""
     from scipy.fft import next_fast_len  # SciPy is slow to import.
 
     halves = _split(series)

@@ -10,7 +10,7 @@ from jax import Array, lax
 
 from .._backend.arguments import as_count, is_traced
 from .._backend.autodiff import refuse_derivative
-from .._backend.pytrees import pytree, same_structure
+from .._backend.pytrees import PyTree, pytree, same_structure
 from .._backend.xla.compiling import jit_for_cpu
 from .._results.advice import ADVICE
 from .._results.printing import format_flags
@@ -21,8 +21,12 @@ from .._tracing.public import public
 from ._foreign import bind
 from ._kernel import State, Stepper, as_position, make_noise
 
+# So many steps let a random walk learn its scale and covariance in a few dozen dimensions.
 _WARMUP = 2000
-_NUMBERS_IN_A_BLOCK, _LONGEST_BLOCK = 2**17, 256
+# The noise for a block of steps is drawn at once, for the vector units. It should fit the cache,
+_NUMBERS_IN_A_BLOCK = 2**17
+# and running totals are computed anew after each block, so it must not be too long.
+_LONGEST_BLOCK = 256
 _ADVICE = ADVICE | {
     Status.NONFINITE: (
         "The density, its gradient or a draw was NaN or +inf at {n_nonfinite:,} proposals, and "
@@ -35,14 +39,14 @@ class ChainsState(NamedTuple):
     """Where all the chains stand. Give it to `sample` as `initial` to go on."""
 
     chains: State
-    tuning: Any
+    tuning: PyTree
     steps: Array
 
 
 class Outcome(NamedTuple):
-    records: Any
+    records: PyTree
     state: ChainsState
-    acceptance_rate: Any
+    acceptance_rate: PyTree
     n_nonfinite: Array
 
 
@@ -67,10 +71,10 @@ class Chains:
     """
 
     draws: Any
-    acceptance_rate: Any
+    acceptance_rate: PyTree
     n_nonfinite: Array
     state: ChainsState
-    best: Any
+    best: PyTree
     status: Array
 
     @property
@@ -90,7 +94,7 @@ class Chains:
 def sample(
     key: Array,
     kernel: Any,
-    initial: Any,
+    initial: PyTree,
     n: int | float,
     *,
     chains: int | None = None,
@@ -145,7 +149,7 @@ def warn_of(result: Any) -> None:
 
 
 def begin(
-    kernel: Any, initial: Any, chains: Any, per_chain: bool, usual: int
+    kernel: Any, initial: PyTree, chains: Any, per_chain: bool, usual: int
 ) -> tuple[Stepper, ChainsState]:
     """The stepper and the chains' first state, which must be inside the support."""
     earlier = initial if isinstance(initial, ChainsState) else None
@@ -182,7 +186,7 @@ def begin(
 
 
 @jax.jit
-def _start(stepper: Stepper, positions: Any) -> ChainsState:
+def _start(stepper: Stepper, positions: PyTree) -> ChainsState:
     return ChainsState(
         jax.vmap(stepper.start)(positions), stepper.first_tuning(positions), jnp.uint32(0)
     )

@@ -13,7 +13,7 @@ from jax.scipy.linalg import solve_triangular
 
 from .._backend.arguments import as_real, is_traced
 from .._backend.precision import limits, matmul
-from .._backend.pytrees import choose, pytree, static
+from .._backend.pytrees import PyTree, choose, pytree, static
 from .._distributions.base.diagnosable import coarseness
 from .._distributions.base.parameters import Parameter
 from .._results.status import Status
@@ -33,7 +33,12 @@ from ._kernel import (
 _LARGEST_DENSE = 100
 # In the first half of warm-up, step t has a weight of t^5, which forgets the way in.
 _FORGETTING = 6
-_COARSEST_STEP = 0.1  # The spacing of floats, over the size of a step.
+# Steps are mostly rounded away if floats lie further apart than this share of one.
+_COARSEST_STEP = 0.1
+# The best acceptance rates, from Roberts, Gelman and Gilks, and from Roberts and Rosenthal.
+_BEST_WALK_RATE = 0.234
+_EXTRA_IN_ONE_DIMENSION = 0.206
+_BEST_LANGEVIN_RATE = 0.574
 
 
 class Shape(NamedTuple):
@@ -57,7 +62,7 @@ class Walker(Stepper):
     def normals(self) -> int:
         return self.size
 
-    def start(self, position: Any) -> State:
+    def start(self, position: PyTree) -> State:
         if not self.follows_gradient:
             return State(position, self.log_density(position))
         value, gradient = jax.value_and_grad(self.log_density)(position)
@@ -85,7 +90,7 @@ class Walker(Stepper):
         is_coarse = coarseness(abs(_flat(chains.position)) / root) > _COARSEST_STEP
         return either(super().flags(chains, tuning, steps), {Status.COARSE_DRAWS: is_coarse})
 
-    def first_tuning(self, positions: Any) -> Shape:
+    def first_tuning(self, positions: PyTree) -> Shape:
         scales = jnp.broadcast_to(self.scale, (self.size,))
         log_scale = jnp.log(scales).mean()
         root = scales / jnp.exp(log_scale)
@@ -93,12 +98,12 @@ class Walker(Stepper):
         return Shape(log_scale, expand(root), _flat(positions), expand(jnp.zeros(self.size)))
 
     def adapted(
-        self, tuning: Shape, positions: Any, rates: Any, step: Array, steps: Array
+        self, tuning: Shape, positions: PyTree, rates: PyTree, step: Array, steps: Array
     ) -> Shape:
         if not self.adapts:
             return tuning
-        # The best rates are those of Roberts, Gelman and Gilks, and of Roberts and Rosenthal.
-        target = 0.574 if self.follows_gradient else 0.234 + 0.206 / self.size
+        target = _BEST_WALK_RATE + _EXTRA_IN_ONE_DIMENSION / self.size
+        target = _BEST_LANGEVIN_RATE if self.follows_gradient else target
         late = jnp.maximum(step - steps / 2, 0)
         memory = (step - late + 2 * _FORGETTING) / _FORGETTING + late
         pace = 2 / jnp.sqrt(1 + step) * jnp.minimum(1, 0.1 + 4 * (1 - step / steps))
@@ -127,7 +132,7 @@ def _times(root: Array, vector: Array) -> Array:
     return matmul(root, vector) if root.ndim == 2 else root * vector
 
 
-def _flat(positions: Any) -> Array:
+def _flat(positions: PyTree) -> Array:
     return jnp.hstack([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(positions)])
 
 
@@ -144,15 +149,15 @@ class Walk(Kernel):
         if not is_traced(scale) and not np.all((scale > 0) & (scale < np.inf)):
             raise ValueError(f"{type(self).__name__}: `scale` must be positive; got {self.scale}.")
 
-    def _bound(self, position: Any) -> tuple[Stepper, Any]:
+    def _bound(self, position: PyTree) -> tuple[Stepper, Any]:
         position = self._prepared(position)
         log_density = close_scalar(self.log_density, "log_density", position)
         return self._for(log_density, position), position
 
-    def _prepared(self, position: Any) -> Any:
+    def _prepared(self, position: PyTree) -> Any:
         return jax.tree.map(lambda x: x.astype(float), position)
 
-    def _for(self, log_density: Any, position: Any) -> Stepper:
+    def _for(self, log_density: Any, position: PyTree) -> Stepper:
         size = sum(leaf.size for leaf in jax.tree.leaves(position))
         scale = jnp.asarray(as_real(self.scale, "scale")).ravel()
         if scale.size not in (1, size):

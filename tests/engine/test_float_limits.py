@@ -108,3 +108,18 @@ def test_other_rounded_parameters(key, dtype):
         (mc.estimate(key, lambda k: k % 2, mc.Geometric(1e-7), 1e4), 0.5),
     ):
         assert_right_or_flagged(estimate, exact)
+
+
+def test_a_far_upper_tail_of_a_quantile_function_is_right_or_flagged(key):
+    """P(X > 14) is 14 spacings of floats below 1, which only `isf` resolves."""
+
+    def run(law):
+        proposal = mc.NormalScores(law, mc.Normal([5], 1))
+        return mc.estimate(key, lambda x: x > 14, law, 2**16, proposal=proposal, points=mc.Sobol())
+
+    def icdf(u):
+        return -jnp.log1p(-u)
+
+    with pytest.warns(mc.ReliabilityWarning, match="UNDERFLOW.*isf"):
+        run(mc.FromQuantile(icdf))
+    assert_estimates(run(mc.FromQuantile(icdf, lambda p: -jnp.log(p))), np.exp(-14))

@@ -11,7 +11,9 @@ from jax import Array
 from ..arguments import is_traced
 
 T = TypeVar("T")
+# Without this, XLA uses half of each vector on a CPU with AVX-512.
 _WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
+# These compile faster, for programs that run too briefly to gain from more.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 

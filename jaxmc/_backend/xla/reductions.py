@@ -11,8 +11,10 @@ from jax.custom_batching import custom_vmap
 
 from .fusion import fusion_barrier
 
+# A longer reduction compiles slowly when it is written out, and runs no faster.
 LONGEST_WRITTEN_OUT = 32
-_LARGEST_FUSED_SUM = 2**17  # Bytes.
+# jaxlib 0.10.2 gets a fused sum wrong only if its result has more bytes than this.
+_LARGEST_FUSED_SUM = 2**17
 
 
 def reduce_entries(combine: Callable, native: Callable, x: Array, axes: Sequence[int]) -> Array:

@@ -12,7 +12,7 @@ from .compiling import cpu_options, is_outermost_on_cpu
 
 class Stage(NamedTuple):
     function: Callable
-    """Of the static settings, the inputs, and the result of each earlier stage."""
+    """It takes the static settings, the inputs, and the result of each earlier stage."""
     runs_briefly: bool = True
     """Whether it takes more time to compile than to run, and should be optimised less."""
 

@@ -13,7 +13,7 @@ from jax import Array
 from ..._backend.precision import limits
 from ..._tracing.closure import Closure
 from ..._tracing.traced import Traced
-from .drawable import Drawable
+from .drawable import Drawable, Truth
 
 if TYPE_CHECKING:
     from .distribution import Distribution
@@ -48,15 +48,20 @@ class Diagnosable(Drawable):
         """Whether draws may stop at a last float while the points still go on into a tail."""
         return any(part._has_hard_end for part in self._parts())
 
-    def _skips_counts(self) -> Any:
+    def _rounded_coordinates(self) -> np.ndarray:
+        """Which coordinates of a point reach a user's function as u, and so lose the upper tail."""
+        found = any(part._rounded_coordinates().any() for part in self._parts())
+        return np.full(self._point_dimension, found)
+
+    def _skips_counts(self) -> Truth:
         """Whether whole draws are often too large for a float to hold their last digit."""
         return _any(part._skips_counts() for part in self._parts())
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         """The spacing of floats among the draws, over their spread."""
         return jnp.max(jnp.array([0.0, *(part._coarseness() for part in self._parts())]))
 
-    def _is_degenerate(self) -> Any:
+    def _is_degenerate(self) -> Truth:
         """Whether some number in a draw is fixed by the others, so that there is no density."""
         return _any(part._is_degenerate() for part in self._parts())
 
@@ -82,7 +87,7 @@ class Diagnosable(Drawable):
         """Which numbers in a draw those parameters may move."""
         return True
 
-    def _moves_singular_matrix(self, moves: Self) -> Any:
+    def _moves_singular_matrix(self, moves: Self) -> Truth:
         """Whether a covariance moves that is singular, where its root has no derivative."""
         parts = zip(self._parts(), moves._parts(), strict=True)
         return _any(part._moves_singular_matrix(moved) for part, moved in parts)

@@ -108,7 +108,9 @@ class Distribution(Tunable):
         """The law as the loop reads it, for a proposal with draws of this form or for none."""
         return self
 
-    def _widened(self, factor: Any, floor: "Distribution | None" = None) -> "Distribution":
+    def _widened(
+        self, factor: Array | float, floor: "Distribution | None" = None
+    ) -> "Distribution":
         """A law about `factor` times as wide, and as wide as `floor`, if the family has one."""
         return self
 

@@ -7,7 +7,7 @@ draws of shape (*event_shape, rows, columns). A density takes (*event_shape, bat
 import abc
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar, Self, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,8 @@ from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Entry, Form
 from .parameters import Parameterised
 
+Truth: TypeAlias = Any
+"""A Python or NumPy bool where it is known while tracing, and otherwise a traced one."""
 BatchFunction = Callable[[Array], Array]
 Bound = Array | float
 """A bound on each entry of a draw. It is a Python float where the family fixes it."""
@@ -104,7 +106,7 @@ class Drawable(Parameterised, abc.ABC):
     def _support(self) -> tuple[Bound, Bound]:
         return -math.inf, math.inf
 
-    def _covers(self, low: Bound, high: Bound) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         """Whether the density is positive all over a box: a Python bool if the families say."""
 
         def at_most(left: Bound, right: Bound) -> Any:

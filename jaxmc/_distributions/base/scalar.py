@@ -14,7 +14,7 @@ from ..._backend.pytrees import replace
 from ..._backend.xla.reductions import sum_entries
 from .diagnosable import Underflow, coarseness
 from .distribution import Distribution
-from .drawable import BatchFunction
+from .drawable import BatchFunction, Truth
 from .univariate import Univariate
 
 
@@ -62,17 +62,17 @@ class ScalarFamily(Univariate):
             jnp.sqrt(jnp.maximum(self._moments()[1], limits().tiny)), self.event_shape
         )
 
-    def _skips_counts(self) -> Any:
+    def _skips_counts(self) -> Truth:
         if not self._is_discrete:
             return np.False_
         return jnp.any(abs(self._centre()) + 4 * self._spread() > 2 / limits().eps)
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         ratio = jnp.where(self._is_constant(), 0, abs(self._centre()) / self._spread())
         is_rounded = self._skips_counts() if self._is_discrete else True
         return jnp.where(is_rounded, coarseness(ratio), 0)
 
-    def _widening(self, factor: Any, floor: Distribution | None) -> Array:
+    def _widening(self, factor: Array | float, floor: Distribution | None) -> Array | float:
         """The factor, raised for each entry until the spread reaches that of `floor`."""
         return factor if floor is None else jnp.maximum(factor, floor._spread() / self._spread())
 
@@ -83,7 +83,7 @@ class LocationScale(ScalarFamily):
     loc: Array
     scale: Array
 
-    def _is_constant(self) -> Any:
+    def _is_constant(self) -> Truth:
         return on_host_if_known(self.scale) == 0
 
     def _constant(self) -> Array:
@@ -95,7 +95,7 @@ class LocationScale(ScalarFamily):
     def _spread(self) -> Array:
         return jnp.broadcast_to(self.scale, self.event_shape)
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, scale=self.scale * self._widening(factor, floor))
 
     def _standardised(self, x: Array) -> Array:

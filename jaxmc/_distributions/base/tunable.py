@@ -36,7 +36,7 @@ class Tunable(Diagnosable):
         low, high = jnp.quantile(self._pilot_draws(), levels, axis=-1)
         return jnp.where(high > low, (high - low) / 2, 1)
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         """For each entry, steps of `_stepped` that differ from the usual ones."""
         return {}
 

@@ -29,7 +29,7 @@ from ..._streams.stream import (
     stream_of,
 )
 from .distribution import Distribution
-from .drawable import BatchFunction
+from .drawable import BatchFunction, Truth
 from .parameters import Parameter
 
 
@@ -153,7 +153,7 @@ class Univariate(Distribution):
         """Whether each entry has a law of its own, as a copula or a truncation needs."""
         return not self.event_shape
 
-    def _is_constant(self) -> Any:
+    def _is_constant(self) -> Truth:
         """For each entry, whether its parameters leave it no spread."""
         return np.False_
 
@@ -161,7 +161,7 @@ class Univariate(Distribution):
         """The value of such entries."""
         return self._quantile(jnp.array(0.25))
 
-    def _is_degenerate(self) -> Any:
+    def _is_degenerate(self) -> Truth:
         return super()._is_degenerate() | self._is_constant().any()
 
     @property
@@ -173,10 +173,8 @@ class Univariate(Distribution):
     def _inner_value(self) -> Array:
         """A value at which the formulas are harmless. It stands in for one outside the support,
         whose NaN would reach the gradient."""
-        low: Any
-        high: Any
         low, high = self._support()
-        above, below = low + 1 + abs(low), high - 1 - abs(high)
+        above, below = low + 1 + jnp.abs(low), high - 1 - jnp.abs(high)
         one_sided = jnp.where(low > -np.inf, above, jnp.where(high < np.inf, below, 0))
         inner = jnp.where(high - low < np.inf, low / 2 + high / 2, one_sided)
         return lax.stop_gradient(jnp.floor(inner) if self._is_discrete else inner)
@@ -225,7 +223,7 @@ class ByPlainTails(Univariate):
         return both_log_tails(jnp.where(jnp.isnan(near), near, log_near), upper=sf < cdf)
 
 
-def both_log_tails(log_tail: Array, upper: Any) -> tuple[Array, Array]:
+def both_log_tails(log_tail: Array, upper: Array | bool) -> tuple[Array, Array]:
     """(log cdf, log sf), from the upper one or the lower."""
     other = log_complement(log_tail)
     return jnp.where(upper, other, log_tail), jnp.where(upper, log_tail, other)

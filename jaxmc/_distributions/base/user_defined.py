@@ -24,7 +24,7 @@ from ..._tracing.layout import Layout, Slot
 from ..._tracing.traced import Traced
 from .diagnosable import coarseness
 from .distribution import Distribution
-from .drawable import BatchFunction, Bound
+from .drawable import BatchFunction, Bound, Truth
 from .parameters import Requirement
 from .sampling import flat_batch
 from .user_methods import UserMethods, signature_of, trace_methods
@@ -183,7 +183,7 @@ class UserDistribution(UserClass, Distribution):
             return super()._support()
         return self._methods.support(jnp.zeros(self.event_shape), self._parameters)
 
-    def _covers(self, low: Bound, high: Bound) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return False  # The density may have gaps, which only a probe can find.
 
     # For the diagnostics.
@@ -207,9 +207,12 @@ class UserDistribution(UserClass, Distribution):
     def _has_hard_end(self) -> bool:
         return not self._form.has("discrete")
 
-    def _coarseness(self) -> Any:
+    def _rounded_coordinates(self) -> np.ndarray:
+        return np.ones(self._point_dimension, bool)
+
+    def _coarseness(self) -> Array:
         if self._form.has("discrete"):
-            return 0.0
+            return jnp.zeros(())
         x = self._draws_at(_checked_uniforms(self._point_dimension))
         middle = x[..., :1]
         # The mean distance from one draw needs no sort.

@@ -15,7 +15,7 @@ from ..._tracing.form import Form
 from ..base.constraints import BOUND, POSITIVE_BOUND
 from ..base.diagnosable import Underflow, coarseness
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter
 from ..base.univariate import Univariate
 
@@ -52,7 +52,7 @@ class Affine(Univariate):
     def _point_dimension(self) -> int:
         return self.dist._point_dimension
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         def moved(end: Any) -> Any:
             is_open = isinstance(end, float) and math.isinf(end)
             return end if is_open else self.loc + self.scale * end
@@ -60,7 +60,7 @@ class Affine(Univariate):
         low, high = self.dist._support()
         return moved(low), moved(high)
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return super()._covers(low, high) & self.dist._covers(*self.dist._support())
 
     def _moved_draws(self, x: Array) -> Array:
@@ -114,11 +114,11 @@ class Affine(Univariate):
     def _spread(self) -> Array:
         return self.scale * self.dist._spread()
 
-    def _skips_counts(self) -> Any:
+    def _skips_counts(self) -> Truth:
         is_large = jnp.any(abs(self.loc) > 1 / limits().eps)
         return self.dist._skips_counts() | (self._is_discrete & is_large)
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         own = coarseness(abs(self._centre()) / self._spread())
         is_rounded = self._skips_counts() if self._is_discrete else True
         return jnp.maximum(self.dist._coarseness(), jnp.where(is_rounded, own, 0))
@@ -135,5 +135,5 @@ class Affine(Univariate):
             found.append(Underflow(jnp.minimum(mass, 1), last, nearby))
         return found
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, dist=self.dist._widened(factor))

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from ..._backend.arguments import as_real
-from ..._backend.pytrees import assemble, pytree, replace
+from ..._backend.pytrees import PyTree, assemble, pytree, replace
 from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
 from ..._numerics.covariance import covariance_root, is_singular
@@ -21,7 +21,7 @@ from ..._tracing.form import Form
 from ..base.constraints import COVARIANCE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution, check_distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter, Requirement
 from ..base.univariate import Univariate
 from ..families.common.elliptical import correlated_normals
@@ -33,7 +33,7 @@ def _is_part(node: Any) -> bool:
     return isinstance(node, Distribution)
 
 
-def _as_written(tree: Any) -> Any:
+def _as_written(tree: PyTree) -> Any:
     """The same tree, with dicts whose leaves keep the order in which they were written."""
 
     def visit(node: Any) -> Any:
@@ -44,7 +44,7 @@ def _as_written(tree: Any) -> Any:
     return jax.tree.map(visit, tree, is_leaf=lambda node: _is_part(node) or type(node) is dict)
 
 
-def _paths(tree: Any) -> list[str]:
+def _paths(tree: PyTree) -> list[str]:
     return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree, _is_part)]
 
 
@@ -65,10 +65,10 @@ class Joint(Distribution):
         ['load', 'strength']
     """
 
-    parts: Any
+    parts: PyTree
     correlation: Array | None
 
-    def __init__(self, parts: Any, correlation: Parameter | None = None) -> None:
+    def __init__(self, parts: PyTree, correlation: Parameter | None = None) -> None:
         named = jax.tree.leaves_with_path(parts, _is_part)
         if _is_part(parts) or not named:
             raise TypeError(
@@ -139,7 +139,7 @@ class Joint(Distribution):
         return max(super()._footprint, self.event_shape[0])
 
     def _sampler(self, count: int) -> BatchFunction:
-        parts: Any = self._parts()
+        parts: PyTree = self._parts()
         if self.correlation is None:
             samplers, spans, root = (
                 [p._sampler(count) for p in parts],
@@ -162,7 +162,7 @@ class Joint(Distribution):
         return sample
 
     def _density(self) -> BatchFunction:
-        parts: Any = self._parts()
+        parts: PyTree = self._parts()
         densities = [part._density() for part in parts]
         if self.correlation is not None:
             if not all(part._form.has("continuous") for part in parts):
@@ -192,25 +192,30 @@ class Joint(Distribution):
         pairs = zip(values, self._parts(), strict=True)
         return jnp.concatenate([jnp.broadcast_to(v, part.event_shape).ravel() for v, part in pairs])
 
-    def _is_degenerate(self) -> Any:
+    def _is_degenerate(self) -> Truth:
         return super()._is_degenerate() | (
             self.correlation is not None and is_singular(self.correlation)
         )
 
-    def _moves_singular_matrix(self, moves: "Joint") -> Any:
+    def _moves_singular_matrix(self, moves: "Joint") -> Truth:
         own = is_singular(self.correlation) if moves.correlation else np.False_
         return super()._moves_singular_matrix(moves) | own
+
+    def _rounded_coordinates(self) -> np.ndarray:
+        if self.correlation is not None:
+            return super()._rounded_coordinates()
+        return np.concatenate([part._rounded_coordinates() for part in self._parts()])
 
     def _moving_entries(self, moves: "Joint") -> Any:
         if moves.correlation:
             return True
         return self._joined(any(jax.tree.leaves(part)) for part in moves._parts())
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         lows, highs = zip(*(part._support() for part in self._parts()), strict=True)
         return self._joined(lows), self._joined(highs)
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         def piece(bound: Any, part: Distribution, span: slice) -> Any:
             return bound if isinstance(bound, float) else bound[span].reshape(part.event_shape)
 
@@ -238,7 +243,7 @@ class Joint(Distribution):
     def _spread(self) -> Array:
         return self._joined(part._spread() for part in self._parts())
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         floors = (
             floor._parts()
             if isinstance(floor, Joint) and _paths(floor.parts) == _paths(self.parts)

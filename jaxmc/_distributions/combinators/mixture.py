@@ -14,7 +14,7 @@ from ..._tracing.form import Entry, Form
 from ..base.constraints import WEIGHTS, shift_weights
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution, check_distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter
 from ..base.univariate import Univariate, both_log_tails, solve_quantile
 
@@ -146,7 +146,7 @@ class Mixture(Univariate):
         terms = (share * jnp.exp(gap) for share, gap in zip(shares, gaps, strict=True))
         return top + log(functools.reduce(jnp.add, terms))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         def extreme(side: int, pick: Callable, unused: float) -> Any:
             ends = [component._support()[side] for component in self.components]
             if all(isinstance(end, float) for end in ends) and len(set(ends)) == 1:
@@ -156,7 +156,7 @@ class Mixture(Univariate):
 
         return extreme(0, jnp.minimum, math.inf), extreme(1, jnp.maximum, -math.inf)
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         covering = [component._covers(low, high) for component in self.components]
         if all(covers is True for covers in covering):
             return True
@@ -205,7 +205,7 @@ class Mixture(Univariate):
     def _spread(self) -> Array:
         return self._average([component._spread() for component in self.components])
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, components=tuple(c._widened(factor, floor) for c in self.components))
 
     def _stepped(self, step: Self, frozen: Self) -> Self:

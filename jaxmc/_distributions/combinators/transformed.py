@@ -2,7 +2,6 @@
 
 import math
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +14,7 @@ from ..._backend.xla.reductions import sum_entries
 from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace
 from ..base.distribution import Distribution, check_distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Requirement
 from ..base.sampling import flat_batch
 
@@ -150,10 +149,10 @@ class Transformed(Distribution):
         )[..., 0]
         return log_density
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return False
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, dist=self.dist._widened(factor))
 
 

@@ -19,17 +19,25 @@ from ..._tracing.form import Form
 from ..base.constraints import OPEN_BOUND
 from ..base.diagnosable import Underflow, coarseness
 from ..base.distribution import Distribution
+from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter, Requirement
+from ..base.tunable import ONE_SIGMA_TAIL
 from ..base.univariate import Univariate, both_log_tails
 
+# Moments are exact sums over up to so many counts. Over more, quadrature is as good.
 _MOST_SUMMED_COUNTS = 8192
+
+
+# Where the log of a tail changes by less than this, in float32 and in float64, a difference of
+# tails loses more digits than a straight line for the density does.
+_NARROW_WINDOW = 1e-2, 1e-5
 
 
 class _Window(NamedTuple):
     low: Array
     high: Array
     below: tuple[Array, Array]
-    """The base law's log tails just below `low`."""
+    """The log CDF and the log upper tail of the base law, just below `low`."""
     above: tuple[Array, Array]
     log_mass: Array
     narrow: Array
@@ -112,14 +120,14 @@ class Truncated(Univariate):
         if is_traced(ordered) or np.all(ordered):
             yield Requirement("low", "such that `dist` has mass up to `high`", _has_mass(self))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         low, high = self.dist._support()
         ends = self.low, self.high
         if self._form.entries[0].kind != "real":
             ends = jnp.ceil(self.low), jnp.floor(self.high)
         return jnp.where(ends[0] > low, ends[0], low), jnp.where(ends[1] < high, ends[1], high)
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return super()._covers(low, high) & self.dist._covers(low, high)
 
     def _window(self) -> _Window:
@@ -136,7 +144,7 @@ class Truncated(Univariate):
             no = jnp.zeros(low.shape, bool)
             return _Window(low, high, below, above, _log_between(below, above), no, no * 0.0)
 
-        short = by_precision(1e-2, 1e-5)
+        short = by_precision(*_NARROW_WINDOW)
         nearest, other = (
             jnp.where(below[1] < above[0], *pair)
             for pair in ((below[1], above[0]), (above[1], below[0]))
@@ -233,12 +241,14 @@ class Truncated(Univariate):
             found.append(Underflow(share, *(jnp.clip(x, low, high) for x in (drawn, nearby))))
         return found
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         if self._is_discrete:
             return self.dist._coarseness()
         low, high = self._support()
         # A narrow window has about the spread of a uniform law.
-        window = jnp.where(high - low < jnp.inf, abs(low / 2 + high / 2) / (0.3 * (high - low)), 0)
+        window = jnp.where(
+            high - low < jnp.inf, jnp.abs(low / 2 + high / 2) / (0.3 * (high - low)), 0
+        )
         return jnp.maximum(self.dist._coarseness(), coarseness(window))
 
     def _centre(self) -> Array:
@@ -246,11 +256,11 @@ class Truncated(Univariate):
 
     def _spread(self) -> Array:
         low, high = self._quantile(
-            jnp.array([0.16, -0.16]).reshape(2, *(1,) * len(self.event_shape))
+            jnp.array([ONE_SIGMA_TAIL, -ONE_SIGMA_TAIL]).reshape(2, *(1,) * len(self.event_shape))
         )
         return jnp.maximum((high - low) / 2, limits().tiny ** 0.5)
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, dist=self.dist._widened(factor))
 
 

@@ -6,6 +6,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._backend.autodiff import clip_value
@@ -18,6 +19,7 @@ from ..._tracing.form import SCALAR
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.constraints import OPEN_BOUND
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter, Requirement
 from .function_law import FunctionLaw, as_interval, derivative_at
 from .piecewise import search_grid
@@ -59,11 +61,14 @@ class FromCDF(FunctionLaw):
         )
         yield Requirement("cdf", wording, _is_cdf(self))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self.low, self.high
 
     def _users_maps(self) -> list[tuple[Traced, Distribution]]:
         return [(self._cdf, self)]
+
+    def _rounded_coordinates(self) -> np.ndarray:
+        return np.array([True])
 
     def _at(self, x: Array) -> Array:
         value = self._cdf.entrywise(clip_value(x, *lax.stop_gradient((self.low, self.high))))

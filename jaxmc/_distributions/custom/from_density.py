@@ -19,7 +19,13 @@ from ..base.parameters import Parameter, Requirement
 from .function_law import as_interval
 from .piecewise import PiecewiseExponential, search_grid, share_before
 
-_ROUNDS, _SPLITS, _LINES = 32, 320, 128
+# Each round splits the cells that fit worst. So many can close in on a spike by a factor of 4e9.
+_ROUNDS = 32
+# So many cells are split in a round, which gives a table of about 14,000.
+_SPLITS = 320
+# Under a derivative, jumps of the density are looked for along so many lines.
+_LINES = 128
+# A CDF that may be off by more than this means a density that floats cannot resolve.
 _LARGEST_ERROR = 1e-3
 # Formulas overflow into NaN far out. Nearer than this, a NaN is the user's mistake.
 _FAR = 1e9

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from ..._backend.autodiff import clip_value
@@ -16,6 +17,7 @@ from ..._streams.stream import SMALLEST_TAIL, inside_unit
 from ..._tracing.form import SCALAR
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Requirement
 from ..families.uniform import Uniform
 from .function_law import FunctionLaw, derivative_at, even_levels
@@ -54,6 +56,9 @@ class FromQuantile(FunctionLaw):
         level = assemble(Uniform, low=jnp.zeros(()), high=jnp.ones(()))
         return [(function, level) for function in (self._icdf, self._isf) if function is not None]
 
+    def _rounded_coordinates(self) -> np.ndarray:
+        return np.array([self._isf is None])
+
     def _quantile(self, point: Array) -> Array:
         if self._isf is None:
             return self._icdf.entrywise(inside_unit(point))
@@ -78,7 +83,7 @@ class FromQuantile(FunctionLaw):
         point, upper = self._point_of(x)
         return jnp.where(upper, 1 + point, point), jnp.where(upper, -point, 1 - point)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         low, high = self._quantile(jnp.array([SMALLEST_TAIL, -SMALLEST_TAIL]))
         return low, high
 

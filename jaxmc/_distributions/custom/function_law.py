@@ -1,13 +1,13 @@
 """What the scalar laws that are given by a user's function share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.arguments import as_real, is_traced
+from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter
 from ..base.univariate import ByPlainTails
 
@@ -39,7 +39,7 @@ class FunctionLaw(ByPlainTails):
     def _failure(self) -> str:
         return "the function gave NaN. Check it near the ends of its range."
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return False
 
     def _unless_atoms(self, log_pdf: Array) -> Array:

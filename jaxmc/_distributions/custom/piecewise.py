@@ -13,8 +13,11 @@ from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, log1p, step_towards
 from ..._numerics.roots import search_rows
 from ..base.diagnosable import coarseness
+from ..base.drawable import Bound, Truth
+from ..base.tunable import ONE_SIGMA_TAIL
 from ..base.univariate import ByPlainTails
 
+# A smaller tilt is raised to this one, so that no formula divides 0 by 0.
 _FLAT = 1e-12
 
 
@@ -65,14 +68,16 @@ class PiecewiseExponential(ByPlainTails):
     def event_shape(self) -> tuple[int, ...]:
         return ()
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self._knots[0], self._knots[-1]
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return False
 
-    def _coarseness(self) -> Any:
-        low, high = PiecewiseExponential._quantile(self, jnp.array([0.16, -0.16]))
+    def _coarseness(self) -> Array:
+        low, high = PiecewiseExponential._quantile(
+            self, jnp.array([ONE_SIGMA_TAIL, -ONE_SIGMA_TAIL])
+        )
         return coarseness(abs(low + high) / (high - low))
 
     def _sums(self) -> tuple[Array, Array]:

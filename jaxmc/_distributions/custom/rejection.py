@@ -16,11 +16,20 @@ from ..._streams.stream import advance, derive, independent_points, pilot_stream
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.distribution import Distribution, check_distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter, Requirement
 from ..targets.unnormalized import TracedUnnormalized
 from .rejection_loop import LOWEST_ACCEPTANCE, RejectionSampler, rounding_slack
 
-_PILOT, _CLIMBERS, _TRIES, _CLIMBS = 2**16, 64, 16, 200
+# So many candidates give the acceptance rate, and show the climbers where to start.
+_PILOT = 2**16
+# Each climber can find its own peak of target / proposal.
+_CLIMBERS = 64
+# A climber tries so many random moves at each step, and takes the best.
+_TRIES = 16
+# So many steps shrink a climber's moves from a standard deviation to a rounding.
+_CLIMBS = 200
+# The stream's points reach no normal score beyond about this one.
 _FURTHEST_SCORE = 9.0
 
 
@@ -150,7 +159,7 @@ class Rejection(RejectionSampler):
     def _candidates(self) -> Distribution:
         return self.proposal
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self.proposal._support()
 
     def _as_target(self, form: Form | None) -> Distribution:

@@ -31,10 +31,15 @@ from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction
 from ..base.sampling import as_shape
 
+# Below this rate a run would seem to hang, and the pilot could not measure it.
 LOWEST_ACCEPTANCE = 1e-4
 # A draw gives up after this many times the expected number of candidates.
 _PATIENCE = 100
-_MOST_LANES, _LANES_PER_EVALUATION = 2**13, 32
+# More lanes than this would leave the cache.
+_MOST_LANES = 2**13
+# With a squeeze, the target is evaluated in runs of one in so many lanes, so that little is
+# padding.
+_LANES_PER_EVALUATION = 32
 
 
 class RejectionInfo(NamedTuple):

@@ -8,12 +8,13 @@ from jax import Array
 from ..._backend.pytrees import pytree, replace
 from ..base.constraints import PROBABILITY
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.univariate import ByPlainTails
 from .common.probabilities import FamilyWithProbs, odds_unit
 
 
-def _flattened(probs: Array, factor: Any) -> Array:
+def _flattened(probs: Array, factor: Array | float) -> Array:
     """A probability moved towards 1/2."""
     yes, no = probs ** (1 / factor), (1 - probs) ** (1 / factor)
     return yes / (yes + no)
@@ -41,7 +42,7 @@ class Bernoulli(ByPlainTails, FamilyWithProbs):
     def __init__(self, probs: Parameter | None = None, *, logits: Parameter | None = None) -> None:
         self._set_probs(probs, logits)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return jnp.where(self._complement > 0, 0.0, 1.0), jnp.where(self.probs > 0, 1.0, 0.0)
 
     def _outcomes(self) -> tuple[Array, Array]:
@@ -64,8 +65,8 @@ class Bernoulli(ByPlainTails, FamilyWithProbs):
     def _moments(self) -> tuple[Any, Any]:
         return self.probs, self.probs * self._complement
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, probs=_flattened(self.probs, factor))
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         return odds_unit(1, self.probs)

@@ -13,6 +13,7 @@ from ..._numerics.elementary import log, log_ratio
 from ..base.constraints import POSITIVE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import underflow, underflow_at_zero
 from .common.concentrations import (
@@ -48,7 +49,7 @@ class Beta(FittedFamily):
     def __init__(self, concentration1: Parameter, concentration0: Parameter) -> None:
         self._set(concentration1=concentration1, concentration0=concentration0)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, 1.0
 
     def _shape_parameters(self) -> tuple[Array, ...]:
@@ -89,14 +90,14 @@ class Beta(FittedFamily):
         near_one = mean * ((a + b + 1) * gap) ** b
         return [underflow_at_zero(near_zero, mean), underflow(near_one, 1 - gap, 1 - 8 * gap, mean)]
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         a, b = (
             lowered_concentrations(c, self._widening(factor, floor))
             for c in self._shape_parameters()
         )
         return replace(self, concentration1=a, concentration0=b)
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         return {name: lax.rsqrt(1 + getattr(self, name)) for name in self._constraints}
 
     def _stepped(self, step: Self, frozen: Self) -> Self:

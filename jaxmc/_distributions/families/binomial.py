@@ -9,6 +9,7 @@ from ..._backend.arguments import is_traced
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log
 from ..base.constraints import PROBABILITY, Constraint
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from .common.counts import CountFamily, at_least_tiny
 from .common.probabilities import FamilyWithProbs, odds_unit
@@ -48,7 +49,7 @@ class Binomial(CountFamily, FamilyWithProbs):
     ) -> None:
         self._set_probs(probs, logits, total_count=total_count)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         n = self.total_count
         return jnp.where(self._complement > 0, 0.0, n), jnp.where(self.probs > 0, n, 0.0)
 
@@ -79,5 +80,5 @@ class Binomial(CountFamily, FamilyWithProbs):
     def _moments(self) -> tuple[Any, Any]:
         return self.total_count * self.probs, self.total_count * self.probs * self._complement
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         return odds_unit(self.total_count, self.probs)

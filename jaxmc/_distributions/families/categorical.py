@@ -19,12 +19,13 @@ from ..._streams.stream import unfold
 from ..._tracing.form import Entry, Form
 from ..base.constraints import WEIGHTS, shift_weights
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter
 from ..base.univariate import ByPlainTails
 
 # One point picks among this many entries, to about 1e-4 of each share in float32.
 _LONGEST_ROW = 4096
+# Up to so many entries, comparing with each one is faster than a search, since it vectorises.
 _MOST_COMPARISONS = 16
 
 
@@ -112,12 +113,12 @@ class Categorical(ByPlainTails):
     def _footprint(self) -> int:
         return max(self._point_dimension, math.prod(self.event_shape))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         possible = (self.probs > 0).reshape(-1, *(1,) * len(self.event_shape))
         lowest = jnp.where(possible, self._values, jnp.inf).min(0)
         return lowest, jnp.where(possible, self._values, -jnp.inf).max(0)
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return False
 
     def _sampler(self, count: int) -> BatchFunction:
@@ -200,7 +201,7 @@ class Categorical(ByPlainTails):
     def _spread(self) -> Array:
         return jnp.sqrt(jnp.maximum(self._moments()[1], limits().tiny))
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, probs=self._shares ** (1 / factor))
 
     def _stepped(self, step: Self, frozen: Self) -> Self:

@@ -1,7 +1,5 @@
 """The chi-square family."""
 
-from typing import Any
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -38,5 +36,5 @@ class Chi2(GammaLike):
     def rate(self) -> Array:  # type: ignore[override]
         return jnp.asarray(0.5, self.df.dtype)
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         return {"df": lax.rsqrt(1 + self.df / 2)}

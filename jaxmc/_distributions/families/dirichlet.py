@@ -1,7 +1,7 @@
 """The Dirichlet family."""
 
 import math
-from typing import Any, Self
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -15,7 +15,7 @@ from ..._numerics.elementary import log
 from ..base.constraints import POSITIVE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound
 from ..base.parameters import Parameter
 from ..base.scalar import underflow_at_zero
 from .common.concentrations import lowered_concentrations, stepped_concentrations
@@ -64,7 +64,7 @@ class Dirichlet(Distribution):
                 f"{self.concentration.shape}. For a batch of distributions, use jax.vmap."
             )
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, 1.0
 
     def _sampler(self, count: int) -> BatchFunction:
@@ -107,7 +107,7 @@ class Dirichlet(Distribution):
     def _spread(self) -> Array:
         return jnp.sqrt(self.variance)
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, concentration=lowered_concentrations(self.concentration, factor))
 
     def _stepped(self, step: Self, frozen: Self) -> Self:

@@ -12,6 +12,7 @@ from ..._numerics.elementary import (
 )
 from ..base.constraints import POSITIVE
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily
 from ..base.univariate import both_log_tails
@@ -36,7 +37,7 @@ class Exponential(ScalarFamily):
     def __init__(self, rate: Parameter = 1.0) -> None:
         self._set(rate=rate)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, math.inf
 
     def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
@@ -54,5 +55,5 @@ class Exponential(ScalarFamily):
     def _spread(self) -> Array:
         return 1 / self.rate
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, rate=self.rate / self._widening(factor, floor))

@@ -13,6 +13,7 @@ from ..._numerics.elementary import log
 from ..base.constraints import POSITIVE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import underflow_at_zero
 from .common.concentrations import log_density_at_zero, lowered_concentrations
@@ -42,7 +43,7 @@ class F(FittedFamily):
     def __init__(self, df1: Parameter, df2: Parameter) -> None:
         self._set(df1=df1, df2=df2)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, math.inf
 
     def _shape_parameters(self) -> tuple[Array, ...]:
@@ -75,7 +76,7 @@ class F(FittedFamily):
     def _spread(self) -> Array:
         return jnp.sqrt(2 / self.df1 + 2 / self.df2)
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(
             self,
             df1=lowered_concentrations(self.df1, factor),

@@ -13,6 +13,7 @@ from ..._numerics.elementary import log, log_ratio
 from ..base.constraints import POSITIVE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import underflow_at_zero
 from .common.fitted import FittedFamily
@@ -26,7 +27,7 @@ class GammaLike(FittedFamily):
     rate: Any
     _law = LogGamma
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, math.inf
 
     def _shape_parameters(self) -> tuple[Array, ...]:
@@ -61,7 +62,7 @@ class GammaLike(FittedFamily):
     def _spread(self) -> Array:
         return jnp.sqrt(self.concentration) / self.rate
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         shrink = jnp.square(self._widening(factor, floor))
         # Below 1, a smaller concentration would only pile the draws up at 0.
         least = jnp.minimum(self.concentration, 1)

@@ -8,7 +8,7 @@ from jax import Array, lax
 from ..._backend.pytrees import pytree, replace
 from ..base.constraints import PROBABILITY
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound
 from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily
 from ..base.univariate import both_log_tails
@@ -39,7 +39,7 @@ class Geometric(CountFamily, FamilyWithProbs):
     def __init__(self, probs: Parameter | None = None, *, logits: Parameter | None = None) -> None:
         self._set_probs(probs, logits)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, jnp.where(self._complement > 0, jnp.inf, 0.0)
 
     def _tail_scale(self) -> Any:
@@ -62,5 +62,5 @@ class Geometric(CountFamily, FamilyWithProbs):
         mean = self._complement / self.probs
         return mean, mean / self.probs
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, probs=self.probs / factor)

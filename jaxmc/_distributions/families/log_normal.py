@@ -16,6 +16,7 @@ from ..._streams.normals import standard_normal
 from ..base.constraints import REAL, SCALE
 from ..base.diagnosable import Underflow, coarseness
 from ..base.distribution import Distribution
+from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily, clip_positive, underflow_at_zero
 from .normal import normal_from_logs, normal_log_tails
@@ -42,7 +43,7 @@ class LogNormal(ScalarFamily):
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, math.inf
 
     def _quantile(self, point: Array) -> Array:
@@ -65,10 +66,10 @@ class LogNormal(ScalarFamily):
         mean = jnp.exp(self.loc + self.scale**2 / 2)
         return mean, jnp.expm1(self.scale**2) * mean * mean
 
-    def _is_constant(self) -> Any:
+    def _is_constant(self) -> Truth:
         return on_host_if_known(self.scale) == 0
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         """Both the logarithm and the draw are rounded."""
         return coarseness(jnp.where(self.scale == 0, 0, (1 + abs(self.loc)) / self.scale))
 
@@ -76,9 +77,9 @@ class LogNormal(ScalarFamily):
         mass = self._tails_anywhere(jnp.asarray(limits().tiny))[0]
         return [underflow_at_zero(mass, jnp.exp(self.loc))]
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         least = floor.scale if isinstance(floor, LogNormal) else 0
         return replace(self, scale=jnp.maximum(self.scale * factor, least))
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         return {"loc": self.scale}

@@ -9,6 +9,7 @@ from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log
 from ..base.constraints import POSITIVE, PROBABILITY
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from .common.counts import CountFamily, at_least_tiny
 from .common.logit_beta import LogitBeta
@@ -48,7 +49,7 @@ class NegativeBinomial(CountFamily, FamilyWithProbs):
     ) -> None:
         self._set_probs(probs, logits, total_count=total_count)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, jnp.where(self.probs > 0, jnp.inf, 0.0)
 
     def _tail_scale(self) -> Any:
@@ -71,11 +72,11 @@ class NegativeBinomial(CountFamily, FamilyWithProbs):
         mean = self.total_count * self.probs / self._complement
         return mean, mean / self._complement
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         rest = self._complement / jnp.minimum(self._widening(factor, floor) ** 2, 100)
         count = at_least_tiny(self._moments()[0] * rest / at_least_tiny(1 - rest))
         return replace(self, total_count=count, probs=1 - rest)
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         unit = 0.7 * lax.rsqrt(1 + self.total_count * self.probs)
         return {"total_count": unit, "probs": unit}

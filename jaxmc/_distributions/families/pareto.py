@@ -16,6 +16,7 @@ from ..._numerics.elementary import (
 )
 from ..base.constraints import POSITIVE, POSITIVE_BOUND
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily
 from ..base.univariate import both_log_tails
@@ -42,7 +43,7 @@ class Pareto(ScalarFamily):
     def __init__(self, scale: Parameter, alpha: Parameter) -> None:
         self._set(scale=scale, alpha=alpha)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self.scale, math.inf
 
     def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
@@ -71,5 +72,5 @@ class Pareto(ScalarFamily):
     def _spread(self) -> Array:
         return self._centre() / self.alpha
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, alpha=jnp.maximum(self.alpha / factor, jnp.minimum(self.alpha, 0.5)))

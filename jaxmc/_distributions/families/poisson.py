@@ -9,6 +9,7 @@ from ..._backend.pytrees import assemble, pytree
 from ..._numerics.elementary import log, log_ratio
 from ..base.constraints import NOT_NEGATIVE
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from .common.counts import CountFamily, at_least_tiny
 from .common.log_gamma import LogGamma
@@ -34,7 +35,7 @@ class Poisson(CountFamily):
     def __init__(self, rate: Parameter) -> None:
         self._set(rate=rate)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, jnp.where(self.rate > 0, jnp.inf, 0.0)
 
     def _waiting_time(self, k: Array) -> tuple[LogGamma, Array]:
@@ -53,12 +54,12 @@ class Poisson(CountFamily):
     def _moments(self) -> tuple[Any, Any]:
         return self.rate, self.rate
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         excess = jnp.maximum(self._widening(factor, floor) ** 2 - 1, 1e-3)
         count = at_least_tiny(self.rate / excess)
         return assemble(
             NegativeBinomial, total_count=count, probs=excess / (1 + excess), _excess=None
         )
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         return {"rate": lax.rsqrt(1 + self.rate)}

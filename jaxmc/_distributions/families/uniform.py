@@ -12,6 +12,7 @@ from ..._backend.autodiff import clip_value
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, step_towards
 from ..base.constraints import BOUND, SCALE
+from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter, Requirement
 from ..base.scalar import ScalarFamily
 from ..base.univariate import ByPlainTails
@@ -47,10 +48,10 @@ class Uniform(ByPlainTails, ScalarFamily):
             "low", "less than `high`, by a finite amount, or equal to it", SCALE.holds(width)
         )
 
-    def _is_constant(self) -> Any:
+    def _is_constant(self) -> Truth:
         return on_host_if_known(self.low) == on_host_if_known(self.high)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self.low, self.high
 
     def _quantile(self, point: Array) -> Array:

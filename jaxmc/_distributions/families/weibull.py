@@ -18,6 +18,7 @@ from ..._numerics.elementary import (
 from ..base.constraints import POSITIVE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
+from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily, clip_positive, underflow_at_zero
 from .common.hazards import from_log_hazard, to_log_hazard
@@ -44,7 +45,7 @@ class Weibull(ScalarFamily):
     def __init__(self, scale: Parameter, concentration: Parameter) -> None:
         self._set(scale=scale, concentration=concentration)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return 0.0, math.inf
 
     def _at(self, log_hazard: Array) -> Array:
@@ -83,10 +84,10 @@ class Weibull(ScalarFamily):
         mass = jnp.exp(self.concentration * (math.log(limits().tiny) - jnp.log(self.scale)))
         return [underflow_at_zero(mass, self.scale)]
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         # Below 1/2, a smaller concentration would only pile the draws up at 0.
         wider = self.concentration / self._widening(factor, floor)
         return replace(self, concentration=jnp.maximum(wider, jnp.minimum(self.concentration, 0.5)))
 
-    def _units(self) -> dict[str, Any]:
+    def _units(self) -> dict[str, Array | float]:
         return {"scale": 0.8 / jnp.maximum(self.concentration, 1), "concentration": 0.6}

@@ -15,7 +15,7 @@ from ..._streams.stream import mix
 from ..._tracing.closure import Closure, Snapshot, close
 from ..._tracing.form import Form, form_of
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound, Truth
 
 # A draw's key is made from so many points, since a float32 point holds only about 25 random bits.
 _POINTS_IN_A_KEY = 4
@@ -108,7 +108,7 @@ class Foreign(Distribution):
         inner = lax.stop_gradient(self)._pilot_draws(2)[..., 0]
         return lambda x: jax.vmap(one, (-1, None))(x, inner)
 
-    def _covers(self, low: Any, high: Any) -> Any:
+    def _covers(self, low: Bound, high: Bound) -> Truth:
         return False
 
     def _map_bounds(self, function: Callable[[Array], Any]) -> Self:

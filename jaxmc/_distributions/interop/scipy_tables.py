@@ -12,13 +12,22 @@ from ..._backend.precision import by_precision, float_dtype, limits
 from .tables import CountTable, Table
 
 Function = Callable[[np.ndarray], np.ndarray]
-_MOST_CELLS, _MOST_ROUNDS = 2**15, 80
+# A table of this size still fits in the cache.
+_MOST_CELLS = 2**15
+# So many halvings bring any cell down to a few floats.
+_MOST_ROUNDS = 80
+# The table ends at this tail, which is well past the stream's last point.
 _SMALLEST_TAIL = 1e-24
-_DENSITY_MISFIT, _LIGHT_CELL = 1e-5, 1e-8
-"""A cell is split if a quarter's mass is off by more than this share; light ones by more."""
+# A cell is split if the mass of a quarter of it is off by more than this share.
+_DENSITY_MISFIT = 1e-5
+# A cell with less mass than this is allowed a larger share.
+_LIGHT_CELL = 1e-8
+# If the cells' masses miss 1 by more than this, the table has lost a part of the law.
 _WORST_TOTAL = 1e-4
-_SINGLE_COUNTS, _COUNT_GROWTH = 2**14, 2**-9
-"""So many counts on each side of the median get a cell each. Beyond, cells grow by that share."""
+# So many counts on each side of the median get a cell each.
+_SINGLE_COUNTS = 2**14
+# Beyond those, each cell is wider than the last by this share.
+_COUNT_GROWTH = 2**-9
 _NODES, _WEIGHTS = np.polynomial.legendre.leggauss(4)
 
 
@@ -118,7 +127,7 @@ def _outer_knots(law: HostLaw, start: float, step: float, median: float) -> np.n
 
 
 def _masses(law: HostLaw, places: np.ndarray, median: float) -> tuple[np.ndarray, np.ndarray]:
-    """Those between successive rows of places, and for each column the size of their rounding."""
+    """The masses between successive rows of places, and the size of each column's rounding."""
     if law.tails is None:
         widths = np.diff(places, axis=0)
         x = places[:-1, :, None] + widths[..., None] * (_NODES + 1) / 2
@@ -173,7 +182,7 @@ def _count_masses(law: HostLaw, left: np.ndarray, width: np.ndarray) -> tuple[np
 
 
 def _moments(knots: np.ndarray, shares: np.ndarray, tilts: np.ndarray, whole: bool) -> np.ndarray:
-    """One diverges if a tail of no weight still holds a good part of it."""
+    """The mean and the variance. Each is infinite if a far tail holds a good part of it."""
     s, widths = (_NODES[:, None] + 1) / 2, np.diff(knots)
     within = _WEIGHTS[:, None] * np.exp(tilts * s)
     masses, x = shares * within / within.sum(axis=0), knots[:-1] + s * widths

@@ -8,6 +8,7 @@ from jax import Array
 from ..._backend.precision import limits
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, step_towards
+from ..base.drawable import Bound, Truth
 from ..custom.piecewise import PiecewiseExponential, share_before
 
 
@@ -25,8 +26,7 @@ class Table(PiecewiseExponential):
         return f"{type(self).__name__}(from SciPy)"
 
     def _quantile(self, point: Array) -> Array:
-        low, high = self._support()
-        return jnp.minimum(super()._quantile(point), step_towards(high, low))
+        return jnp.minimum(super()._quantile(point), step_towards(self._knots[-1], self._knots[0]))
 
     def _moments(self) -> tuple[Any, Any]:
         return self._mean_and_variance[0], self._mean_and_variance[1]
@@ -38,7 +38,7 @@ class CountTable(Table):
 
     _entry = ("discrete", "count")
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self._knots[0], self._knots[-1] - 1
 
     def _quantile(self, point: Array) -> Array:
@@ -58,9 +58,9 @@ class CountTable(Table):
         is_possible = (mass > 0) & (x == jnp.floor(x))
         return jnp.where(is_possible, log(jnp.where(is_possible, mass, 1)), -jnp.inf)
 
-    def _skips_counts(self) -> Any:
+    def _skips_counts(self) -> Truth:
         is_large = jnp.maximum(abs(self._knots[:-1]), abs(self._knots[1:])) > 2 / limits().eps
         return jnp.sum(self._shares, where=is_large) > 1e-4
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         return jnp.where(self._skips_counts(), super()._coarseness(), 0)

@@ -13,6 +13,7 @@ from ..._backend.xla.reductions import reduce_entries
 from ..._numerics.elementary import log
 from ..._streams.stream import unfold
 from ..base.constraints import BOUND, OPEN_BOUND
+from ..base.drawable import Bound
 from ..base.parameters import Parameter, Requirement
 from ..base.scalar import ScalarFamily
 from ..base.univariate import ByPlainTails
@@ -60,7 +61,7 @@ class Box(ByPlainTails, ScalarFamily):
         for name in self._constraints:
             yield Requirement(name, OPEN_BOUND.wording, OPEN_BOUND.holds(getattr(self, name)))
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         is_reversed = self.lower > self.upper
         return jnp.where(is_reversed, self.upper, self.lower), jnp.where(
             is_reversed, self.lower, self.upper
@@ -83,7 +84,7 @@ class Box(ByPlainTails, ScalarFamily):
             "scale, such as jaxmc.Exponential(1 / scale)."
         )
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         return jnp.where(self._is_empty(), 0, super()._coarseness())
 
     def _by_side(self, finite: Any, rising: Any, falling: Any, whole: Any) -> Any:

@@ -18,11 +18,13 @@ from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.constraints import BOUND
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction
+from ..base.drawable import BatchFunction, Bound
 from ..base.parameters import Parameter, Requirement
 
 # A logistic function of this slope is near the normal CDF, and has no end to its tails.
-_LOGISTIC_SLOPE, _LARGEST_EXPONENT = 1.6, 60
+_LOGISTIC_SLOPE = 1.6
+# The exponential map onto a half-line stops here, well inside the range of a float32.
+_LARGEST_EXPONENT = 60
 _NO_DRAWS = (
     "An Unnormalized target cannot be drawn from. Give `estimate` a `proposal`, or use "
     "jaxmc.auto, jaxmc.Rejection or jaxmc.mcmc."
@@ -161,7 +163,7 @@ class TracedUnnormalized(Distribution):
     def _footprint(self) -> int:
         return max(self._point_dimension, self.log_density.footprint)
 
-    def _support(self) -> tuple[Any, Any]:
+    def _support(self) -> tuple[Bound, Bound]:
         return self.low, self.high
 
     def _map_bounds(self, function: Callable[[Array], Any]) -> "TracedUnnormalized":

@@ -20,6 +20,7 @@ from ..._backend.autodiff import held_if, moves_of, no_change
 from ..._backend.devices import device_count, on_each_device
 from ..._backend.modes import with_usual_promotion
 from ..._backend.precision import limits
+from ..._backend.pytrees import PyTree
 from ..._numerics.moments import Moments, sum_products
 from ..loop import run
 from ..plan import Plan, RunSettings, make_plan
@@ -59,7 +60,7 @@ def _run_jvp(settings: RunSettings, primals: tuple, tangents: tuple) -> tuple:
     )
     still = no_change(totals)
 
-    def pooled(moments: Any, parts: Any) -> Any:
+    def pooled(moments: Any, parts: PyTree) -> Any:
         return parts and moments._replace(mean=parts[0].mean(0), products=parts[1].sum(0))
 
     return totals, still._replace(

@@ -14,7 +14,7 @@ from ..._tracing.noise import makes_noise, repeated_keys
 from ..._tracing.traced import has_fixed_noise, traced_in
 from ..problem import Problem
 from .coverage import density_past_bounds, uncovered_mass
-from .edges import mass_beyond_edges, underflow_bias
+from .edges import mass_beyond_edges, rounded_tail_bias, underflow_bias
 
 # Among so many draws, more than so many repeats mean under about 1e5 different keys.
 _DRAWS_FOR_KEYS = 1024
@@ -40,7 +40,9 @@ def probe_biases(problem: Problem, stream: Array, n: Count, tail: Tail | None = 
     sampler = problem.sampler
     return Biases(
         uncovered=uncovered_mass(problem, stream),
-        underflow=underflow_bias(problem) + mass_beyond_edges(problem, n, tail),
+        underflow=underflow_bias(problem)
+        + rounded_tail_bias(problem)
+        + mass_beyond_edges(problem, n, tail),
         cut=density_past_bounds(sampler),
         asymmetric=sampler.points._changes_law(sampler.sampling_distribution),
         repeats_noise=_repeats_noise(problem),

@@ -13,11 +13,12 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import replace
 from ..._backend.xla.batching import zeros_unless
 from ..._distributions.base.distribution import Distribution
+from ..._numerics.elementary import normal_log_sf
 from ..._numerics.extremes import Tail
 from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.traced import traced_in
 from ..problem import Problem
-from ..step import evaluation_of
+from ..step import evaluation_of, weigh
 
 # A mass below this is less than a tenth of the rounding of a float64 mean.
 _HARMLESS_UNDERFLOW = 1e-18
@@ -37,6 +38,13 @@ _ROUNDINGS = 2
 _LEAST_GROWTH = 1.5
 # The integral of t^-a has no bound as a nears 1, so the power is capped.
 _STEEPEST = 0.99
+# So many draws show how far into a rounded tail the mass of f lies.
+_TAIL_PROBES = 128
+# Rounding moves a threshold by up to half a spacing. That is about a tenth of the mean of the
+# spacing over the tail, taken over the event.
+_LOST_SHARE_PER_BIAS = 10
+# If a typical draw's tail is known to this share, no run can show the rounding.
+_HARMLESS_LOST_SHARE = 1e-5
 
 
 def underflow_bias(problem: Problem) -> Array:
@@ -54,6 +62,27 @@ def underflow_bias(problem: Problem) -> Array:
         return jnp.sum(jnp.where(masses > _HARMLESS_UNDERFLOW, masses * change, 0), axis=-1)
 
     return zeros_unless(masses.max() > _HARMLESS_UNDERFLOW, probe, columns)
+
+
+def rounded_tail_bias(problem: Problem) -> Array:
+    """The change in each column's mean from a quantile function that sees 1 - p rounded.
+
+    A proposal for normal scores can put most draws where p is only a few spacings of floats.
+    """
+    sampler, columns = problem.sampler, problem.integrand.columns
+    if not len(sampler.rounded_scores):
+        return jnp.zeros(columns)
+    scores = sampler.sampling_distribution._pilot_draws(_TAIL_PROBES)
+    furthest = jnp.maximum(scores[sampler.rounded_scores].max(axis=0), 0)
+    lost_share = jnp.minimum(limits().epsneg / jnp.exp(normal_log_sf(furthest)), 1)
+
+    def probe() -> Array:
+        batch = evaluation_of(problem)(scores)
+        assert batch.root_weights is not None
+        sizes = abs(weigh(batch.values, batch.root_weights))
+        return jnp.mean(sizes * lost_share, axis=1) / _LOST_SHARE_PER_BIAS
+
+    return zeros_unless(jnp.median(lost_share) > _HARMLESS_LOST_SHARE, probe, columns)
 
 
 def mass_beyond_edges(problem: Problem, n: Count, tail: Tail | None) -> Array:

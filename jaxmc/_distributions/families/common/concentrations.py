@@ -1,7 +1,6 @@
 """What the beta, F and Dirichlet families do with their concentrations."""
 
 import math
-from typing import Any
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,7 +11,7 @@ def log_density_at_zero(power: Array, at_one: Array) -> Array:
     return jnp.where(power == 1, at_one, jnp.where(power < 1, jnp.inf, -jnp.inf))
 
 
-def lowered_concentrations(concentrations: Array, factor: Any) -> Array:
+def lowered_concentrations(concentrations: Array, factor: Array | float) -> Array:
     """Smaller concentrations along the first axis, which stay at 1 or above if they were."""
     return jnp.maximum(concentrations / factor**2, jnp.minimum(concentrations, 1))
 

@@ -18,7 +18,13 @@ from ...base.parameters import Requirement
 from ...base.scalar import ScalarFamily
 
 _DEEPEST = 44.4  # Minus the log of the stream's smallest tail.
-_LARGEST_TABLE, _TABLE_NUMBERS = 2**16, 2**22
+# A row of the table has at most so many counts, so that it stays in the cache.
+_LARGEST_TABLE = 2**16
+# The rows of all the entries have at most so many numbers together.
+_TABLE_NUMBERS = 2**22
+# A table must serve so many draws for each of its entries, and have so many, to pay for itself.
+_DRAWS_PER_TABLE_ENTRY = 8
+_SHORTEST_TABLE = 16
 
 
 class CountFamily(ScalarFamily):
@@ -72,8 +78,8 @@ class CountFamily(ScalarFamily):
     def _sampler(self, count: int) -> BatchFunction:
         """Search a table of both tails; where it skips counts, go on with the exact tails."""
         size = math.prod(self.event_shape)
-        length = min(count // 8, _LARGEST_TABLE, _TABLE_NUMBERS // size)
-        if length < 16:
+        length = min(count // _DRAWS_PER_TABLE_ENTRY, _LARGEST_TABLE, _TABLE_NUMBERS // size)
+        if length < _SHORTEST_TABLE:
             return super()._sampler(count)
         length = 1 << (length.bit_length() - 1)
         family = lax.stop_gradient(self)._with_batch_axes(2)

@@ -2,7 +2,7 @@
 
 import abc
 import math
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -18,7 +18,7 @@ from ...._numerics.covariance import is_singular
 from ...._streams.normals import standard_normal
 from ...base.diagnosable import coarseness
 from ...base.distribution import Distribution
-from ...base.drawable import BatchFunction
+from ...base.drawable import BatchFunction, Truth
 from ...base.parameters import Parameter
 
 
@@ -65,10 +65,10 @@ class Elliptical(Distribution):
 
         return log_density
 
-    def _is_degenerate(self) -> Any:
+    def _is_degenerate(self) -> Truth:
         return is_singular(self._matrix)
 
-    def _moves_singular_matrix(self, moves: Self) -> Any:
+    def _moves_singular_matrix(self, moves: Self) -> Truth:
         return self._is_degenerate() if moves._matrix else np.False_
 
     def _centre(self) -> Array:
@@ -77,10 +77,10 @@ class Elliptical(Distribution):
     def _spread(self) -> Array:
         return jnp.sqrt(self._matrix.diagonal())
 
-    def _coarseness(self) -> Any:
+    def _coarseness(self) -> Array:
         return coarseness(jnp.where(self._spread() > 0, abs(self.loc) / self._spread(), 0))
 
-    def _widened(self, factor: Any, floor: Distribution | None = None) -> Distribution:
+    def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         matrix = self._matrix * factor**2
         if floor is not None:
             least = (

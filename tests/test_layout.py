@@ -1,0 +1,32 @@
+"""The rules of docs/architecture.md."""
+
+import ast
+import re
+from pathlib import Path
+
+import jaxmc
+
+PACKAGE = Path(jaxmc.__file__).parent
+SOURCES = {path.relative_to(PACKAGE): path.read_text() for path in PACKAGE.rglob("*.py")}
+PAGE = (Path(__file__).parents[1] / "docs" / "architecture.md").read_text()
+LAYERS = [*re.findall(r"^\| `(\w+)/`", PAGE, re.M), "classic.py", "plot.py", "__init__.py"]
+
+
+def test_a_folder_imports_only_from_those_above_it():
+    for path, source in SOURCES.items():
+        imports = (node for node in ast.walk(ast.parse(source)) if isinstance(node, ast.ImportFrom))
+        for node in imports:
+            if node.level == len(path.parts) and node.module:
+                imported = node.module.partition(".")[0]
+                assert LAYERS.index(imported) <= LAYERS.index(path.parts[0]), (path, imported)
+
+
+def test_xla_is_steered_in_one_place():
+    steering = r"platform_dependent\(|optimization_barrier\(|compiler_options|default_backend"
+    folders = {path.parent for path, source in SOURCES.items() if re.search(steering, source)}
+    assert folders == {Path("_backend/xla")}
+
+
+def test_every_file_that_the_page_names_exists():
+    files = re.findall(r"`(_\w+/[\w/]+\.py)`", PAGE)
+    assert files and not [file for file in files if Path(file) not in SOURCES]
