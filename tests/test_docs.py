@@ -40,7 +40,7 @@ def test_the_code_in_the_docs_runs_without_warnings(page, tmp_path, monkeypatch)
 
 def names_under(heading, docstring):
     section = re.search(rf"^{heading}:\n((?: .*\n?)+)", docstring, re.M)
-    entries = re.findall(r"^    ([\w, ]+): \S", section[1], re.M) if section else []
+    entries = re.findall(r"^    (\w[\w, ]*): \S", section[1], re.M) if section else []
     return {name for entry in entries for name in entry.split(", ")}
 
 

@@ -182,6 +182,12 @@ def test_a_checkpoint_knows_the_users_law_and_points(key, tmp_path):
     first, finer = (run(Triangular(0, 1, 3), Lattice(), rtol) for rtol in (1e-3, 5e-5))
     assert_estimates(finer, 13 / 6)
     assert finer.n > first.n and first.value in finer.history.value
-    for law, points in ((Triangular(0, 1.0001, 3), Lattice()), (Triangular(0, 1, 3), Lattice(3))):
+
+    class Backwards(Lattice):
+        def point(self, key, index, n, dim):
+            return jnp.where(index < 100, 1, -1) * super().point(key, index, n, dim) % 1
+
+    Backwards.__name__ = "Lattice"
+    for law, points in ((Triangular(0, 1.0001, 3), Lattice()), (Triangular(0, 1, 3), Backwards())):
         with pytest.raises(ValueError, match="left as it is"):
             run(law, points, 1e-3)

@@ -35,7 +35,7 @@ Generator = Callable[[Array, Array, int], Array]
 
 
 @with_usual_promotion_in_methods
-class Points(abc.ABC):
+class Points(metaclass=abc.ABCMeta):
     """A rule that places points in the unit cube. Subclass it for a point set of your own.
 
     1. Declare any settings as annotated fields, as in a dataclass.
