@@ -1,6 +1,7 @@
 """Subclasses of the public base classes, written with public names only."""
 
 import dataclasses
+import pickle
 import re
 from pathlib import Path
 
@@ -46,6 +47,7 @@ def test_a_law_has_the_draws_and_the_density_of_its_methods(key, dtype):
     assert repr(law) == "Triangular(low=[0, -1], mode=1, high=3)"
     with pytest.raises(dataclasses.FrozenInstanceError):
         law.mode = 2
+    assert pickle.loads(pickle.dumps(Bell(1, 2))).log_prob(0) == Bell(1, 2).log_prob(0)
 
 
 def test_a_law_under_jit_with_sobol_points_compiles_once(key, compilations):
@@ -112,14 +114,15 @@ def test_settings_own_constructors_and_discrete_draws(key):
         Dice(3).log_prob(4)
 
 
-def test_a_changed_global_reaches_the_next_instance(key, monkeypatch):
+def test_a_changed_global_is_seen(key, monkeypatch):
     class Power(mc.Distribution):
         def from_uniform(self, u):
             return u**POWER
 
-    squares = Power().sample(key, 4)
+    law = mc.Joint([Power()])
+    (squares,) = law.sample(key, 4)
     monkeypatch.setitem(globals(), "POWER", 4.0)
-    np.testing.assert_allclose(Power().sample(key, 4), squares**2, rtol=1e-5)
+    np.testing.assert_allclose(law.sample(key, 4)[0], squares**2, rtol=1e-5)
 
 
 def test_mistakes_in_a_law_are_named():
@@ -140,12 +143,46 @@ def test_mistakes_in_a_law_are_named():
         Triangular(0, 4, 3)
     with pytest.raises(TypeError, match="must define `from_uniform"):
         Empty()
-    with pytest.raises(IndexError, match="uniform_shape"):
+    with pytest.raises(TypeError, match="uniform_shape"):
         Indexed()
     with pytest.raises(TypeError, match="Define `log_density` instead"):
         type("Other", (mc.Distribution,), {"log_prob": None, "__module__": __name__})
     with pytest.raises(TypeError, match="Normal never calls"):
         type("Other", (mc.Normal,), {"from_uniform": None, "__module__": __name__})
+
+
+def test_a_density_with_mass_where_no_draw_falls_is_refused():
+    class Unbounded(mc.Distribution):
+        def from_uniform(self, u):
+            return -jnp.log1p(-u)
+
+        def log_density(self, x):
+            return -x
+
+    class Wedge(mc.Distribution):
+        is_cut: bool
+        uniform_shape = (2,)
+
+        def from_uniform(self, u):
+            return jnp.sqrt(u[0]) * jnp.array([1, u[1]])
+
+        def log_density(self, x):
+            return jnp.where(self.is_cut & (x[1] > x[0]), -jnp.inf, np.log(2))
+
+        def support(self):
+            return 0, 1
+
+    class Count(Unbounded):
+        def from_uniform(self, u):
+            return super().from_uniform(u).astype(int)
+
+        def support(self):
+            return 0, jnp.inf
+
+    assert Wedge(True).log_prob([0.2, 0.5]) == -np.inf
+    for make in (Unbounded, lambda: Wedge(False), Count):
+        with pytest.raises(ValueError, match="integral is above 1"):
+            make()
 
 
 def test_a_lattice_is_balanced_and_its_error_bar_holds(dtype):
@@ -167,10 +204,15 @@ def test_mistakes_in_a_point_set_are_named(key):
     for rule, message in (
         (lambda _, key, i, n, dim: jnp.full(dim, (i + 0.5) / n), "same for every key"),
         (lambda _, key, i, n, dim: i / n + jax.random.uniform(key, (dim,)), "modulo 1"),
-        (lambda _, key, i, n, dim: jax.random.uniform(key, (3,)), r"shape \(1,\)"),
+        (lambda _, key, i, n, dim: jax.random.uniform(key, (3,)), r"shape \(2,\)"),
+        (
+            lambda _, key, i, n, dim: (jax.random.uniform(key, (dim,)) + i * 0.618) % 1,
+            "coarse grid",
+        ),
+        (lambda _, key, i, n, dim: (i + jax.random.uniform(key, (dim,))) / n, "move together"),
     ):
         with pytest.raises(ValueError, match=message):
-            mc.estimate(key, abs, mc.Normal(), 1024, points=points(rule))
+            mc.estimate(key, jnp.sum, mc.Normal([0, 0]), 2**16, points=points(rule))
 
 
 @pytest.mark.thorough

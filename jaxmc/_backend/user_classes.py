@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import inspect
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,7 @@ from jax import Array
 from .arguments import describe
 from .pytrees import assemble
 
+T = TypeVar("T")
 _PACKAGE = __name__.partition(".")[0]
 
 
@@ -66,6 +67,10 @@ class UserClass:
     def _finish_construction(self) -> None:
         """Check the new object."""
 
+    def _retraced(self) -> Self:
+        """The object with its methods traced again, if it keeps them."""
+        return self
+
     def _sort_fields(self) -> None:
         annotations = _annotations_of(type(self))
         parameters = {
@@ -86,9 +91,28 @@ class UserClass:
             )
         super().__setattr__(name, value)
 
+    def __getstate__(self) -> dict[str, Any]:
+        """For `pickle` and `copy`. Traced methods cannot be pickled, so they are made again."""
+        return {name: value for name, value in vars(self).items() if name != "_traced_methods"}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._finish_construction()
+
     def __repr__(self) -> str:
         shown = (f"{name}={describe(x)}" for name, x in vars(self).items() if name[0] != "_")
         return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def retraced(tree: T) -> T:
+    """The tree with users' methods traced again, so that a changed global variable is seen."""
+
+    def is_users(node: object) -> bool:
+        return isinstance(node, UserClass)
+
+    if not any(map(is_users, jax.tree.leaves(tree, is_leaf=is_users))):
+        return tree
+    return jax.tree.map(lambda x: x._retraced() if is_users(x) else x, tree, is_leaf=is_users)
 
 
 def _annotations_of(cls: type) -> dict[str, Any]:

@@ -61,6 +61,7 @@ class HiddenErrors(NamedTuple):
     tail: Tail | None
     may_jump: bool
     """Whether the terms may be discontinuous in the points."""
+    fits_controls: bool
     n: Count
 
 
@@ -253,7 +254,8 @@ class Replicates(ErrorModel):
 
     def error_floors(self, hidden: HiddenErrors) -> list[Array]:
         floors, tail = super().error_floors(hidden), hidden.tail
-        if tail is None:
+        # The residuals of a fit always look long-tailed, and `widened` allows for them.
+        if tail is None or hidden.fits_controls:
             return floors
         # Replicates that all miss the few terms of a long tail agree on a value that is too low.
         # So the error is at least the worth of one more extreme term.

@@ -21,6 +21,20 @@ _REPLICATES = 16
 # A set is checked on so many keys, at so many of its indices. Each key may cost a whole shuffle.
 _CHECKED_KEYS = 8
 _CHECKED_INDICES = 32
+# Points on a grid with this spacing bias a mean by 2e-6, which evenly spread points resolve.
+_COARSEST_GRID = 2.0**-18
+# The first few coordinates are compared. Later ones of a sound set may well move together.
+_CORRELATED_COORDINATES = 4
+_LARGEST_CORRELATION = 0.95
+_FAULTS = (
+    "a coordinate that is NaN or not between 0 and 1. After a shift, take the point modulo 1.",
+    "a coordinate that is the same for every key, so it has no error bar. Randomise each, as "
+    "(u + jax.random.uniform(key, (dim,))) % 1 does.",
+    "points that are rounded to a coarse grid, which would bias the estimate. Add the shift last, "
+    "as in (index * alpha % 1 + shift) % 1, or enable x64.",
+    "two coordinates that move together, so the points are not uniform in the cube. Give each "
+    "coordinate its own shift or its own permutation.",
+)
 
 
 class UserPoints(UserClass, Points):
@@ -118,17 +132,10 @@ class TracedPoints(Points):
         if is_traced(self):
             return
         with jax.ensure_compile_time_eval():
-            is_in_cube, is_random = _checks(self)
-        if not is_in_cube:
-            raise ValueError(
-                f"`{self.name}.point` gave a coordinate that is NaN or not between 0 and 1. After "
-                "a shift, take the point modulo 1."
-            )
-        if not is_random:
-            raise ValueError(
-                f"`{self.name}.point` gave a coordinate that is the same for every key, so it has "
-                "no error bar. Randomise each, as (u + jax.random.uniform(key, (dim,))) % 1 does."
-            )
+            passed = _checks(self)
+        for has_passed, fault in zip(passed, _FAULTS, strict=True):
+            if not has_passed:
+                raise ValueError(f"`{self.name}.point` gave {fault}")
 
 
 def _key_of(stream: Array) -> Array:
@@ -138,8 +145,19 @@ def _key_of(stream: Array) -> Array:
 
 @jax.jit
 def _checks(points: TracedPoints) -> Array:
-    """Whether the points lie in the cube, and whether every coordinate changes with the key."""
-    indices = np.linspace(0, points.size - 1, _CHECKED_INDICES).astype(np.uint32)
+    """Whether the points are free of each of `_FAULTS`."""
+    indices = np.sort(
+        np.random.default_rng(0).integers(0, points.size, _CHECKED_INDICES, np.uint32)
+    )
     keys = jax.random.split(_key_of(pilot_stream()), _CHECKED_KEYS)
     u = lax.map(lambda key: lax.stop_gradient(points)._at(key, jnp.asarray(indices)), keys)
-    return jnp.stack([jnp.all((u >= 0) & (u <= 1)), jnp.any(u != u[0], axis=(0, 2)).all()])
+    is_in_cube = jnp.all((u >= 0) & (u <= 1))
+    is_random = jnp.any(u != u[0], axis=(0, 2)).all()
+    # Rounding is worst at the largest indices.
+    is_fine = jnp.any(u[..., -_CHECKED_INDICES // 4 :] / _COARSEST_GRID % 1 != 0, axis=(0, 2)).all()
+    first = jnp.moveaxis(u[:, :_CORRELATED_COORDINATES], 1, 0)
+    correlations = jnp.triu(jnp.atleast_2d(jnp.corrcoef(first.reshape(len(first), -1))), 1)
+    is_spread = ~jnp.any(abs(correlations) > _LARGEST_CORRELATION) | (
+        points.size < _CHECKED_INDICES
+    )
+    return jnp.stack([is_in_cube, is_random, is_fine, is_spread])

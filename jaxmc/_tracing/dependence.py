@@ -10,6 +10,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from .._streams.stream import STREAM_SCOPE
 from .jaxprs import is_inexact, is_literal, nested, opened, scan_sizes
@@ -18,7 +19,11 @@ DRAW = 1
 """The value depends on the draw."""
 _JUST_BENT = 2
 """The value comes straight from a kink or a root, as the divisor in x / abs(x) does."""
-_FIRST_MOVING_BIT = 2
+_PAST_POLE = 4
+"""The value has passed a division by something that may change its sign."""
+_PAST_ROOT = 8
+"""The value has passed a division by a root or a kink, which may touch 0."""
+_FIRST_MOVING_BIT = 4
 """The bits from this one on stand for the inputs that a derivative moves."""
 
 
@@ -50,6 +55,8 @@ _DECISIONS = _names(
     top_k"""
 )
 _BRANCH_CUTS = _names("log log1p sqrt rsqrt pow asin acos atan asinh acosh atanh")
+_SIGMOIDS = _names("atan tanh logistic erf erfc")
+_SATURATING = _SIGMOIDS | _names("exp exp2 expm1 max min clamp")
 _NOISE = _names("random_bits random_gamma threefry2x32 rng_bit_generator")
 
 
@@ -81,7 +88,7 @@ class Step(NamedTuple):
     @property
     def moving(self) -> int:
         """The bits of the moving inputs that it depends on."""
-        return self._real_mark & ~(DRAW | _JUST_BENT)
+        return self._real_mark >> _FIRST_MOVING_BIT << _FIRST_MOVING_BIT
 
     @property
     def _acts_on_draw(self) -> bool:
@@ -110,7 +117,29 @@ class Step(NamedTuple):
 
     @property
     def has_kink(self) -> bool:
-        return self.may_jump or (self._acts_on_draw and self.name in _KINKS)
+        return self.may_jump or self.flattens_pole or (self._acts_on_draw and self.name in _KINKS)
+
+    @property
+    def has_pole(self) -> bool:
+        return not self.inner and bool(_pole_marks(self.equation, self.marks))
+
+    @property
+    def flattens_pole(self) -> bool:
+        """Whether it may turn the two sides of a pole into a jump, as in exp(1 / x)."""
+        return (
+            self._acts_on_draw and self.name in _SATURATING and bool(self._real_mark & _PAST_POLE)
+        )
+
+    @property
+    def makes_step_of_pole(self) -> bool:
+        """Whether it does that with finite values on both sides, as in arctan(1 / x)."""
+        return self.flattens_pole and self.name in _SIGMOIDS
+
+    @property
+    def cancels_root(self) -> bool:
+        """Whether it is a product that may jump as x * rsqrt(x * x) does."""
+        both_vary = self.name == "mul" and all(mark & DRAW for mark in self.marks)
+        return both_vary and bool(self._real_mark & _PAST_ROOT)
 
     @property
     def may_blow_up(self) -> bool:
@@ -184,11 +213,30 @@ def _through(equation: Any, marks: tuple[int, ...]) -> tuple[tuple[Flow, ...], S
 
     mark = union(marks) & ~_JUST_BENT
     if name == "stop_gradient":
-        mark &= DRAW
+        mark &= DRAW | _PAST_POLE | _PAST_ROOT
     if name in ("abs", "max", "min", "sqrt"):
         mark |= _JUST_BENT
+    mark |= _pole_marks(equation, marks)
     # A choice that no draw affects is the same for all nearby parameters.
     return (), [mark if is_inexact(v) or mark & DRAW else 0 for v in equation.outvars]
+
+
+def _pole_marks(equation: Any, marks: tuple[int, ...]) -> int:
+    """The marks that an equation adds by dividing by something that varies with the draw."""
+    name = equation.primitive.name
+    if name not in ("div", "integer_pow", "pow", "rsqrt", "tan"):
+        return 0
+    divisor = marks[1] if name == "div" else marks[0]
+    if not divisor & DRAW or (name == "integer_pow" and equation.params["y"] >= 0):
+        return 0
+    if (
+        name == "pow"
+        and is_literal(power := equation.invars[1])
+        and np.all(np.real(power.val) >= 0)
+    ):
+        return 0
+    is_root = name in ("pow", "rsqrt") or divisor & _JUST_BENT
+    return _PAST_POLE | (_PAST_ROOT if is_root else 0)
 
 
 def _loop(body: Any, marks: Sequence[int], first: int, count: int) -> tuple[Flow, list[int]]:

@@ -110,7 +110,8 @@ def find_jumps(
     closed = jax.make_jaxpr(values)(parameters, draw, number, draw)
     marks = [moving_bit(i) * (i in motion.parameters) for i in range(len(parameters))]
     flow = follow(closed, [*marks, DRAW | union(map(moving_bit, motion.through_draw)), 0, 0])
-    moving = union(step.moving for step in flow.all_steps() if step.may_jump)
+    watches = _watches(flow)
+    moving = union(step.moving for step in flow.all_steps() if watches[0].selects(step))
     if not moving:
         return None
 
@@ -120,7 +121,7 @@ def find_jumps(
 
     def look(x: Array, cell: Array, offset: Array) -> tuple[Array, Array, Array]:
         here = value_and_change(lambda x: values(parameters, x, offset, direction).ravel(), x, cell)
-        return *here, signatures(flow, [*parameters, x, offset, direction], _WATCHES)
+        return *here, signatures(flow, [*parameters, x, offset, direction], watches)
 
     (shape,) = (aval.shape for aval in closed.out_avals)
     found = _search(look, lines, math.prod(shape), flow)
@@ -156,6 +157,8 @@ def _with_derivatives(function: Callable, motions: Sequence[Motion], direction: 
 
 def _choices(step: Step, inputs: Sequence[Any], outputs: Sequence[Any]) -> Sequence[Any]:
     """Arrays that stay the same between an operation's jumps. An unknown one may jump anywhere."""
+    if not step.may_jump:
+        return [_side_of_pole(step, inputs, outputs)]
     if not step.is_decision:
         return outputs
     if step.name == "rem":
@@ -171,11 +174,28 @@ def _choices(step: Step, inputs: Sequence[Any], outputs: Sequence[Any]) -> Seque
     return outputs[-1:]
 
 
-# A jump that no parameter moves does no harm, even if it sets off a decision that one does move.
-_WATCHES = (
-    Watch(lambda step: step.may_jump and bool(step.moving), _choices),
-    Watch(lambda step: step.is_decision and not step.moving, _choices),
-)
+def _side_of_pole(step: Step, inputs: Sequence[Any], outputs: Sequence[Any]) -> Array:
+    if step.name == "tan":
+        return jnp.cos(jnp.real(inputs[0])) > 0
+    if step.name == "mul":
+        return jnp.real(outputs[0]) > 0
+    return jnp.real(inputs[1] if step.name == "div" else inputs[0]) > 0
+
+
+def _watches(flow: Flow) -> tuple[Watch, Watch]:
+    """One for the steps whose jumps a parameter moves, and one for the other decisions.
+
+    A jump that no parameter moves does no harm, even if it sets off a decision that one does move.
+    """
+    poles_may_jump = any(step.flattens_pole for step in flow.all_steps())
+
+    def is_singular(step: Step) -> bool:
+        return step.cancels_root or (poles_may_jump and step.has_pole)
+
+    return (
+        Watch(lambda step: (step.may_jump or is_singular(step)) and bool(step.moving), _choices),
+        Watch(lambda step: (step.is_decision or is_singular(step)) and not step.moving, _choices),
+    )
 
 
 def _search(look: Callable, lines: Lines, columns: int, flow: Flow) -> Array:

@@ -64,7 +64,9 @@ class Traced:
     @property
     def may_jump(self) -> bool:
         """Whether it has an operation that can be discontinuous in the draw."""
-        return any(step.may_jump for step in self.program.flow.all_steps())
+        return any(
+            step.may_jump or step.makes_step_of_pole for step in self.program.flow.all_steps()
+        )
 
     @property
     def has_kinks(self) -> bool:

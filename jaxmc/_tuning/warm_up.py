@@ -29,7 +29,7 @@ ROUNDS = 28
 _DEFENSIVE_SHARE = 0.1
 # Each round without a fit widens the search by this factor.
 _WIDENING = 1.5
-# A point's tail is raised to at most this power, which takes a typical one to 1e-5.
+# A point's tail is raised to at most this power, which takes one in ten below 1e-8.
 _LARGEST_STRETCH = 8.0
 # The first hits may all lie in one of several regions, so the search waits for so many,
 _ENOUGH_HITS = 64

@@ -44,7 +44,7 @@ from .._tracing.traced import has_fixed_noise
 from ._mixing import distances_from_zero, effective_sample_size, r_hat
 from ._sample import Chains
 
-# Chains disagree from this R-hat on. The 1.01 of Vehtari and others flags too many sound runs.
+# From this R-hat on, the chains differ by about a third of the target's standard deviation.
 _HIGHEST_R_HAT = 1.05
 # Below this, the effective sample size is itself too rough to give an error bar.
 _LOWEST_ESS = 100

@@ -1,5 +1,7 @@
 """A derivative is right, or it is an error, or it is NaN with a flag."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -298,3 +300,69 @@ def test_sensitivity_of_a_reverse_rule_with_several_outputs(key):
     powers.defvjp(lambda x: (powers(x), x), lambda x, g: (g[0] + 2 * x * g[1],))
     found = mc.sensitivity(key, lambda k, m: mc.estimate(k, powers, mc.Normal(m), 1e4), 1.5)
     assert_estimates(found, np.array([1, 3]))
+
+
+@pytest.mark.thorough
+def test_jumps_and_kinks_that_poles_and_roots_make(key):
+    def run(f, a):
+        estimate = mc.estimate(key, f, mc.Normal(), 2**14, args=(a,))
+        return estimate.value, estimate.status
+
+    def turn(z, a):
+        return jnp.arctan(1 / (z - a)), jnp.tanh(1 / (1 + (z - a) ** 2))
+
+    (across, smooth), status = jax.jit(jax.jacfwd(lambda a: run(turn, a), has_aux=True))(0.0)
+    assert np.isnan(across) and abs(smooth) < 0.02 and status == mc.Status.JUMP
+
+    def distances(z, a):
+        return jnp.sqrt((z - a) ** 2), ((z - a) ** 2) ** 0.5, jnp.sqrt(1 + (z - a) ** 2)
+
+    curvatures = jax.jit(jax.hessian(lambda a: run(distances, a)[0]))(0.0)
+    assert np.isnan(curvatures[:2]).all()
+    assert curvatures[2] == pytest.approx(
+        stats.norm.expect(lambda z: (1 + z * z) ** -1.5), abs=0.012
+    )
+
+
+class Delayed(mc.Distribution):
+    loc: float
+
+    def from_uniform(self, u):
+        return self.loc - jnp.log1p(-u)
+
+    def log_density(self, x):
+        return jnp.where(x >= self.loc, self.loc - x, -jnp.inf)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class ForeignDelayed:
+    loc: float
+
+    def sample(self, key):
+        return self.loc + jax.random.exponential(key)
+
+    def log_prob(self, x):
+        return jnp.where(x >= self.loc, self.loc - x, -jnp.inf)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    "law",
+    [
+        Delayed,
+        ForeignDelayed,
+        lambda loc: mc.Transformed(mc.Exponential(), lambda x: x + loc, lambda y: y - loc),
+    ],
+    ids=["subclass", "foreign", "transformed"],
+)
+def test_an_edge_of_the_support_that_only_the_density_shows(key, law):
+    def probability(loc):
+        return mc.estimate(key, lambda x: x > 2, law(loc), 2**14).value
+
+    try:
+        slope = jax.jit(jax.grad(probability))(1.0)
+    except TypeError as error:
+        assert "bounds" in str(error)
+    else:
+        assert np.isnan(slope)

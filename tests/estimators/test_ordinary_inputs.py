@@ -201,7 +201,7 @@ def test_a_mesh_that_is_set(key, dtype):
             1.0
         )
         assert mc.tune(key, jnp.exp, mc.Normal(), steps=20, mesh=mesh).ok
-    assert slope == pytest.approx(results[0].value, rel=1e-4)
+    assert slope == pytest.approx(float(results[0].value), rel=1e-4)
     for result in results:
         assert_estimates(result, np.sqrt(2 / np.pi))
 

@@ -15,7 +15,7 @@ from jax import Array
 from ..._backend.arguments import is_traced
 from ..._backend.modes import with_usual_promotion_in_methods
 from ..._backend.precision import in_working_precision
-from ..._backend.user_classes import is_users_class, refuse_overrides, replace_base
+from ..._backend.user_classes import is_users_class, refuse_overrides, replace_base, retraced
 from ..._streams.stream import key_data_of
 from ..._tracing.form import Form
 from .sampling import as_shape, sample_stream
@@ -34,13 +34,13 @@ class Distribution(Tunable):
     2. Write `from_uniform(self, u)`, which turns uniform numbers between 0 and 1 into one draw, as
        a quantile function does. That is enough for a target, with any point set. A draw is a
        number or an array, and the law is discrete if it is an integer or a bool.
-    3. Write `log_density(self, x)`, the normalised log density of one draw inside the support, to
-       use the law as a proposal or to tune it. If it gives an array, its entries are added up.
-    4. If the draws are bounded, write `support(self)`, which returns `(low, high)`. `tune` leaves
-       the parameters that it reads.
+    3. Write `log_density(self, x)`, the normalised log density of one draw, to use the law as a
+       proposal or to tune it. It is -inf where the law has no draws. If it gives an array, its
+       entries are added up.
+    4. If the draws are bounded, write `support(self)`, which returns `(low, high)`. The density
+       is not asked about draws outside, and `tune` leaves the parameters that this method reads.
 
-    The methods use `jax.numpy`. They are traced, and checked against each other, when an instance
-    is made.
+    The methods use `jax.numpy`. They are checked against each other when an instance is made.
 
     Attributes:
         event_shape: The shape of one draw.
@@ -82,7 +82,7 @@ class Distribution(Tunable):
         Returns:
             An array of shape `(*shape, *event_shape)`, or for a `Joint` a pytree of arrays.
         """
-        draws, failed = sample_stream(self, key_data_of(key), shape=as_shape(shape))
+        draws, failed = sample_stream(retraced(self), key_data_of(key), shape=as_shape(shape))
         if self._failure and not is_traced(failed) and failed:
             raise ValueError(f"{self._name}: a draw failed: {self._failure}")
         return draws
@@ -97,7 +97,7 @@ class Distribution(Tunable):
             One number for each draw, and -inf outside the support.
         """
         refuse_if_degenerate(self)
-        return _log_prob(self, self._form.absorb(x, "x"))
+        return _log_prob(retraced(self), self._form.absorb(x, "x"))
 
     @classmethod
     def _adopt_subclass(cls) -> None:

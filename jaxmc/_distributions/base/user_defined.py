@@ -11,7 +11,6 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.autodiff import clip_value, safe_divide
-from ..._backend.precision import in_working_precision, limits
 from ..._backend.pytrees import assemble, choose, replace
 from ..._backend.user_classes import UserClass
 from ..._backend.xla.fusion import fusion_barrier
@@ -27,19 +26,9 @@ from .distribution import Distribution
 from .drawable import BatchFunction, Bound, Truth
 from .parameters import Requirement
 from .sampling import flat_batch
+from .user_checks import checked_uniforms, is_sound, requirements_of
 from .user_methods import UserMethods, signature_of, trace_methods
 
-# The methods are checked against each other, and the units of a step measured, on so many draws.
-_CHECKED_DRAWS = 64
-# The two log densities may differ by this much, and by the rounding of a large one.
-_ABSOLUTE_SLACK = 2e-3
-_RELATIVE_SLACK = 1e-4
-# Rounding may spoil a few draws near a kink or an end.
-_MOST_DISAGREEING_SHARE = 0.1
-# A larger Jacobian would take longer than most runs.
-_LARGEST_JACOBIAN = 128
-# A draw may pass an end of the support by so many roundings.
-_ROUNDINGS = 16
 # A step is cut to this share of the longest valid one, which so many halvings find.
 _SAFE_SHARE = 0.9
 _HALVINGS = 10
@@ -94,17 +83,10 @@ class UserDistribution(UserClass, Distribution):
         return replace(self, **jax.tree.unflatten(structure, mapped))
 
     def _requirements(self) -> Iterator[Requirement]:
-        draws_fit, density_is_finite, density_agrees = _checks(self)
-        wording = "finite and inside the support for every u between 0 and 1 (check the parameters)"
-        yield Requirement("from_uniform", wording, draws_fit)
-        yield Requirement(
-            "log_density", "finite at the draws (check the parameters)", density_is_finite
-        )
-        wording = (
-            "the normalised density of the draws, with all its constants; and `from_uniform` must "
-            "be one to one, or take more uniforms than a draw has entries"
-        )
-        yield Requirement("log_density", wording, density_agrees)
+        return requirements_of(self)
+
+    def _retraced(self) -> Self:
+        return replace(self, _traced_methods=trace_methods(self, self._parameters))
 
     # Draws and density.
 
@@ -163,8 +145,8 @@ class UserDistribution(UserClass, Distribution):
                 'give it a named proposal such as "shift".'
             )
         fixed = lax.stop_gradient(self)
-        low, high = (jnp.asarray(end)[..., None] for end in fixed._support())
-        inner = fixed._draws_at(_checked_uniforms(self._point_dimension)[:, :1])
+        low, high = (jnp.asarray(end)[..., None] for end in self._support())
+        inner = fixed._draws_at(checked_uniforms(self._point_dimension)[:, :1])
 
         def log_density(x: Array) -> Array:
             is_outside = (x < low) | (x > high)
@@ -172,7 +154,7 @@ class UserDistribution(UserClass, Distribution):
                 is_outside |= x != jnp.floor(x)
             # Outside its support, a formula may give NaN or any number.
             is_inside = sum_entries(is_outside.astype(x.dtype)) == 0
-            is_inside &= fixed._log_density_at(lax.stop_gradient(x)) > -jnp.inf
+            is_inside &= self._log_density_at(x) > -jnp.inf
             values = self._log_density_at(jnp.where(is_inside, x, inner))
             return jnp.where(is_inside, values, -jnp.inf)
 
@@ -213,7 +195,7 @@ class UserDistribution(UserClass, Distribution):
     def _coarseness(self) -> Array:
         if self._form.has("discrete"):
             return jnp.zeros(())
-        x = self._draws_at(_checked_uniforms(self._point_dimension))
+        x = self._draws_at(checked_uniforms(self._point_dimension))
         middle = x[..., :1]
         # The mean distance from one draw needs no sort.
         return coarseness(safe_divide(abs(middle[..., 0]), abs(x - middle).mean(axis=-1)))
@@ -237,7 +219,7 @@ class UserDistribution(UserClass, Distribution):
         units = _fisher_units(fixed, [jnp.zeros_like(x) for x in steps])
         changes = [unit * x for unit, x in zip(units, steps, strict=True)]
         held = lax.stop_gradient(changes)
-        share = _valid_share(lambda share: _is_sound(fixed([share * x for x in held])))
+        share = _valid_share(lambda share: is_sound(fixed([share * x for x in held])))
         return moved([share * change for change in changes])
 
 
@@ -245,64 +227,12 @@ def _is_real(leaf: Any) -> bool:
     return not hasattr(leaf, "dtype") or jnp.issubdtype(leaf.dtype, jnp.floating)
 
 
-def _checked_uniforms(dim: int) -> Array:
-    """A fixed Latin hypercube, of shape (dim, draws). It is a constant, and costs no compiling."""
-    levels = np.tile((np.arange(_CHECKED_DRAWS) + 0.5) / _CHECKED_DRAWS, (dim, 1))
-    return jnp.asarray(np.random.default_rng(0).permuted(levels, axis=1), float)
-
-
-def _draws_fit(law: UserDistribution) -> Array:
-    """Whether ordinary draws are finite, and they and two extreme ones are in the support."""
-    ordinary = _checked_uniforms(law._point_dimension)
-    extremes = jnp.tile(jnp.array([limits().eps, 1 - limits().eps], float), (len(ordinary), 1))
-    x = law._draws_at(jnp.concatenate([ordinary, extremes], axis=1))
-    low, high = (jnp.asarray(end)[..., None] for end in law._support())
-    slack = _ROUNDINGS * limits().eps * abs(x[..., :-2]).max(axis=-1, keepdims=True)
-    return jnp.isfinite(x[..., :-2]).all() & ~jnp.any((x < low - slack) | (x > high + slack))
-
-
-def _has_finite_density(law: UserDistribution) -> Array:
-    if law._methods.log_density is None:
-        return jnp.array(True)
-    logs = law._log_density_at(law._draws_at(_checked_uniforms(law._point_dimension)))
-    return jnp.mean(~jnp.isfinite(logs)) <= _MOST_DISAGREEING_SHARE
-
-
-def _is_sound(law: UserDistribution) -> Array:
-    return _draws_fit(law) & _has_finite_density(law)
-
-
-def _density_agrees(law: UserDistribution) -> Array:
-    """A one-to-one map of uniforms gives draws whose density is one over its Jacobian."""
-    dim = law._point_dimension
-    is_square = dim == math.prod(law.event_shape) <= _LARGEST_JACOBIAN
-    if law._methods.log_density is None or law._form.has("discrete") or not is_square:
-        return jnp.array(True)
-    u = _checked_uniforms(dim)
-    try:
-        jacobians = jax.vmap(jax.jacfwd(lambda u: law._draws_at(u[:, None]).ravel()), -1)(u)
-    except (TypeError, ValueError, NotImplementedError):  # The method has no derivative.
-        return jnp.array(True)
-    log_volume = jnp.log(abs(jacobians[:, 0, 0])) if dim == 1 else jnp.linalg.slogdet(jacobians)[1]
-    logs = law._log_density_at(law._draws_at(u))
-    slack = _ABSOLUTE_SLACK + _RELATIVE_SLACK * abs(logs) + dim * law._coarseness()
-    # Where the map is flat or found by a search, its Jacobian says nothing.
-    disagrees = jnp.isfinite(log_volume) & (abs(logs + log_volume) > slack)
-    return jnp.mean(disagrees) <= _MOST_DISAGREEING_SHARE
-
-
-@jax.jit
-def _checks(law: UserDistribution) -> tuple[Array, Array, Array]:
-    law = lax.stop_gradient(in_working_precision(law))
-    return _draws_fit(law), _has_finite_density(law), _density_agrees(law)
-
-
 def _fisher_units(
     moved: Callable[[list[Array]], UserDistribution], zeros: list[Array]
 ) -> list[Array]:
     """For each parameter, one over the root of its Fisher information; 0 if it has none."""
     law = moved(zeros)
-    draws = law._draws_at(_checked_uniforms(law._point_dimension))
+    draws = law._draws_at(checked_uniforms(law._point_dimension))
 
     def gradient_at(x: Array) -> list[Array]:
         return jax.grad(lambda changes: moved(changes)._log_density_at(x[..., None])[0])(zeros)

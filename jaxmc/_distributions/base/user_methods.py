@@ -104,11 +104,13 @@ def _uniform_shape(law: Any, draw: Callable[[Array], Array]) -> tuple[int, ...]:
         try:
             return jax.eval_shape(draw, jax.ShapeDtypeStruct((), float_dtype())).shape
         except (TypeError, IndexError, ValueError) as error:
-            error.add_note(
-                "`from_uniform` was called with one uniform number. If it needs an array of them, "
-                "set `uniform_shape` in the class. A field that fixes a size is annotated `int`."
-            )
-            raise
+            if isinstance(error, jax.errors.JAXTypeError | jax.errors.JAXIndexError):
+                raise
+            raise TypeError(
+                f"`{type(law).__name__}.from_uniform` failed on one uniform number: {error}. If it "
+                "needs an array of them, set `uniform_shape` in the class. A field that fixes a "
+                "size must be annotated `int`."
+            ) from error
 
 
 def _inputs_used(function: Snapshot) -> tuple[bool, ...]:

@@ -133,15 +133,12 @@ class Transformed(Distribution):
 
         def log_density(y: Array) -> Array:
             # Outside the range of `forward`, the inverse fails or does not lead back.
-            fixed, here = lax.stop_gradient((self, y))
-            x = fixed._back(here)
-            miss = abs(fixed._there(x) - here) - math.sqrt(limits().eps) * (
-                abs(here) + abs(fixed._there(inner))
-            )
+            x, stand_in = self._back(y), lax.stop_gradient(self._there(inner))
+            miss = abs(self._there(x) - y) - math.sqrt(limits().eps) * (abs(y) + abs(stand_in))
             inside = (sum_entries(jnp.where(miss <= 0, 0.0, 1.0)) == 0) & jnp.isfinite(
                 sum_entries(x)
             )
-            x = self._back(jnp.where(inside, y, fixed._there(inner)))
+            x = self._back(jnp.where(inside, y, stand_in))
             return jnp.where(inside, base(x) - jax.vmap(log_volume, -1)(x), -jnp.inf)
 
         inner = lax.stop_gradient(self.dist)._sampler(1)(

@@ -82,8 +82,9 @@ class Truncated(Univariate):
         is_scalar = isinstance(dist, Univariate) and dist._has_independent_entries
         if not is_scalar or dist._form.has("mixed"):
             raise TypeError(
-                "Truncated: `dist` must be a scalar law, or a scalar family with array parameters, "
-                f"such as jaxmc.Normal(0, 1); got {dist!r}. For others, use jaxmc.Rejection."
+                "Truncated: `dist` must be a scalar law with a CDF, or a scalar family with array "
+                f"parameters, such as jaxmc.Normal(0, 1); got {dist!r}. State a scalar law of your "
+                "own with jaxmc.FromQuantile, and use jaxmc.Rejection for others."
             )
         vars(self).update(dist=dist)
         self._set(low=low, high=high)

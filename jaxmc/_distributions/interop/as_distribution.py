@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from ..._backend.user_classes import retraced
 from ..._tracing.public import public
 from ..base.distribution import Distribution
 from .foreign import wrap_foreign
@@ -34,7 +35,7 @@ def as_distribution(obj: Any) -> Distribution:
 
 def converted(obj: Any, name: str) -> Distribution:
     if isinstance(obj, Distribution):
-        return obj
+        return retraced(obj)
     if is_scipy_law(obj):
         return from_scipy(obj, name)
     if isinstance(obj, type) or not all(

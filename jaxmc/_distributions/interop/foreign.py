@@ -101,7 +101,7 @@ class Foreign(Distribution):
 
         def one(x: Array, inner: Array) -> Array:
             # Outside its support, a formula may give NaN or any number.
-            value, is_supported = lax.stop_gradient(method(x, self.arrays))
+            value, is_supported = method(x, self.arrays)
             inside = is_supported & (value > -jnp.inf)
             return jnp.where(inside, method(jnp.where(inside, x, inner), self.arrays)[0], -jnp.inf)
 

@@ -22,7 +22,7 @@ from ..._tracing.jumps import Jumps, Lines, Motion, find_jumps
 from ..._tracing.traced import Traced, traced_in
 from ..problem import Problem
 from ..sampler import Sampler
-from .lines import lines_of
+from .lines import lines_of, past_the_draws
 
 # With more values than this, each gets too few lines of its own, and one jump spoils them all.
 _MOST_JUDGED_APART = 8
@@ -211,7 +211,7 @@ class _JumpSearch:
             return jnp.exp(power * (law_of(problem.sampler)._density()(x[..., None]) - offset))
 
         def lines() -> Lines:
-            found = self._lines()
+            found = self._lines() if self.is_pathwise else past_the_draws(self._lines())
             ends = (
                 law_of(self.problem.sampler)._density()(jnp.moveaxis(x, 0, -1)) for x in found[:2]
             )

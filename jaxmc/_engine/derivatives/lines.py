@@ -20,6 +20,9 @@ _FEWEST_LINES = 128
 _MOST_LINES = 512
 _WIDTHS = (1, 1, 2, 3)
 """The far ends are so many times as spread out as the law, so that they pass rare jumps."""
+# Every other run of so many lines is made this many times as long, to leave the support.
+_LINES_IN_A_RUN = 8
+_STRETCH = 3
 _BEYOND_THE_RUN = 1.5
 """The lines reach so many standard deviations past the most extreme of a run's draws."""
 
@@ -49,3 +52,11 @@ def lines_of(
     )
     varies = form.continuous_numbers & entries
     return Lines(draws[:count], jnp.where(varies, draws[count:], draws[:count]), jnp.zeros(count))
+
+
+def past_the_draws(lines: Lines) -> Lines:
+    """The lines with some made longer, so that they cross an edge of the support."""
+    is_longer = np.arange(len(lines.start)) // _LINES_IN_A_RUN % 2 == 1
+    is_longer = is_longer.reshape(-1, *(1,) * (lines.start.ndim - 1))
+    further = lines.start + _STRETCH * (lines.end - lines.start)
+    return lines._replace(end=jnp.where(is_longer, further, lines.end))

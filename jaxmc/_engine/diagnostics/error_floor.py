@@ -38,5 +38,8 @@ def error_floor(problem: Problem, totals: Totals, n: Count) -> Array:
         roundings = max(_ROUNDINGS_IN_A_WEIGHT, sampler.sampling_distribution._point_dimension / 2)
     rounding = jnp.where(deviation > 0, roundings * limits().eps * size, 0)
     may_jump = sampler.may_jump or problem.integrand.may_jump
-    floors = sampler.error_model.error_floors(HiddenErrors(rounding, deviation, tail, may_jump, n))
+    hidden = HiddenErrors(
+        rounding, deviation, tail, may_jump, bool(problem.integrand.regressors), n
+    )
+    floors = sampler.error_model.error_floors(hidden)
     return functools.reduce(jnp.maximum, floors, of_parameters)
