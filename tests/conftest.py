@@ -3,6 +3,16 @@ import numpy as np
 import pytest
 
 
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """The float64 twin of a thorough test is exhaustive. `-m thorough` includes all of those."""
+    for item in items:
+        if len(list(item.iter_markers("thorough"))) > 1:
+            item.add_marker(pytest.mark.exhaustive)
+        if item.get_closest_marker("exhaustive"):
+            item.add_marker(pytest.mark.thorough)
+
+
 @pytest.fixture(autouse=True, scope="module")
 def release_compiled_code():
     yield

@@ -30,6 +30,7 @@ DISCRETE = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", CONTINUOUS | DISCRETE)
 def test_the_law(name, key):
     draw, law = (CONTINUOUS | DISCRETE)[name]
@@ -38,6 +39,7 @@ def test_the_law(name, key):
     assert stats.kstest(u, "uniform").pvalue > SMALLEST_P
 
 
+@pytest.mark.thorough
 def test_the_polar_method_accepts_a_quarter_of_pi(key):
     assert_mean(
         jax.vmap(lambda key: classic.polar(key, 20_000)[2])(jax.random.split(key, 16)), math.pi / 4

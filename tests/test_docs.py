@@ -29,7 +29,7 @@ RESULTS = mc.Estimate, mc.Tuned, mc.Comparison, mc.mcmc.Chains, mc.mcmc.Annealed
 TAKE_NO_ARGUMENTS = mc.Distribution, mc.Points, mc.Simulation, mc.Status, mc.ReliabilityWarning
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
 def test_the_code_in_the_docs_runs_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

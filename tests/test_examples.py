@@ -22,6 +22,7 @@ def run(monkeypatch):
     return run
 
 
+@pytest.mark.thorough
 def test_quickstart(run, capsys):
     results = run("quickstart")
     for name in ("crude", "final"):
@@ -30,7 +31,7 @@ def test_quickstart(run, capsys):
     assert "variance ratio" in capsys.readouterr().out
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 class TestTheOthers:
     def test_textbook(self, run):
         for estimate, exact in run("textbook")["results"]:

@@ -37,6 +37,7 @@ def test_the_examples_are_short():
     assert len(CLASSES) == 2 and all(text.count("\n") < 25 for text in CLASSES)
 
 
+@pytest.mark.thorough
 def test_a_law_has_the_draws_and_the_density_of_its_methods(key, dtype):
     law, theirs = Triangular([0, -1], 1, 3), stats.triang([1 / 3, 1 / 2], [0, -1], [3, 4])
     levels = theirs.cdf(law.sample(key, 20_000))
@@ -92,6 +93,7 @@ def test_tuning_for_a_rare_event_keeps_a_scale_positive(key):
     assert tuned.fitted.scale > 0 and estimate.variance < 3 * estimate.value**2
 
 
+@pytest.mark.thorough
 def test_settings_own_constructors_and_discrete_draws(key):
     @dataclasses.dataclass(frozen=True)
     class Dice(mc.Distribution):
@@ -151,6 +153,7 @@ def test_mistakes_in_a_law_are_named():
         type("Other", (mc.Normal,), {"from_uniform": None, "__module__": __name__})
 
 
+@pytest.mark.thorough
 def test_a_density_with_mass_where_no_draw_falls_is_refused():
     class Unbounded(mc.Distribution):
         def from_uniform(self, u):
@@ -185,6 +188,7 @@ def test_a_density_with_mass_where_no_draw_falls_is_refused():
             make()
 
 
+@pytest.mark.thorough
 def test_a_lattice_is_balanced_and_its_error_bar_holds(dtype):
     u = Lattice().sample(jax.random.key(1), 64, 3)
     assert u.dtype == dtype and (np.arange(64) == np.sort((64 * u).astype(int), axis=0).T).all()
@@ -197,6 +201,7 @@ def test_a_lattice_is_balanced_and_its_error_bar_holds(dtype):
     assert estimates.ok.all() and np.median(estimates.variance) < 1.49 / 20
 
 
+@pytest.mark.thorough
 def test_mistakes_in_a_point_set_are_named(key):
     def points(rule):
         return type("Own", (mc.Points,), {"point": rule, "__module__": __name__})()

@@ -3,6 +3,7 @@ import pytest
 from tests.random_problems import outcomes
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "seed", [0, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(1, 8))]
 )

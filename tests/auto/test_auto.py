@@ -30,7 +30,7 @@ def assert_pooled(values, errors, exact):
     assert np.all(abs(miss) < ERRORS * np.linalg.norm(np.array(errors, float), axis=0))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_two_peaks_in_a_box_and_the_use_of_what_was_tuned(key):
     def peaks(x, heights):
         centres = jnp.array([[0.25], [0.7]])
@@ -54,6 +54,7 @@ def test_two_peaks_in_a_box_and_the_use_of_what_was_tuned(key):
         assert mc.auto(key, peaks, box, N, args=(jnp.zeros(2),)).value == 0
 
 
+@pytest.mark.thorough
 def test_tail_probabilities_from_common_to_impossible(key, dtype, compilations):
     inputs = mc.Joint({"a": mc.LogNormal(0, 1), "b": mc.LogNormal(0, 1)}, [[1, 0.5], [0.5, 1]])
 
@@ -96,7 +97,7 @@ def test_a_small_budget_tunes_nothing(key):
     assert estimate.tuned.n == 0 and "too few" in str(estimate.tuned)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_hundred_dimensions_on_a_small_budget(key):
     def score(z):
         return z[0] + 4.5 - 0.1 * jnp.sum(z[1:] ** 2)
@@ -109,7 +110,7 @@ def test_a_hundred_dimensions_on_a_small_budget(key):
     assert not any(run.failure_point.any() for run in runs)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_many_regions_of_failure_on_the_host(key):
     calls = []
 
@@ -124,7 +125,7 @@ def test_many_regions_of_failure_on_the_host(key):
     assert estimate.tuned.modes >= 10 and sum(calls) == estimate.n and len(calls) < 200
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_evidence_of_a_far_and_narrow_posterior(key, x64):
     loc, scales = np.array([300, -40, 2, 0, 1]), np.array([1, 1e-2, 1e-3, 30, 0.1])
     posterior = mc.MultivariateNormal(loc, (0.2 * np.eye(5) + 0.8) * np.outer(scales, scales))
@@ -134,7 +135,7 @@ def test_the_evidence_of_a_far_and_narrow_posterior(key, x64):
     assert abs(estimate.log_normalizer + 5000) < 4.5 * estimate.log_normalizer_stderr < 0.01
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_curved_and_bounded_target(key):
     def log_density(x):
         return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 0.02 + 2 * jnp.log(x[2]) - x[2]
@@ -150,7 +151,7 @@ def test_a_curved_and_bounded_target(key):
     assert np.median(errors) < 1e-3
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_values_of_either_sign_under_vmap_and_grad(key):
     def run(rate):
         inputs = mc.Joint([mc.Gamma(2, rate), mc.Poisson(3)])
@@ -166,7 +167,7 @@ def test_values_of_either_sign_under_vmap_and_grad(key):
     np.testing.assert_allclose(slopes, -9 * stats.gamma.pdf(9 * rates, 2), rtol=0.1)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_mean_that_does_not_exist_is_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="OUT_OF_REACH"):
         mc.auto(key, abs, mc.Cauchy(), 2**14)

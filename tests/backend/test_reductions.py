@@ -11,6 +11,7 @@ import jaxmc as mc
 from tests.checks import assert_estimates, coverage, replicate
 
 
+@pytest.mark.thorough
 def test_summing_out_gives_the_conditional_mean():
     def f(x, k, shift):
         return {"square": (x + jnp.sum(k) + shift) ** 2, "log": jnp.log(1.0 + jnp.sum(k))}
@@ -23,6 +24,7 @@ def test_summing_out_gives_the_conditional_mean():
         mc.sum_out(f, mc.Poisson(1))(0.5, 0.5)
 
 
+@pytest.mark.thorough
 def test_summing_out_a_variable_that_depends_on_the_draw(key):
     g = mc.sum_out(lambda u, k: u * k, lambda u: mc.Binomial(3, u))
     estimate = mc.estimate(key, g, mc.Uniform(), 1e5)
@@ -30,6 +32,7 @@ def test_summing_out_a_variable_that_depends_on_the_draw(key):
     assert estimate.variance == pytest.approx(0.8, rel=0.02)
 
 
+@pytest.mark.thorough
 def test_hit_or_miss_with_both_signs_and_a_wrong_bound(key):
     def run(bound):
         return mc.hit_or_miss(key, lambda x: x[0] * x[1], [-1, 0], [2, 2], 1e5, bound=bound)
@@ -42,6 +45,7 @@ def test_hit_or_miss_with_both_signs_and_a_wrong_bound(key):
         run(-1)
 
 
+@pytest.mark.thorough
 def test_stein_controls_remove_a_polynomial(key, dtype):
     law = mc.MultivariateNormal([100, 2], [[2, 1], [1, 3]])
     estimate = mc.estimate(key, lambda x: (x[0] - 100) * x[1], law, 1e4, controls=mc.Stein(2))
@@ -49,7 +53,7 @@ def test_stein_controls_remove_a_polynomial(key, dtype):
     assert estimate.variance < 1e-4
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_stein_controls_respect_bounds_and_need_no_constant(key, x64):
     law = mc.Joint([mc.Uniform(1, 3), mc.Exponential(2), mc.Beta(2, 5)])
     estimate = mc.estimate(key, lambda x: x[0] * x[1] * x[2], law, 1e4, controls=mc.Stein(3))
@@ -71,6 +75,7 @@ def black_scholes(spot=50.0, volatility=0.3, strike=55.0, rate=0.05):
     return call, digital
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("digital, gradient", [(False, "auto"), (False, "score"), (True, "auto")])
 def test_delta_and_vega_match_black_scholes(key, digital, gradient):
     def payoff(price):
@@ -86,6 +91,7 @@ def test_delta_and_vega_match_black_scholes(key, digital, gradient):
     assert greeks.n == 32e5 and greeks.stderr[0] < 0.01 * exact[0]
 
 
+@pytest.mark.thorough
 def test_the_covariance_of_a_vector_with_a_control(key):
     def f(z):
         return jnp.array([z[0] + z[1] + z[2], 1e-3 * (z[1] - z[2]), 2 * z[2]])
@@ -97,6 +103,7 @@ def test_the_covariance_of_a_vector_with_a_control(key):
     np.testing.assert_allclose(estimate.covariance / units, exact, atol=0.03)
 
 
+@pytest.mark.thorough
 def test_intervals_for_small_counts_lean_upwards():
     def run(key):
         return mc.estimate(key, lambda u: (u < 0.004, 7.0 * (u < 0.004)), mc.Uniform(), 1000)
@@ -109,11 +116,13 @@ def test_intervals_for_small_counts_lean_upwards():
     assert np.mean((scaled_lower <= 0.028) & (scaled_upper >= 0.028)) > 0.92
 
 
+@pytest.mark.thorough
 def test_without_diagnostics_the_numbers_are_the_same(key):
     on, off = (mc.estimate(key, abs, mc.Normal(), 1e6, diagnostics=flag) for flag in (True, False))
     assert (on.value, on.stderr) == (off.value, off.stderr) and off.pareto_k is None
 
 
+@pytest.mark.thorough
 def test_compare(key):
     def method(points):
         return lambda key: mc.estimate(key, lambda u: u + u * u, mc.Uniform(), 1000, points=points)

@@ -10,6 +10,7 @@ import jaxmc as mc
 from tests.checks import SMALLEST_P, assert_estimates, assert_mean
 
 
+@pytest.mark.thorough
 def test_truncation_far_in_a_tail(key, dtype):
     low, high = (
         np.array([5.5, 10, 40, -1e6, -np.inf, -np.inf]),
@@ -27,6 +28,7 @@ def test_truncation_far_in_a_tail(key, dtype):
     assert far == pytest.approx(-1308989.94, rel=5e-7 if dtype is np.float32 else 5e-9)
 
 
+@pytest.mark.thorough
 def test_a_very_short_interval(key, dtype):
     low, high = np.array([-1e-9, 0, 2]), np.array([1e-9, 1e-20, 2 + 2.0**-10])
     dist = mc.Truncated(mc.Normal(), low, high)
@@ -44,7 +46,7 @@ TRUNCATIONS = {
 
 
 @pytest.mark.parametrize("name", TRUNCATIONS)
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_truncation_of_other_families(name, key):
     build, twin, low, high = TRUNCATIONS[name]
     dist = mc.Truncated(build(), low, high)
@@ -56,7 +58,7 @@ def test_truncation_of_other_families(name, key):
     np.testing.assert_allclose(log_prob, twin.logpdf(x) - np.log(mass), atol=1e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_truncated_counts_include_their_bounds(key):
     dist = mc.Truncated(mc.Poisson(2), [1, 60], [3, np.inf])
     draws = np.asarray(dist.sample(key, 20_000))
@@ -67,11 +69,13 @@ def test_truncated_counts_include_their_bounds(key):
     np.testing.assert_allclose(dist.mean, exact, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_kept_heavy_tail_has_no_mean():
     means = mc.Truncated(mc.Cauchy(), 0, [1, np.inf]).mean
     np.testing.assert_allclose(means, [2 * math.log(2) / math.pi, np.inf], rtol=1e-5)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("correlation", [None, [[1, 0.7, 0], [0.7, 1, -0.4], [0, -0.4, 1]]])
 def test_a_joint_law_keeps_the_written_order(correlation, key):
     dist = mc.Joint({"z": mc.Gamma(2, 3), "a": {"pair": mc.Normal([0, 5], 2)}}, correlation)
@@ -87,7 +91,7 @@ def test_a_joint_law_keeps_the_written_order(correlation, key):
     np.testing.assert_allclose(dist.log_prob(draws), exact, atol=3e-4)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_tuning_named_inputs_of_many_families(key):
     inputs = mc.Joint(
         {
@@ -133,6 +137,7 @@ def test_a_transformed_law_has_no_density_outside_its_range():
     np.testing.assert_allclose(root.log_prob([-1, 1]), [-np.inf, math.log(2) - 1], rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_a_continuous_mixture(key):
     def value(spread):
         dist = mc.Compound(mc.Gamma(2.5, 2.5), lambda y: mc.Normal(3, spread / jnp.sqrt(y)))
@@ -141,6 +146,7 @@ def test_a_continuous_mixture(key):
     assert_estimates(jax.jit(value)(0.5), 0.00772531518649)
 
 
+@pytest.mark.thorough
 def test_a_failed_draw_cannot_hide_in_an_indicator(key):
     dist = mc.Compound(mc.Normal(3, 1), lambda scale: mc.Normal(0, scale))
     with pytest.warns(mc.ReliabilityWarning, match="`conditional` gave parameters out of range"):
@@ -149,6 +155,7 @@ def test_a_failed_draw_cannot_hide_in_an_indicator(key):
         dist.sample(key, 10**5)
 
 
+@pytest.mark.thorough
 def test_ordered_samples(key, dtype):
     ordered = np.asarray(mc.Gamma([0.5, 3]).sample_ordered(key, 100_000), float)
     assert np.all(np.diff(ordered, axis=0) >= 0)
@@ -160,6 +167,7 @@ def test_ordered_samples(key, dtype):
     assert " sort[" not in str(jax.make_jaxpr(lambda: mc.Normal().sample_ordered(key, 9))())
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [

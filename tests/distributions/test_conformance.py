@@ -74,6 +74,7 @@ def tiered(names):
     return [pytest.param(name, marks=[pytest.mark.thorough] * (name in slowest)) for name in names]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", tiered(FAMILIES))
 def test_continuous(name, dtype, key):
     theirs, levels, x, points, results = run(name, FAMILIES, dtype, key)
@@ -96,6 +97,7 @@ def test_continuous(name, dtype, key):
     assert stats.spearmanr(draws[:20_000, 0], draws[:20_000, 1]).pvalue > SMALLEST_P
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", tiered(COUNTS))
 def test_counts(name, dtype, key):
     theirs, levels, k, points, results = run(name, COUNTS, dtype, key)
@@ -122,7 +124,7 @@ def test_counts(name, dtype, key):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_edges_and_gradients(name, key, x64):
     family, twin, cases = FAMILIES[name]
     parameters = np.array(cases[0], float)

@@ -25,7 +25,7 @@ def test_multivariate_normal(key, dtype):
     np.testing.assert_allclose(dist.log_prob(draws[:100]), exact, rtol=200 * np.finfo(dtype).eps)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_mixture_of_unlike_components(key, dtype):
     parts = [mc.Uniform(8, 9), mc.Normal(-2, 1), mc.Gamma(2, 3), mc.Uniform(20, 21), mc.Gamma(9, 2)]
     twins = [stats.norm(-2, 1), stats.gamma(2, 0, 1 / 3), stats.gamma(9, 0, 0.5)]
@@ -44,6 +44,7 @@ def test_mixture_of_unlike_components(key, dtype):
     np.testing.assert_allclose(dist.variance, exact("moment", 2) - exact("mean") ** 2, rtol)
 
 
+@pytest.mark.thorough
 def test_mixture_gradients_are_finite_outside_its_components():
     dist = mc.Mixture([mc.Uniform(0, 1), mc.Exponential(2)], [0.5, 0.5])
     for x in (-1.0, 3.0):
@@ -63,6 +64,7 @@ def test_a_mixture_picks_one_component_for_the_whole_draw(key):
         dist.cdf(0)
 
 
+@pytest.mark.thorough
 def test_tiny_gamma_shapes(key, dtype):
     draws = np.asarray(mc.Gamma(0.01, 1).sample(key, 10**6))
     assert np.all(draws > 0)
@@ -77,6 +79,7 @@ def test_densities_at_the_edge_of_the_support():
     assert np.all(mc.Uniform(0, 1).log_prob([0, 1]) == 0)
 
 
+@pytest.mark.thorough
 def test_a_draw_does_not_depend_on_how_many_are_asked_for(key):
     dist = mc.Gamma([0.5, 4], 2)
     many = dist.sample(key, (30, 11)).reshape(-1, 2)

@@ -16,6 +16,7 @@ RAYLEIGH = {
 }
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", RAYLEIGH)
 def test_a_users_own_law(name, key, dtype):
     x, twin = np.array([-1, 0.01, 0.5, 1.2, 3]), stats.rayleigh()
@@ -32,6 +33,7 @@ def test_a_users_own_law(name, key, dtype):
     np.testing.assert_allclose([mean, variance], twin.stats(), rtol=tolerance)
 
 
+@pytest.mark.thorough
 def test_the_tables_stated_error_holds_for_hard_densities(dtype):
     laws = [
         (lambda x: -(x**2) / 2, stats.norm()),
@@ -54,6 +56,7 @@ def test_the_tables_stated_error_holds_for_hard_densities(dtype):
         assert error < (1e-4 if dtype is np.float32 else 1e-8)
 
 
+@pytest.mark.thorough
 def test_a_table_finds_a_narrow_second_mode(x64):
     def log_density(x):
         return jnp.logaddexp(-(x**2) / 2, -(((x - 500) / 0.01) ** 2) / 2 + np.log(100))
@@ -63,12 +66,14 @@ def test_a_table_finds_a_narrow_second_mode(x64):
     assert dist.log_normalizer == pytest.approx(np.log(2 * np.sqrt(2 * np.pi)), abs=1e-7)
 
 
+@pytest.mark.thorough
 def test_a_table_as_a_proposal(key):
     proposal = mc.FromDensity(lambda x: x - x**2 / 2, low=5)
     estimate = mc.estimate(key, lambda z: jnp.exp(z) * (z > 5), mc.Normal(), 1e5, proposal=proposal)
     assert estimate.ok and estimate.value == pytest.approx(5.22170500798e-5, rel=5e-6)
 
 
+@pytest.mark.thorough
 def test_draws_have_derivatives_by_what_the_functions_close_over(key, x64):
     def draws(rate):
         laws = (
@@ -82,12 +87,14 @@ def test_draws_have_derivatives_by_what_the_functions_close_over(key, x64):
     np.testing.assert_allclose(slopes, -values / 2, rtol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_cdf_with_a_jump_draws_right_and_claims_no_density(key):
     dist = mc.FromCDF(lambda x: 1 - 0.7 * jnp.exp(-x), low=0)
     assert_mean(dist.sample(key, 50_000) == 0, 0.3)
     assert np.isnan(dist.log_prob(1.0))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("build", "error", "message"),
     [

@@ -43,6 +43,7 @@ def assert_rate(rate, exact, candidates):
     assert abs(rate - exact) < 4.5 * math.sqrt(exact * (1 - exact) / candidates)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("row", TABLE)
 def test_the_bound_the_acceptance_and_the_law(row, key, dtype):
     log_density, proposal, bound, acceptance, cdf = TABLE[row]
@@ -54,7 +55,7 @@ def test_the_bound_the_acceptance_and_the_law(row, key, dtype):
     assert_rate(info.acceptance_rate, acceptance, info.candidates)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_draw_depends_on_its_key_and_index_alone(key):
     def build(loc):
         return mc.Rejection(lambda x: standard(x - loc), mc.Cauchy(), bound=20)
@@ -64,6 +65,7 @@ def test_a_draw_depends_on_its_key_and_index_alone(key):
     assert_mean(many.T, [0, 1])
 
 
+@pytest.mark.thorough
 def test_several_dimensions_in_an_estimate(key):
     ball = mc.Rejection(
         lambda x: jnp.where(x @ x < 1, x[0] * 0, -jnp.inf), mc.Normal(np.zeros(4), 0.5)
@@ -72,6 +74,7 @@ def test_several_dimensions_in_an_estimate(key):
     assert_estimates(mc.estimate(key, lambda x: x @ x, ball, N), 4 / 6)
 
 
+@pytest.mark.thorough
 def test_the_search_passes_a_broad_lower_peak():
     def log_density(x):
         return jnp.logaddexp(standard(x), standard((x - 7) / 0.02) - 3)
@@ -80,7 +83,7 @@ def test_the_search_passes_a_broad_lower_peak():
     assert mc.Rejection(log_density, mc.Normal(0, 2)).bound == pytest.approx(exact, rel=2e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_squeeze_saves_evaluations_and_changes_no_draw(key):
     seen = []
 
@@ -103,6 +106,7 @@ def test_a_squeeze_saves_evaluations_and_changes_no_draw(key):
     assert needed - 0.01 < info.evaluations / info.candidates < needed + 0.03
 
 
+@pytest.mark.thorough
 def test_a_bound_that_breaks_later_is_never_quiet(key):
     dist = mc.Rejection(standard, mc.Laplace())
     hidden = jax.tree.map(lambda leaf: leaf, dist)
@@ -116,6 +120,7 @@ def test_a_bound_that_breaks_later_is_never_quiet(key):
         mc.estimate(key, lambda x: x > 0, hidden, 1000)
 
 
+@pytest.mark.thorough
 def test_under_jit_a_hopeless_sampler_ends_with_a_flag(key):
     run = jax.jit(
         lambda loc: mc.estimate(
@@ -139,6 +144,7 @@ LOG_CONCAVE = [
 ]
 
 
+@pytest.mark.thorough
 def test_adaptive_rejection(key, dtype):
     functions, lows, highs, twins = zip(*LOG_CONCAVE, strict=True)
 
@@ -159,6 +165,7 @@ def test_adaptive_rejection(key, dtype):
         )
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("build", "message"),
     [

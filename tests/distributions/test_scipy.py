@@ -25,6 +25,7 @@ def thorough(*laws):
     return [pytest.param(law, marks=pytest.mark.thorough) for law in laws]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "law",
     [
@@ -46,6 +47,7 @@ def test_continuous_laws(dtype, law):
     np.testing.assert_allclose([ours.mean, ours.variance], [law.mean(), law.var()], rtol=1e-3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "law",
     [
@@ -70,7 +72,7 @@ def test_discrete_laws(key, dtype, law):
     assert_estimates(mc.estimate(key, lambda k: k <= median, law, 1e4), law.cdf(median))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_in_copulas_and_truncations_and_with_proposals(key, dtype):
     laws = [stats.lognorm(0.5, loc=1.15), stats.beta(0.9, 3.5, 65e9, 1e10), stats.triang(0.3)]
     joint = mc.Joint([mc.as_distribution(law) for law in laws], 0.5 + 0.5 * np.eye(3))
@@ -87,7 +89,7 @@ def test_in_copulas_and_truncations_and_with_proposals(key, dtype):
         assert_estimates(mc.estimate(key, abs, target, 1e4, proposal=proposal), target.mean())
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_newer_classes_and_array_parameters(key, dtype):
     cut = stats.truncate(stats.Normal(mu=1, sigma=2), 0, 3)
     for law in (stats.Normal(mu=1, sigma=2), 2 * cut + 1, stats.triang([0.1, 0.8], scale=2)):

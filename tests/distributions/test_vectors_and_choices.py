@@ -10,6 +10,7 @@ from tests.checks import SMALLEST_P, assert_estimates, assert_mean
 SHAPE = np.array([[2.0, 0.9, -0.3], [0.9, 1.0, 0.2], [-0.3, 0.2, 0.5]])
 
 
+@pytest.mark.thorough
 def test_multivariate_t(key, dtype):
     dist, twin = (
         mc.MultivariateStudentT(4.5, [1, -2, 3], SHAPE),
@@ -25,6 +26,7 @@ def test_multivariate_t(key, dtype):
     np.testing.assert_allclose(dist.variance, SHAPE.diagonal() * 4.5 / 2.5, rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_dirichlet(key, dtype):
     concentration = np.array([0.4, 2, 30])
     dist = mc.Dirichlet(concentration)
@@ -42,6 +44,7 @@ def test_dirichlet(key, dtype):
     assert_mean(sparse, [0.25, 0.25, 0.5])
 
 
+@pytest.mark.thorough
 def test_a_categorical_with_values(key, dtype):
     dist = mc.Categorical([3, 0, 1, 3, 0.5, 0.5, 0], [3, 9, 1, 2, 4, 4, -5])
     draws = np.asarray(dist.sample(key, 10**6))
@@ -57,6 +60,7 @@ def test_a_categorical_with_values(key, dtype):
     assert (dist.mean, dist.variance) == (2.5, 0.75)
 
 
+@pytest.mark.thorough
 def test_a_categorical_of_vectors(key):
     corners = np.array([[0.0, 1.5], [2, 3], [4, 5]])
     target, proposal = mc.Categorical([0.7, 0.2, 0.1], corners), mc.Categorical([1, 1, 1], corners)
@@ -65,6 +69,7 @@ def test_a_categorical_of_vectors(key):
     )
 
 
+@pytest.mark.thorough
 def test_a_million_entries_and_the_zeros_among_them(key):
     probs = np.random.default_rng(0).exponential(size=1_000_003) * (np.arange(1_000_003) % 3 > 0)
     counts = np.bincount(mc.Categorical(probs).sample(key, 2**23), minlength=len(probs))
@@ -74,6 +79,7 @@ def test_a_million_entries_and_the_zeros_among_them(key):
     assert_mean(np.square(counts - expected)[common] / expected[common], 1)
 
 
+@pytest.mark.thorough
 def test_tiny_probabilities(key):
     assert mc.estimate(key, lambda b: b + 1, mc.Bernoulli(1e-10), 1e8).value == 1
     points = jnp.array([[[0.9e-10, 1.1e-10, -0.9e-10, -1.1e-10]]])
@@ -81,7 +87,7 @@ def test_tiny_probabilities(key):
     assert mc.Categorical([0.5, 1e-10, 0, 0.5])._sampler(4)(points).tolist() == [[1, 0, 3, 3]]
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_large_counts(key):
     rates = np.array([1e3, 1e7])
     draws = mc.Poisson(rates).sample(key, 2**21)
@@ -91,14 +97,14 @@ def test_large_counts(key):
     assert abs(mc.Poisson(rates).sample(key, 1000) - draws[:1000]).max() == 0
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_counts_reach_f_as_floats_unless_it_indexes(key):
     assert_estimates(mc.estimate(key, lambda k: k**2, mc.Poisson(1e5), 1e4), 1e10 + 1e5)
     squares = jnp.arange(4) ** 2
     assert_estimates(mc.estimate(key, lambda k: squares[k], mc.Binomial(3, 0.5), 1e4), 3)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_discrete_parameters_get_the_score_gradient(key):
     def value(parameters):
         inputs = mc.Joint(
@@ -114,11 +120,13 @@ def test_densities_at_the_edge():
     assert mc.Poisson(3).log_prob([-1, 0.5, np.inf]).tolist() == [-np.inf] * 3
 
 
+@pytest.mark.thorough
 def test_unbounded_draws_are_finite(key):
     inputs = mc.Joint([mc.Logistic(), mc.Gumbel()])
     assert_estimates(mc.estimate(key, lambda x: x, inputs, 1e8), [0, np.euler_gamma])
 
 
+@pytest.mark.thorough
 def test_a_pareto_mean_without_a_variance_is_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="HEAVY_TAIL"):
         mc.estimate(key, lambda x: x, mc.Pareto(1, 1.5), 1e6)

@@ -40,6 +40,7 @@ def test_the_fit_is_ordinary_least_squares(key, x64):
         np.testing.assert_allclose(ours, theirs, rtol=1e-8)
 
 
+@pytest.mark.thorough
 def test_collinear_and_constant_controls_change_nothing(key, dtype):
     alone = mc.estimate(key, reciprocal, mc.Uniform(), 1e6, controls=LINEAR)
     assert alone.coefficients[0] == pytest.approx(-0.476649, rel=2e-3)
@@ -55,6 +56,7 @@ def test_collinear_and_constant_controls_change_nothing(key, dtype):
     np.testing.assert_allclose(together.stderr, alone.stderr, rtol=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("coefficient", [None, 1.0])
 def test_a_control_that_leaves_only_rare_terms_is_flagged(coefficient):
     def price(z):
@@ -72,6 +74,7 @@ def test_a_control_that_leaves_only_rare_terms_is_flagged(coefficient):
     assert np.any(estimates.status == mc.Status.EXACT_CONTROL)
 
 
+@pytest.mark.thorough
 def test_a_control_gets_the_args_that_it_shares_with_f(key):
     def f(z, shift=0.0):
         return [abs(z + shift), z**3]
@@ -87,6 +90,7 @@ def test_a_control_gets_the_args_that_it_shares_with_f(key):
     np.testing.assert_allclose(given.value, fitted.value, atol=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_control_with_a_proposal(key):
     control = mc.Control(lambda z: z > 5, stats.norm.sf(5))
     estimate = mc.estimate(
@@ -101,6 +105,7 @@ def test_a_control_with_a_proposal(key):
     assert estimate.variance < 1.23e-8 / 20
 
 
+@pytest.mark.thorough
 def test_fitted_coefficients_can_be_given_back_for_any_values(key):
     def f(z):
         return {"wave": jnp.exp(1j * z), "pair": jnp.array([abs(z), jnp.tanh(z)])}
@@ -118,12 +123,14 @@ def test_fitted_coefficients_can_be_given_back_for_any_values(key):
         np.testing.assert_allclose(given.stderr[name], fitted.stderr[name], rtol=1e-3)
 
 
+@pytest.mark.thorough
 def test_a_coefficient_pairs_the_entries_of_equal_shapes(key):
     control = mc.Control(jnp.square, 1, coefficient=[0.398942, 0])
     estimate = mc.estimate(key, abs, mc.Normal([0, 0]), 1e6, controls=control)
     np.testing.assert_allclose(estimate.variance, [0.0450703, 0.363380], rtol=0.04)
 
 
+@pytest.mark.thorough
 def test_intervals_cover_with_many_controls_and_few_draws():
     control = mc.Control(lambda x: x[1:], 0)
     dist = mc.Normal(np.zeros(11))

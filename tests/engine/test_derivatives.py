@@ -34,7 +34,7 @@ def test_the_variance_gradient_is_right_for_an_indicator(dtype):
     assert_mean(replicate(gradient), exact)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_gradient_for_a_mixture_and_a_control_together(x64):
     def variance(parameters, key):
         shape, share, coefficient = parameters
@@ -58,6 +58,7 @@ def test_the_gradient_for_a_mixture_and_a_control_together(x64):
     )
 
 
+@pytest.mark.thorough
 def test_derivatives_equal_finite_differences_on_the_same_draws(key, x64):
     def results(parameters):
         loc, strike, coefficient = parameters
@@ -81,6 +82,7 @@ def test_derivatives_equal_finite_differences_on_the_same_draws(key, x64):
         np.testing.assert_allclose(jax.jit(jacobian(results))(point).T, differences, atol=1e-7)
 
 
+@pytest.mark.thorough
 def test_second_derivatives():
     def curvature(key):
         def value(loc):
@@ -91,7 +93,7 @@ def test_second_derivatives():
     assert_mean(replicate(curvature), stats.norm.pdf(1))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_second_derivatives_through_a_fitted_quantile(key):
     def moment(a):
         return jnp.mean(mc.Gamma(a).sample(key, 100_000) ** 2)
@@ -99,6 +101,7 @@ def test_second_derivatives_through_a_fitted_quantile(key):
     assert jax.jit(jax.hessian(moment))(2.0) == pytest.approx(2, abs=0.03)
 
 
+@pytest.mark.thorough
 def test_the_derivative_by_a_weight_of_zero(key):
     def value(weight):
         dist = mc.Mixture([mc.Normal(0), mc.Normal(3)], jnp.array([1 - weight, weight]))
@@ -107,6 +110,7 @@ def test_the_derivative_by_a_weight_of_zero(key):
     assert jax.grad(value)(0.0) == pytest.approx(3, abs=0.03)
 
 
+@pytest.mark.thorough
 def test_nothing_moves_what_must_stay(key):
     def results(proposal, control):
         estimate = mc.estimate(key, jnp.exp, mc.Uniform(), 1e4, proposal=proposal, controls=control)
@@ -119,6 +123,7 @@ def test_nothing_moves_what_must_stay(key):
     assert variance[0].components[0].loc != 0
 
 
+@pytest.mark.thorough
 def test_the_gradient_of_a_tiny_error_stays_in_range():
     def gradient(key):
         def loss(loc):
@@ -133,6 +138,7 @@ def test_the_gradient_of_a_tiny_error_stays_in_range():
     assert_mean(replicate(gradient), exact_variance_gradient(exact, np.array([10.5])))
 
 
+@pytest.mark.thorough
 def test_a_users_own_optax_loop(key):
     optimizer = optax.adam(0.05)
 
@@ -150,6 +156,7 @@ def test_a_users_own_optax_loop(key):
     assert path[-50:].mean() == pytest.approx(3.155, abs=0.03)
 
 
+@pytest.mark.thorough
 def test_the_derivative_of_an_integral_by_its_bound():
     slopes = replicate(
         lambda key: jax.grad(lambda b: mc.integrate(key, jnp.sin, 0, b, 1e4).value)(2.0)
@@ -157,6 +164,7 @@ def test_the_derivative_of_an_integral_by_its_bound():
     assert_mean(slopes, np.sin(2))
 
 
+@pytest.mark.thorough
 def test_derivatives_that_would_be_a_silent_zero_are_refused(key):
     with pytest.raises(TypeError, match="bool or integer values.*into the distribution"):
         jax.grad(lambda t: mc.estimate(key, lambda z: z > t, mc.Normal(), 100).value)(1.0)

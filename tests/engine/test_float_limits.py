@@ -20,7 +20,7 @@ def arcsine(x):
     return 1 / jnp.sqrt(1 - x * x)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_mass_beside_a_bound(key, dtype):
     for estimate in (
         mc.auto(key, arcsine, mc.Box(0, 1), 2**18),
@@ -30,6 +30,7 @@ def test_mass_beside_a_bound(key, dtype):
         assert dtype is np.float64 or estimate.status & mc.Status.UNDERFLOW
 
 
+@pytest.mark.thorough
 def test_a_bound_far_from_zero(key):
     def power(x, exponent):
         return (x - 1000) ** exponent
@@ -41,7 +42,7 @@ def test_a_bound_far_from_zero(key):
     assert_estimates(run(0.5), 2 / 3)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_other_laws_whose_draws_stop(key):
     options = {"proposal": mc.Uniform(), "points": mc.Sobol()}
     pair = mc.Joint([mc.Poisson(3), mc.Truncated(mc.Normal(), -1, 1)])
@@ -59,6 +60,7 @@ def test_other_laws_whose_draws_stop(key):
     )
 
 
+@pytest.mark.thorough
 def test_coarse_states_in_a_chain(key, dtype):
     def square(x):
         return ((x - 2458000) / 0.1) ** 2
@@ -73,7 +75,7 @@ def test_coarse_states_in_a_chain(key, dtype):
             assert_estimates(estimate, 1)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_coarse_block_and_a_coarse_log_density(key):
     def joint(state):
         return -(state["x"] ** 2 + ((state["t"] - 2458000) / 0.001) ** 2) / 2
@@ -89,11 +91,12 @@ def test_a_coarse_block_and_a_coarse_log_density(key):
         assert result.status & mc.Status.COARSE_DRAWS
 
 
+@pytest.mark.thorough
 def test_a_probability_near_one(key, dtype):
     assert_estimates(mc.estimate(key, lambda k: k, stats.nbinom(1, 1e-7), 1e4), 9_999_999)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_other_rounded_parameters(key, dtype):
     assert mc.NegativeBinomial(1, 1 - 1e-7).mean == pytest.approx(9_999_999, rel=1e-5)
     assert mc.Bernoulli(1 - 1e-10).log_prob(0) == pytest.approx(np.log(1e-10), rel=1e-5)
@@ -110,6 +113,7 @@ def test_other_rounded_parameters(key, dtype):
         assert_right_or_flagged(estimate, exact)
 
 
+@pytest.mark.thorough
 def test_a_far_upper_tail_of_a_quantile_function_is_right_or_flagged(key):
     """P(X > 14) is 14 spacings of floats below 1, which only `isf` resolves."""
 

@@ -17,6 +17,7 @@ def test_effective_sample_size(key, dtype):
     assert estimate.value == pytest.approx(np.mean(weights * abs(x)), rel=1e-5)
 
 
+@pytest.mark.thorough
 def test_a_draw_outside_the_support_weighs_nothing_whatever_f_says(key):
     def value(power):
         estimate = mc.estimate(key, lambda y: y**power, mc.Exponential(), 1e6, proposal=mc.Cauchy())
@@ -27,6 +28,7 @@ def test_a_draw_outside_the_support_weighs_nothing_whatever_f_says(key):
     assert slope == pytest.approx(0.0323384, abs=0.004)  # The derivative of Gamma at 1.5.
 
 
+@pytest.mark.thorough
 def test_a_proposal_may_miss_only_where_f_vanishes(key):
     @jax.vmap
     def run(low, high):
@@ -41,6 +43,7 @@ def test_a_proposal_may_miss_only_where_f_vanishes(key):
     assert_estimates(jax.tree.map(lambda x: x[:2], estimates), exact)
 
 
+@pytest.mark.thorough
 def test_only_a_missed_tail_that_matters_is_flagged(key):
     def run(end):
         return mc.estimate(key, jnp.exp, mc.Normal(), 1e7, proposal=mc.Uniform(-end, end))
@@ -48,6 +51,7 @@ def test_only_a_missed_tail_that_matters_is_flagged(key):
     assert jax.vmap(run)(jnp.array([4.5, 7])).ok.tolist() == [False, True]
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     ("target", "proposal"),
     [
@@ -65,6 +69,7 @@ def test_an_uncovered_region_is_flagged(target, proposal, key):
         mc.estimate(key, lambda x: jnp.sum(x**2), target(), 1e6, proposal=proposal())
 
 
+@pytest.mark.thorough
 def test_a_proposal_with_light_tails_is_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="HEAVY_TAIL"):
         mc.estimate(key, jnp.square, mc.Normal(), 1e6, proposal=mc.Normal(0, 0.5))

@@ -33,6 +33,7 @@ def test_the_delta_method_against_numpy(key, x64):
     np.testing.assert_allclose(estimate.ess, w.sum() ** 2 / (w @ w), rtol=1e-9)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("points", [mc.IID(), mc.Sobol()], ids=repr)
 def test_with_a_large_offset_a_control_and_points(points, dtype):
     def run(key):
@@ -48,6 +49,7 @@ def test_with_a_large_offset_a_control_and_points(points, dtype):
     assert estimates.ok.mean() > 0.95
 
 
+@pytest.mark.thorough
 def test_a_target_far_narrower_than_the_proposal(key):
     def run(n):
         target = mc.Unnormalized(lambda x: bell(x, 3.0, 1e-3))
@@ -61,6 +63,7 @@ def test_a_target_far_narrower_than_the_proposal(key):
         assert np.isfinite(run(2000).value)
 
 
+@pytest.mark.thorough
 def test_bounds_and_a_proposal_that_cuts_the_target_off(key):
     def run(proposal, **bounds):
         target = mc.Unnormalized(lambda x: -x, **bounds)
@@ -73,7 +76,7 @@ def test_bounds_and_a_proposal_that_cuts_the_target_off(key):
         run(None)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_derivatives_of_the_value_and_the_normalizer(key):
     def both(scale):
         target = mc.Unnormalized(lambda x: -((x / scale) ** 2) / 2)
@@ -85,7 +88,7 @@ def test_derivatives_of_the_value_and_the_normalizer(key):
     np.testing.assert_allclose(jax.jacrev(both)(2.0), (4, 0.5), rtol=1e-3)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_every_candidate_of_a_rejection_sampler_beats_the_accepted_ones(key):
     beta = mc.Rejection(lambda x: 2 * jnp.log(x) + 3 * jnp.log1p(-x), mc.Uniform())
     every = mc.estimate(key, lambda x: x, beta, 1e5, proposal=beta.proposal)

@@ -23,6 +23,7 @@ def test_the_result_is_that_of_the_sampled_draws(n, chunk_size, key, dtype):
     np.testing.assert_allclose(estimate.stderr, stats.sem(draws), rtol=200 * eps)
 
 
+@pytest.mark.thorough
 def test_chunks_and_vmap_change_nothing_but_rounding(key):
     def run(key, loc, chunk_size=None):
         return mc.estimate(
@@ -69,6 +70,7 @@ def test_new_values_keys_and_lambdas_compile_nothing(compilations):
     assert compilations("_estimate") == 1
 
 
+@pytest.mark.thorough
 def test_a_changed_global_is_never_stale(key):
     settings = {}
 
@@ -95,6 +97,7 @@ def test_python_integers_in_args_do_not_overflow(key):
     assert_estimates(estimate, np.array([1e-10, 1e10, 2**-10, 1, 1]))
 
 
+@pytest.mark.thorough
 def test_rewritten_operations_keep_their_meaning(key, x64):
     def f(x):
         paths = jnp.cumsum(x, 1), jax.lax.cumprod(x, 0, reverse=True), jnp.cumsum(x > 1)
@@ -118,6 +121,7 @@ def test_integrals_over_all_kinds_of_sides(key, dtype):
     assert_estimates(mc.integrate(key, density, lower, upper, 1e6), exact)
 
 
+@pytest.mark.thorough
 def test_an_integral_with_traced_bounds_a_proposal_and_a_control(key):
     def run(lower, upper):
         control = mc.Control(lambda x: jnp.exp(-x), jnp.exp(-lower) - jnp.exp(-upper))
@@ -128,6 +132,7 @@ def test_an_integral_with_traced_bounds_a_proposal_and_a_control(key):
     assert_estimates(estimates, np.array([1 - 2 / math.e, 2 / math.e]))
 
 
+@pytest.mark.thorough
 def test_intervals_cover_at_small_n_and_for_small_counts():
     small = replicate(lambda key: mc.estimate(key, lambda z: z, mc.Normal(), 4), 4000)
     assert 0.935 < coverage(small, 0) < 0.965
@@ -138,6 +143,7 @@ def test_intervals_cover_at_small_n_and_for_small_counts():
         small.interval(95)
 
 
+@pytest.mark.thorough
 def test_memory_does_not_grow_with_n(key):
     def loss(loc, n):
         return mc.estimate(key, jnp.exp, mc.Normal(), n, proposal=mc.Normal(loc)).variance
@@ -149,6 +155,7 @@ def test_memory_does_not_grow_with_n(key):
     assert scratch(2**30) < 1.1 * scratch(2**23)
 
 
+@pytest.mark.thorough
 def test_a_function_with_large_intermediates_gets_small_chunks(key):
     data = jnp.linspace(-1, 1, 100_000)
     run = jax.jit(lambda: mc.estimate(key, lambda z: jnp.cos(z * data).sum(), mc.Normal(), 1e6))

@@ -18,13 +18,14 @@ def flagged(flag, run):
     return estimate, str(caught[0].message)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_long_sums(key):
     estimate = mc.estimate(key, lambda u: 0.1, mc.Uniform(), 3_000_000_001)
     assert (estimate.value, estimate.stderr, estimate.n) == (np.float32(0.1), 0, 3_000_000_001)
     assert estimate.ok
 
 
+@pytest.mark.thorough
 def test_offsets_and_scales(key, dtype):
     def f(z):
         return jnp.array([1e4 + z, 1e-25 * z**2, 1e35 * z**2])
@@ -35,6 +36,7 @@ def test_offsets_and_scales(key, dtype):
     np.testing.assert_allclose(spread, [1, 1e-25 * 2**0.5, 1e35 * 2**0.5], rtol=3e-3)
 
 
+@pytest.mark.thorough
 def test_weights_at_the_end_of_the_range(key):
     def f(z):
         return jnp.array([z > 11, jnp.exp(4 * z) * (z > 15)])
@@ -50,6 +52,7 @@ def test_every_cauchy_draw_is_finite_and_the_mean_is_flagged(key, dtype):
     assert estimate.n_nonfinite == 0 and 0.75 < estimate.pareto_k < 1.25
 
 
+@pytest.mark.thorough
 def test_a_missing_variance_is_flagged_and_a_finite_one_is_not():
     indices = np.array([1.5, 5, 1e3])
     run = lambda key: mc.estimate(key, lambda e: jnp.exp(e / indices), mc.Exponential(), 1e5)  # noqa: E731
@@ -59,7 +62,7 @@ def test_a_missing_variance_is_flagged_and_a_finite_one_is_not():
     assert replicate(lambda key: mc.estimate(key, jnp.exp, mc.Normal(), 1e4), 500).ok.mean() > 0.98
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("index", [1.0, 1.5, 3.0])
 def test_the_pareto_shape_agrees_with_arviz(index):
     law, n = mc.Pareto(1, index), 2**14
@@ -79,6 +82,7 @@ def test_nothing_seen(key, dtype):
     assert estimate.value == lower == 0 and 3e-5 < upper < 4e-5
 
 
+@pytest.mark.thorough
 def test_nothing_seen_in_other_forms(key):
     always, _ = flagged(
         mc.Status.NOTHING_SEEN, lambda: mc.estimate(key, lambda z: z < 20, mc.Normal(), 1e3)
@@ -90,11 +94,13 @@ def test_nothing_seen_in_other_forms(key):
     assert real.interval()[1] > 0
 
 
+@pytest.mark.thorough
 def test_a_few_hits_are_flagged(key):
     level = np.sort(mc.Normal().sample(key, 10_000))[-4]
     flagged(mc.Status.FEW_DRAWS, lambda: mc.estimate(key, lambda z: z > level, mc.Normal(), 1e4))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("bad", [np.nan, np.inf])
 def test_bad_values_are_counted(bad, key, dtype):
     def f(u, bad):
@@ -109,7 +115,7 @@ def test_bad_values_are_counted(bad, key, dtype):
     assert not np.isfinite(estimate.value["bad"]) and np.isfinite(estimate.value["good"])
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_tiny_shapes_give_a_right_answer_or_a_flag(key):
     tiny = mc.Gamma(0.01, 1)
     assert_estimates(mc.estimate(key, jnp.sqrt, tiny, 1e6), stats.gamma(0.01).expect(np.sqrt))
@@ -119,6 +125,7 @@ def test_tiny_shapes_give_a_right_answer_or_a_flag(key):
     assert run(0.02).status & mc.Status.UNDERFLOW
 
 
+@pytest.mark.thorough
 def test_inside_a_trace_bad_parameters_are_data(key):
     estimates = jax.vmap(lambda s: mc.estimate(key, abs, mc.Normal(0, s), 1000))(
         jnp.array([1.0, -1.0])
@@ -128,6 +135,7 @@ def test_inside_a_trace_bad_parameters_are_data(key):
     assert "flagged INVALID_PARAMETER in 1 of 2" in str(estimates)
 
 
+@pytest.mark.thorough
 def test_draws_too_coarse_for_their_spread_are_flagged(key):
     flagged(
         mc.Status.COARSE_DRAWS,

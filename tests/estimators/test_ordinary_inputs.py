@@ -15,6 +15,7 @@ import jaxmc as mc
 from tests.checks import assert_estimates, assert_mean, replicate
 
 
+@pytest.mark.thorough
 def test_reversed_and_empty_intervals(key, dtype):
     uppers = jnp.array([-1.0, 0.0, 1.0, -jnp.inf])
     estimates = jax.vmap(lambda upper: mc.integrate(key, jnp.exp, 0, upper, 1e4))(uppers)
@@ -22,7 +23,7 @@ def test_reversed_and_empty_intervals(key, dtype):
     assert estimates.value[1] == estimates.stderr[1] == 0
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_reversed_bounds_with_everything_else(key):
     assert_estimates(mc.integrate(key, jnp.exp, 0, -1, 1e4, proposal=mc.Normal()), np.expm1(-1))
     assert_estimates(mc.hit_or_miss(key, jnp.exp, 0, -1, 1e4, bound=(-1, 2)), np.expm1(-1))
@@ -39,6 +40,7 @@ def test_reversed_bounds_with_everything_else(key):
     assert_mean(replicate(slopes), np.exp(uppers), rtol=1e-6)
 
 
+@pytest.mark.thorough
 def test_singular_covariances(key, dtype):
     line = mc.MultivariateNormal(0, [[1, 1], [1, 1]])
     x = line.sample(key, 4000)
@@ -54,7 +56,7 @@ def test_singular_covariances(key, dtype):
         mc.MultivariateNormal(0, [[1, 1.001], [1.001, 1]])
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_singular_laws_in_estimates(key):
     def product(rho):
         return mc.estimate(
@@ -73,6 +75,7 @@ def test_singular_laws_in_estimates(key):
             mc.estimate(key, jnp.prod, target, 100, proposal=proposal)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "law",
     [
@@ -103,7 +106,7 @@ def test_logits(key, dtype):
         mc.Bernoulli(0.5, logits=0)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_derivatives_by_logits():
     def mean(logit, key):
         return mc.estimate(key, lambda k: k, mc.Binomial(5, logits=logit), 1e4).value
@@ -111,7 +114,7 @@ def test_derivatives_by_logits():
     assert_mean(replicate(lambda key: jax.grad(mean)(1.0, key)), 5 * stats.logistic.pdf(1))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_an_unnormalised_target_over_a_dict(key, dtype, tmp_path):
     def log_density(x):
         return 2 * jnp.log(x["tau"]) - x["tau"] - jnp.sum((x["beta"] - 1) ** 2) / 2
@@ -145,6 +148,7 @@ def strict_promotion():
         yield
 
 
+@pytest.mark.thorough
 def test_strict_modes_hold_for_the_users_code_alone(key, dtype):
     with strict_promotion():
         estimate = mc.estimate(key, abs, mc.Normal(), 1e4)
@@ -154,7 +158,7 @@ def test_strict_modes_hold_for_the_users_code_alone(key, dtype):
     assert_estimates(estimate, np.sqrt(2 / np.pi))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_no_tracer_leaks():
     """JAX collects garbage after every trace here, which is slow in a process that has run long."""
     program = """
@@ -166,7 +170,7 @@ with jax.checking_leaks():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_strict_modes_under_transformations_and_in_other_calls(key):
     def run(rate):
         law = mc.Truncated(mc.Gamma([2, 3], rate), high=50)
@@ -188,7 +192,7 @@ def test_strict_modes_under_transformations_and_in_other_calls(key):
         assert_estimates(result, np.exp(0.5))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_mesh_that_is_set(key, dtype):
     mesh = jax.make_mesh((jax.device_count(),), ("draws",))
     with jax.set_mesh(mesh):
@@ -206,7 +210,7 @@ def test_a_mesh_that_is_set(key, dtype):
         assert_estimates(result, np.sqrt(2 / np.pi))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_chains_with_another_kind_of_key(dtype):
     kernel = mc.mcmc.Gibbs(
         {"x": lambda state: mc.Normal(1), "y": lambda key, state: jax.random.normal(key)}
@@ -216,6 +220,7 @@ def test_chains_with_another_kind_of_key(dtype):
     assert_estimates(mc.mcmc.estimate(lambda state: state, chains), {"x": 1, "y": 0})
 
 
+@pytest.mark.exhaustive
 def test_a_host_function_in_float64_with_an_int(key, x64):
     def series(x, terms):
         assert x.dtype == np.float64 and type(terms) is int
@@ -225,7 +230,7 @@ def test_a_host_function_in_float64_with_an_int(key, x64):
     assert_estimates(estimate, 1 + 1e-12 + 1.5e-12j)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "optimizer",
     [
@@ -241,6 +246,7 @@ def test_optimisers_that_are_out_of_the_ordinary(key, optimizer):
     assert tuned.ok and tuned.fitted.loc == pytest.approx(1, abs=0.1)
 
 
+@pytest.mark.thorough
 def test_messages_lead_to_the_remedy(key):
     with pytest.raises(TypeError, match='proposal="shift"'):
         mc.tune(key, abs, mc.Compound(mc.Exponential(), mc.Normal))

@@ -26,7 +26,7 @@ def growth(z):
 
 
 @every_set
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_with_a_mixture_proposal_and_controls(points, dtype):
     normal = mc.Normal(np.zeros(3))
     proposal = mc.Mixture([mc.Normal(np.full(3, 0.2)), mc.Normal(np.zeros(3), 1.5)], [3, 1])
@@ -40,7 +40,7 @@ def test_with_a_mixture_proposal_and_controls(points, dtype):
 
 
 @every_set
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_chunks_change_only_rounding(key, points, x64):
     whole, cut = (
         mc.estimate(key, growth, mc.Normal(np.zeros(3)), 10_007, points=points, chunk_size=size)
@@ -52,6 +52,7 @@ def test_chunks_change_only_rounding(key, points, x64):
     assert whole.variance < 0.3 * math.exp(0.14) * math.expm1(0.14)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("points", POINTS[1:], ids=repr)
 def test_a_jump_that_no_draw_straddles_is_in_the_error(points):
     def run(key):
@@ -63,7 +64,7 @@ def test_a_jump_that_no_draw_straddles_is_in_the_error(points):
 
 
 @every_set
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_heavy_tails_are_flagged(points):
     def run(key):
         return mc.estimate(key, lambda x: x, mc.Cauchy(), 2**14, points=points)
@@ -71,6 +72,7 @@ def test_heavy_tails_are_flagged(points):
     assert replicate(run).ok.mean() < 0.1
 
 
+@pytest.mark.thorough
 def test_stratifying_along_a_direction():
     cov, direction = np.array([[4, 1.5], [1.5, 1]]), np.array([1.0, -3.0])
 
@@ -83,6 +85,7 @@ def test_stratifying_along_a_direction():
     assert estimates.variance.mean() < 0.02
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("size, n", [(10, 100_000), (40, 200_000)])
 def test_a_direction_in_long_chunks(key, size, n):
     """Their weighted sums have the shape that jaxlib 0.10.2 gets wrong."""
@@ -91,6 +94,7 @@ def test_a_direction_in_long_chunks(key, size, n):
     assert_estimates(mc.estimate(key, lambda x: x.sum() ** 2, law, n, **options), size)
 
 
+@pytest.mark.thorough
 def test_a_weighted_sum_in_f_in_long_chunks(key):
     weights, law = np.arange(1.0, 41), mc.Normal(np.tile([0, 1], (40, 1)))
 
@@ -101,7 +105,7 @@ def test_a_weighted_sum_in_f_in_long_chunks(key):
     assert_estimates(estimate, np.array([0, weights.sum()]))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize("points", [mc.LatinHypercube(), mc.Sobol()], ids=repr)
 def test_a_control_that_is_fitted_on_skewed_replicates(points):
     options = {"points": points, "controls": mc.Control(lambda y: y, 1)}
@@ -122,7 +126,7 @@ def test_the_users_own_symmetry(key):
         run(lambda x: 0.9 * x)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_many_controls_and_many_dimensions_under_sobol(key):
     law, linear = mc.Normal(np.zeros(3)), mc.Control(lambda z: z, 0)
     estimates = replicate(
@@ -135,7 +139,7 @@ def test_many_controls_and_many_dimensions_under_sobol(key):
 
 
 @every_set
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_derivatives(key, points, x64):
     def run(scale, f=jnp.cos, **options):
         return mc.estimate(key, f, mc.Normal(0.5, scale), 2**14, points=points, **options)

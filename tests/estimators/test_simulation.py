@@ -12,6 +12,7 @@ def identity(x):
     return x
 
 
+@pytest.mark.thorough
 def test_the_mean_of_ten_cauchy_draws(key):
     statistic = mc.simulate(key, jnp.mean, mc.Cauchy(np.zeros(10)), 100_001)
     tails = statistic.sf([2, 30])
@@ -29,6 +30,7 @@ def test_the_mean_of_ten_cauchy_draws(key):
         statistic.quantile(95)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("points", [mc.IID(), pytest.param(mc.Sobol(), marks=pytest.mark.thorough)])
 def test_a_far_tail_under_a_proposal(points, dtype):
     level = 1 - 2.0**-20
@@ -45,6 +47,7 @@ def test_a_far_tail_under_a_proposal(points, dtype):
         assert np.median(estimates.stderr) < 2 * np.std(estimates.value)
 
 
+@pytest.mark.thorough
 def test_weighted_draws_of_an_unnormalized_target(key):
     target, proposal = mc.Unnormalized(lambda x: -((x - 1) ** 2) / 2 - 1e4), mc.Normal(0, 2)
     draws = mc.simulate(key, identity, target, 1e5, proposal=proposal)
@@ -56,7 +59,7 @@ def test_weighted_draws_of_an_unnormalized_target(key):
     assert_estimates(draws.estimate(jnp.square), 2)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_what_the_draws_cannot_show_is_flagged(key):
     values = mc.simulate(key, identity, mc.Normal(), 1000)
     with pytest.warns(mc.ReliabilityWarning, match="FEW_DRAWS"):
@@ -67,7 +70,7 @@ def test_what_the_draws_cannot_show_is_flagged(key):
         mc.simulate(key, identity, mc.Normal([0, 0]), 10).sf(0)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_expected_shortfall_is_differentiable(key):
     def losses(scale):
         return mc.simulate(key, identity, mc.Normal(0, scale), 1e5)

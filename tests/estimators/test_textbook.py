@@ -143,7 +143,7 @@ def all_rows(dtype):
 
 
 @pytest.mark.parametrize("row", ROWS)
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_value_and_variance(row, dtype):
     _, value, variance = ROWS[row]
     estimates = all_rows(dtype)[row]
@@ -155,6 +155,7 @@ def test_value_and_variance(row, dtype):
     assert estimates.ok.mean() > 0.9
 
 
+@pytest.mark.thorough
 def test_the_perfect_proposal_has_no_variance(key, dtype):
     estimate = fourth_moment(proposal=lambda: mc.Gamma(6, 3))(key)
     lower, upper = estimate.interval()
@@ -162,6 +163,7 @@ def test_the_perfect_proposal_has_no_variance(key, dtype):
     assert estimate.variance < (100 * np.finfo(dtype).eps) ** 2
 
 
+@pytest.mark.thorough
 def test_the_rare_event_by_crude_sampling(key, dtype):
     estimate = mc.estimate(key, lambda z: jnp.exp(z) * (z > 5), mc.Normal(), 4e8)
     assert abs(estimate.value - RARE) < 4 * estimate.stderr
@@ -169,7 +171,7 @@ def test_the_rare_event_by_crude_sampling(key, dtype):
     assert estimate.variance == pytest.approx(9.97447e-3, rel=4 * (1.25 / 115) ** 0.5)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_check_rejects_a_slightly_wrong_answer():
     with pytest.raises(AssertionError):
         assert_mean(all_rows(np.float32)["absolute"].value, ROWS["absolute"][1] * 1.005)

@@ -41,7 +41,7 @@ def test_files_of_version_2_open_whole():
     assert loaded[0].cdf(1.6) == pytest.approx(0.3) and loaded[1].cdf(2) == pytest.approx(0.75)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_stored_tuning_and_functions_still_work(key, tmp_path):
     loaded = mc.load(DATA / "objects-1.jaxmc", functions=stored.FUNCTIONS)
     for tuned, f, dist, exact in (

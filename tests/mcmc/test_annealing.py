@@ -26,7 +26,7 @@ def shortest_tour(cities):
     return np.min(best[-1] + distances[0])
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_tours_of_six_cities_have_their_exact_probabilities(key):
     length, two_opt = tour_problem(jnp.asarray(random_cities(6)))
     tours = np.array([(0, *rest) for rest in itertools.permutations(range(1, 6))])
@@ -38,6 +38,7 @@ def test_tours_of_six_cities_have_their_exact_probabilities(key):
     assert length(chains.best) == pytest.approx(lengths.min())
 
 
+@pytest.mark.thorough
 def test_annealing_finds_the_optimum_of_twelve_cities(key):
     length, two_opt = tour_problem(jnp.asarray(random_cities(12)))
     result = mcmc.anneal(key, length, lambda key, x: two_opt(key, x)[0], np.arange(12), 5000)
@@ -45,7 +46,7 @@ def test_annealing_finds_the_optimum_of_twelve_cities(key):
     assert sorted(result.best) == list(range(12)) and length(result.best) == result.cost
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_annealing_on_a_grid(key):
     grid = np.random.default_rng(0).permutation(list(itertools.product(range(10), repeat=2)))
     length, two_opt = tour_problem(jnp.asarray(grid, float))
@@ -53,6 +54,7 @@ def test_annealing_on_a_grid(key):
     assert result.ok and 100 <= result.cost <= 102
 
 
+@pytest.mark.thorough
 def test_a_wrong_change_in_cost_is_flagged(key):
     length, two_opt = tour_problem(jnp.asarray(random_cities(8)))
 

@@ -20,6 +20,7 @@ def identity(x):
     return x
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("kind, least_ess", [(mcmc.RandomWalk, 800), (mcmc.Langevin, 5000)])
 def test_a_correlated_normal_in_ten_dimensions(key, kind, least_ess):
     kernel = kind(mc.MultivariateNormal(np.arange(10), COV))
@@ -30,6 +31,7 @@ def test_a_correlated_normal_in_ten_dimensions(key, kind, least_ess):
     assert estimate.ess[0].min() > least_ess
 
 
+@pytest.mark.thorough
 def test_intervals_cover_for_a_skewed_target():
     def run(key):
         chains = mcmc.sample(key, mcmc.RandomWalk(gamma_density), 1, 1000, warmup=300)
@@ -39,6 +41,7 @@ def test_intervals_cover_for_a_skewed_target():
     assert 0.92 <= coverage(estimates, 3) <= 0.97 and estimates.ok.mean() > 0.95
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "proposal",
     [
@@ -52,6 +55,7 @@ def test_asymmetric_proposals(key, proposal):
     assert_estimates(mcmc.estimate(identity, chains), 3)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("metropolis", [False, True])
 def test_a_hierarchical_model_by_gibbs(key, metropolis):
     """y_i ~ N(theta_i, 1), theta_i ~ N(mu, 1 / precision), a flat mu, precision ~ Gamma(3, 2)."""
@@ -93,6 +97,7 @@ def test_a_hierarchical_model_by_gibbs(key, metropolis):
     assert np.all(chains.acceptance_rate["mu"] == 1)
 
 
+@pytest.mark.thorough
 def test_going_on_and_thinning_keep_the_chain_and_its_tuning(key):
     kernel = mcmc.RandomWalk(lambda s: -jnp.sum(s["a"] ** 2) - (s["b"] / 1e-3) ** 2)
     starts = {"a": np.arange(6).reshape(3, 2), "b": np.zeros(3)}
@@ -124,7 +129,7 @@ def test_bad_starts_and_nan_densities(key):
         mcmc.sample(key, mcmc.MetropolisHastings(jnp.sum, mc.Normal()), [0, 0], 100)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_blackjax_kernel(key):
     blackjax = pytest.importorskip("blackjax")
     kernel = blackjax.hmc(lambda x: -jnp.sum((x - 1) ** 2) / 2, 0.3, jnp.ones(3), 4)

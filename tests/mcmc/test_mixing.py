@@ -25,7 +25,7 @@ def test_the_error_allows_for_autocorrelation():
     assert estimate.variance == pytest.approx(19, rel=0.15) and estimate.n == 160_000
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_against_arviz(dtype):
     with warnings.catch_warnings(action="ignore"):
         arviz = pytest.importorskip("arviz")
@@ -47,6 +47,7 @@ def test_against_arviz(dtype):
         assert ours.r_hat.item() == pytest.approx(r_hat, rel=1e-4)
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "flag, spoil",
     [
@@ -64,7 +65,7 @@ def test_flags(flag, spoil):
         mcmc.estimate(identity, spoil(autoregression(0.5)))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_controls():
     draws = autoregression(0.8)
     stein = mc.Stein(2, target=mc.Unnormalized(lambda x: -(x**2) / 2))

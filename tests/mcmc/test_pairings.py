@@ -4,12 +4,13 @@ from tests.checks import assert_estimates
 from tests.mcmc import pairings
 
 
+@pytest.mark.thorough
 def test_two_metropolis_blocks(key, dtype):
     kernel = pairings.blocks("left out", "left out")
     assert_estimates(pairings.estimate(key, kernel, 1e5), pairings.EXACT)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "kernel",
     [

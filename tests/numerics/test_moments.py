@@ -6,6 +6,7 @@ import pytest
 from jaxmc._numerics.moments import empty_moments, merge, moments_by_centring
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("columns", [2, 6])
 def test_merged_chunks_equal_the_whole_at_any_offset_and_scale(columns):
     rng = np.random.default_rng(0)

@@ -30,12 +30,14 @@ def test_scrambled_sobol_points_are_a_net_inside_the_cube(key, dtype):
         assert len(set(cells)) == 1024
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("n", [1, 2, 7, 1000, 1024, 65537])
 def test_a_latin_hypercube_fills_every_slice(key, n, x64):
     u = np.asarray(mc.LatinHypercube().sample(key, n, 3))
     assert np.all(np.sort((u * n).astype(int), axis=0) == np.arange(n)[:, None])
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("points", [mc.Sobol(), mc.LatinHypercube()], ids=repr)
 def test_each_point_is_uniform_with_independent_coordinates(points):
     u = np.asarray(replicate(lambda key: points.sample(key, 12, 2), 20_000))
@@ -44,6 +46,7 @@ def test_each_point_is_uniform_with_independent_coordinates(points):
     assert_mean(u.prod(axis=2).mean(axis=1), 0.25)
 
 
+@pytest.mark.thorough
 def test_the_variances_are_those_of_exact_randomisations(x64):
     sobol = replicate(lambda key: mc.Sobol().sample(key, 64, 1).mean(), 20_000)
     assert_mean((sobol - 0.5) ** 2, 1 / (12 * 64**3))

@@ -15,6 +15,7 @@ def overload(x):
     return x.sum() > 20
 
 
+@pytest.mark.thorough
 def test_a_spline_and_its_inverse(x64):
     raw, x = np.random.default_rng(0).normal(size=(23, 1)), jnp.linspace(-5, 5, 401)
     y, log_slope = spline(raw, x)
@@ -23,7 +24,7 @@ def test_a_spline_and_its_inverse(x64):
     np.testing.assert_allclose(spline(0 * raw, x)[0], x, atol=1e-12)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_proposal_on_scores_follows_its_target_and_has_derivatives(key):
     proposal = mc.NormalScores(mc.Gamma(2, 1), mc.Normal([3], 1))
 
@@ -50,7 +51,7 @@ def test_bad_proposals(key):
         mc.estimate(key, overload, LOADS, 100, proposal="full", points=mc.Antithetic(jnp.flip))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "name, most",
     [
@@ -76,7 +77,7 @@ def test_each_family_finds_a_rare_event(key, name, most):
     assert estimate.variance < most * exact**2
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "proposal, most", [(mc.MultivariateNormal(0, np.eye(2)), 3), ("flow", 0.2)]
 )

@@ -97,6 +97,7 @@ def test_ctrl_c_gives_the_estimate_so_far_and_a_checkpoint_goes_on(key, tmp_path
     assert path.read_bytes() == saved and list(tmp_path.iterdir()) == [path]
 
 
+@pytest.mark.thorough
 def test_a_bar_shows_in_a_terminal(key, monkeypatch):
     class Terminal(io.StringIO):
         def isatty(self):
@@ -109,7 +110,7 @@ def test_a_bar_shows_in_a_terminal(key, monkeypatch):
     assert "variance" in sys.stderr.getvalue()
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.parametrize(
     "points", [mc.Antithetic(), mc.Stratified(), mc.LatinHypercube(), mc.Sobol()], ids=repr
 )
@@ -127,7 +128,7 @@ def test_every_point_set_with_a_proposal_and_a_control(key, points, tmp_path):
         assert estimate.stopped == "tolerance" and estimate.stderr.max() <= atol
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_an_unnormalised_target_and_a_rare_event(key, tmp_path):
     target = mc.Unnormalized(lambda x: -1e3 - x**2 / 2)
     for atol in (1e-2, 1e-3):
@@ -139,6 +140,7 @@ def test_an_unnormalised_target_and_a_rare_event(key, tmp_path):
     assert rare.n * rare.value >= 9 and rare.ok
 
 
+@pytest.mark.thorough
 def test_merging(key):
     keys = jax.random.split(key, 8)
     batch = jax.vmap(lambda key: mc.estimate(key, abs, NORMAL, 1e4))(keys)

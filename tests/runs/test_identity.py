@@ -18,6 +18,7 @@ DATA = Path(__file__).parents[1] / "data"
 LEVEL = 2
 
 
+@pytest.mark.thorough
 def test_another_host_function_is_refused_and_a_count_of_calls_is_no_change(key, dtype, tmp_path):
     path, calls = tmp_path / "run", []
 
@@ -83,6 +84,7 @@ def test_an_old_checkpoint_of_another_host_function_is_refused(tmp_path):
         mc.converge(jax.random.key(0), other, mc.Normal(), args=(4,), checkpoint=path)
 
 
+@pytest.mark.thorough
 def test_a_wrapped_law_that_differs_only_in_a_rare_case_is_refused(key, tmp_path):
     class Contaminated:
         share = 1e-3

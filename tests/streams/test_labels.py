@@ -7,22 +7,24 @@ from pathlib import Path
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import jaxmc as mc
 from jaxmc._streams import stream
 from jaxmc._streams.labels import Label, Role
 
-SOURCE = {path.name: path.read_text() for path in Path(mc.__file__).parent.rglob("*.py")}
+SOURCE = {path: path.read_text() for path in Path(mc.__file__).parent.rglob("*.py")}
 
 
 def test_each_label_has_one_use_and_the_cipher_has_no_other():
     uses = collections.Counter(re.findall(r"\bLabel\.(\w+)", "".join(SOURCE.values())))
     assert uses == dict.fromkeys(Label.__members__, 1)
     # Rejection keys a stream for each draw with that draw's own points.
-    users = {name for name, text in SOURCE.items() if "import threefry" in text}
+    users = {path.name for path, text in SOURCE.items() if "import threefry" in text}
     assert users == {"stream.py", "rejection_loop.py"}
 
 
+@pytest.mark.thorough
 def test_streams_never_meet_however_they_are_nested():
     def children(parent):
         labelled = jax.vmap(lambda label: stream.derive(parent, label))(np.array(list(Label)))

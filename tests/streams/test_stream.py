@@ -47,6 +47,7 @@ def test_neighbours_are_independent_also_in_the_tails(dtype):
             assert stats.chisquare(table.ravel()).pvalue > SMALLEST_P
 
 
+@pytest.mark.thorough
 def test_the_most_extreme_points(dtype):
     high = jnp.array([0, 1, 0xFFFFFFFE, 0xFFFFFFFF], jnp.uint32)
     extreme = point_from_bits(high, jnp.array([0, 0, 0xFFFFFFFF, 0xFFFFFFFF], jnp.uint32))

@@ -8,6 +8,7 @@ import jaxmc as mc
 from tests.checks import assert_estimates
 
 
+@pytest.mark.thorough
 def test_numpy_code_gets_batches_and_its_arguments(key):
     sizes = []
 
@@ -26,6 +27,7 @@ def test_numpy_code_gets_batches_and_its_arguments(key):
     assert sum(sizes) == 20_000 and min(sizes) > 1000
 
 
+@pytest.mark.thorough
 def test_a_function_of_one_draw_and_a_wrong_shape(key):
     f = mc.on_host(lambda x: bool(x > 1), dtype=bool, batched=False)
     assert_estimates(mc.estimate(key, f, mc.Normal(), 4000), stats.norm.sf(1))
@@ -33,7 +35,7 @@ def test_a_function_of_one_draw_and_a_wrong_shape(key):
         mc.estimate(key, mc.on_host(np.sum), mc.Normal(), 100)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_tuning_and_derivatives(key):
     f = mc.on_host(lambda x: np.where(x > 4, x, 0))
     tuned = mc.tune(key, f, mc.Normal())

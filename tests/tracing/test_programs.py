@@ -73,7 +73,7 @@ def test_jax_and_jaxmc_functions_with_rules_compile_once():
     assert program(f).program == program(lambda x: f(x)).program
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_changed_rule_changes_the_derivative(key, dtype):
     scaled = jax.custom_jvp(lambda x, factor: x, nondiff_argnums=(1,))
     scaled.defjvp(lambda factor, x, dx: (x[0], factor * dx[0]))
@@ -97,6 +97,7 @@ class ShiftedNormal:
         return jax.scipy.stats.norm.logpdf(x, self.loc)
 
 
+@pytest.mark.thorough
 def test_a_plain_class_whose_attribute_changes(key, dtype):
     law = ShiftedNormal(np.ones(()))
     before = mc.as_distribution(law)
@@ -107,6 +108,7 @@ def test_a_plain_class_whose_attribute_changes(key, dtype):
     assert mc.as_distribution(law).log_prob(1.0) == pytest.approx(stats.norm.logpdf(4))
 
 
+@pytest.mark.thorough
 @pytest.mark.parametrize("shape", [(), (2,)])
 def test_an_array_that_is_changed_in_place(key, shape):
     offsets = np.ones(shape)
@@ -123,12 +125,13 @@ def claims(count, key):
     return jnp.sum(jax.random.exponential(key, (30,)) * (jnp.arange(30) < count))
 
 
+@pytest.mark.thorough
 def test_a_fixed_key_is_flagged(key, dtype):
     with pytest.warns(mc.ReliabilityWarning, match="FIXED_KEY.*Joint"):
         mc.estimate(key, claims, mc.Poisson(3), 1e4, args=(key,))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_fixed_keys_of_every_kind(key):
     def waiting(count):
@@ -153,7 +156,7 @@ def test_fixed_keys_of_every_kind(key):
     assert all(result.status & mc.Status.FIXED_KEY for result in results)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_key_that_is_made_from_the_draw_is_sound(key):
     def f(x):
         return claims(x["count"], jax.random.fold_in(key, (x["seed"] * 2**24).astype(int)))
@@ -162,6 +165,7 @@ def test_a_key_that_is_made_from_the_draw_is_sound(key):
     assert_estimates(mc.estimate(key, f, inputs, 1e4), 3)
 
 
+@pytest.mark.thorough
 def test_whatever_is_not_known_to_be_continuous_may_jump():
     jumping = [
         lambda x: x.astype(int),
@@ -184,6 +188,7 @@ def test_whatever_is_not_known_to_be_continuous_may_jump():
         assert program(f, size=(2,)).may_jump == (f in jumping)
 
 
+@pytest.mark.thorough
 def test_sobol_intervals_hold_across_a_conversion_to_int(dtype):
     def run(key):
         return mc.estimate(
@@ -193,6 +198,7 @@ def test_sobol_intervals_hold_across_a_conversion_to_int(dtype):
     assert coverage(replicate(run, 1000), (1 + 2 * 0.002) / 2.002) >= 0.95
 
 
+@pytest.mark.thorough
 def test_a_running_sum_is_as_accurate_as_that_of_jax(key, dtype):
     def total(x):
         return jnp.cumsum(x.astype(jnp.bfloat16))[-1].astype(float)

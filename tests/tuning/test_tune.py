@@ -28,7 +28,7 @@ def tune_and_estimate(f, dist, exact, **options):
     return tuned, estimate
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_the_gamma_moment_with_default_settings():
     gamma = mc.Gamma(2, 3)
     tuned, estimate = tune_and_estimate(fourth, gamma, 120 / 81, proposal=gamma)
@@ -36,7 +36,7 @@ def test_the_gamma_moment_with_default_settings():
     assert tuned.history[-50:].mean() == pytest.approx(float(estimate.variance), rel=0.1)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_without_defence_it_finds_the_perfect_proposal(dtype):
     tuned, estimate = tune_and_estimate(fourth, mc.Gamma(2, 3), 120 / 81, defensive=0)
     assert tuned.proposal is tuned.fitted
@@ -44,6 +44,7 @@ def test_without_defence_it_finds_the_perfect_proposal(dtype):
     assert estimate.variance < 53.1139 / 10_000
 
 
+@pytest.mark.thorough
 def test_a_rare_event_from_a_cold_start(dtype):
     tuned, estimate = tune_and_estimate(rare, mc.Normal(0, 1), RARE, proposal=mc.Normal(0, 1))
     assert estimate.variance < 4e-9
@@ -67,7 +68,7 @@ def test_the_best_coefficients(f, dist, fn, mean, best, dtype):
     np.testing.assert_allclose(tuned.controls[0].coefficient, best, rtol=0.02)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_proposal_and_controls_together():
     kept = mc.Control(lambda z: z * (z > 5), stats.norm.pdf(5), 100.0)
     free = mc.Control(lambda z: z > 5, stats.norm.sf(5))
@@ -77,6 +78,7 @@ def test_a_proposal_and_controls_together():
     assert estimate.variance < 1.5e-9 / 10
 
 
+@pytest.mark.thorough
 def test_under_vmap_with_a_frozen_scale(key):
     def run(level):
         def f(z, level):
@@ -90,7 +92,7 @@ def test_under_vmap_with_a_frozen_scale(key):
     assert "fitted: Normal(loc=[5.1" in repr(tuned)
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_mixture_keeps_both_regions_with_valid_weights():
     start = mc.Mixture([mc.Normal(-1), mc.Normal(1)], [0.5, 0.5])
     exact = stats.norm.sf(5) + stats.norm.sf(5.2)
@@ -124,26 +126,27 @@ def test_a_mixture_keeps_both_regions_with_valid_weights():
     ],
     ids=["second region", "far", "narrow", "near the edge", "plane", "ridge"],
 )
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_it_finds_hidden_mass(f, dist, proposal, exact, relative_variance):
     _, estimate = tune_and_estimate(f, dist(), exact, proposal=proposal and proposal())
     assert estimate.n * (estimate.stderr / exact) ** 2 < relative_variance
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.02), optax.lbfgs()], ids=["sgd", "lbfgs"])
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_any_optimiser(optimizer, key):
     tuned = mc.tune(key, rare, mc.Normal(), optimizer=optimizer)
     assert tuned.history[-50:].mean() < 0.9 * tuned.history[0] < 4e-9
 
 
+@pytest.mark.thorough
 def test_a_bad_optimiser_is_reported_and_the_warm_up_kept(key):
     with pytest.warns(mc.ReliabilityWarning, match="DIVERGED.*learning rate"):
         tuned = mc.tune(key, rare, mc.Normal(), optimizer=optax.adam(50.0))
     assert 5 < tuned.fitted.loc < 5.4
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_it_says_when_it_finds_nothing_or_nan(key):
     with pytest.warns(mc.ReliabilityWarning, match="NOTHING_SEEN.*wider search") as caught:
         tuned = mc.tune(key, lambda z: z * z < 0, mc.Normal(1, 2))
@@ -153,7 +156,7 @@ def test_it_says_when_it_finds_nothing_or_nan(key):
         mc.tune(key, jnp.sqrt, mc.Normal(1, 2))
 
 
-@pytest.mark.thorough
+@pytest.mark.exhaustive
 def test_a_region_that_is_dropped_is_reported():
     dist = mc.Normal(np.zeros(20), 1)
 
@@ -166,6 +169,7 @@ def test_a_region_that_is_dropped_is_reported():
     assert np.all(statuses == np.array([0, mc.Status.LOST_REGION]))
 
 
+@pytest.mark.thorough
 def test_f_needs_no_derivative_and_n_counts_its_evaluations(key):
     sizes = []
 
