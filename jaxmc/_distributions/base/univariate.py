@@ -109,7 +109,7 @@ class Univariate(Distribution):
         return self._quantile(jnp.where(lower, tail, -tail))
 
     def _quantile(self, point: Array) -> Array:
-        """The draw for a point (see `_points.stream`). A family defines this or `_from_logs`."""
+        """The draw for a point (see `_streams.stream`). A family defines this or `_from_logs`."""
         return self._from_logs(log_of_point(point), log_of_point(-point))
 
     def _moments(self) -> tuple[Any, Any]:
