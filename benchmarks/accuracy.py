@@ -20,12 +20,9 @@ from timing import describe_machine
 
 import jaxmc as mc
 
-LAWS = {"uniform": mc.Uniform, "normal": mc.Normal}
-
 
 def ours(problem: Problem, n: int, keys: int) -> tuple[list, list[float]]:
-    ones = np.ones(problem.size)
-    dist = LAWS[problem.law](0 * ones, 1) if problem.law in LAWS else mc.Exponential(ones)
+    dist = problem.inputs()
     method = mc.tail_probability if problem.is_probability else mc.auto
     estimates, seconds = [], []
     for seed in range(keys):

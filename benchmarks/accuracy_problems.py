@@ -12,6 +12,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy import integrate, special, stats
 
+import jaxmc as mc
+
 
 class Problem(NamedTuple):
     f: Callable
@@ -21,6 +23,12 @@ class Problem(NamedTuple):
     size: int
     exact: float
     is_probability: bool = False
+
+    def inputs(self) -> mc.Distribution:
+        ones = np.ones(self.size)
+        if self.law == "exponential":
+            return mc.Exponential(ones)
+        return (mc.Uniform if self.law == "uniform" else mc.Normal)(0 * ones, 1)
 
 
 def bump(xp, x, centre, width):

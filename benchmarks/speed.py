@@ -1,4 +1,4 @@
-"""Nanoseconds a draw for five whole jobs: draw, evaluate, and reduce to a mean and its error.
+"""Nanoseconds a draw for six whole jobs: draw, evaluate, and reduce to a mean and its error.
 
     python benchmarks/speed.py [--x64]
 
@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import speed_peers as peers
+from scipy import integrate, special
 from timing import describe_machine, race
 
 import jaxmc as mc
@@ -23,6 +24,22 @@ import jaxmc as mc
 def asian_payoff(z):
     prices = peers.SPOT * jnp.exp(jnp.cumsum(peers.DRIFT + peers.STEP * z))
     return peers.DISCOUNT * jnp.maximum(prices.mean() - peers.STRIKE, 0)
+
+
+def heston_price() -> float:
+    """By Lewis's (2000) Fourier integral. The bias of 100 steps is far below a run's error."""
+    kappa, theta, sigma = peers.REVERSION, peers.VARIANCE, peers.VOL_OF_VOL
+
+    def integrand(u):
+        b = kappa - peers.CORRELATION * sigma * (1j * u + 0.5)
+        d = np.sqrt(b * b + sigma**2 * (u * u + 0.25))
+        g, decay = (b - d) / (b + d), np.exp(-d)
+        exponent = kappa * (b - d - 2 * np.log((1 - g * decay) / (1 - g)))
+        exponent += (b - d) * (1 - decay) / (1 - g * decay)
+        return np.exp(1j * u * peers.RATE + theta / sigma**2 * exponent).real / (u * u + 0.25)
+
+    integral = integrate.quad(integrand, 0, 200, limit=200)[0]
+    return peers.HESTON_SPOT * (1 - math.exp(-peers.RATE / 2) / math.pi * integral)
 
 
 def jobs() -> dict:
@@ -34,6 +51,13 @@ def jobs() -> dict:
         "gamma_moment": (lambda y: y**4, mc.Gamma(2, 3), None, n, 120 / 81),
         "rare_shifted": (lambda z: jnp.exp(z) * (z > 5), normal, mc.Normal(5, 1), n, 5.221705e-5),
         "asian16": (asian_payoff, mc.Normal(np.zeros(16), 1), None, n // 16, 2.211740),
+        "heston100": (
+            functools.partial(peers.heston_payoff, jnp),
+            mc.Normal(np.zeros((peers.STEPS, 2)), 1),
+            None,
+            n // 128,
+            heston_price(),
+        ),
     }
 
 
@@ -73,6 +97,53 @@ def against_peers(rounds: int, dtype: type) -> None:
     print(f"| Geometric mean {'| ' * len(names)}| {usual:.1f} | {overall:.1f} | |\n")
 
 
+def against_c(rounds: int, dtype: type) -> None:
+    f, dist, _, n, exact = jobs()["heston100"]
+    if (in_c := peers.heston_in_c(n, dtype)) is None:
+        print("There is no C compiler with OpenMP, so the limit is left out.\n")
+        return
+    ours = functools.partial(mc.estimate, jax.random.key(0), f, dist, n)
+    timings = race({"jaxmc": ours, "C": in_c}, rounds)
+    value, stderr = timings["C"].result
+    assert abs(value - exact) < 5 * stderr, (value, stderr)
+    costs = (f"{name} {timing.median / n * 1e9:.3g}" for name, timing in timings.items())
+    print(f"heston100: {', '.join(costs)}\n", flush=True)
+
+
+def tuned_strikes(rounds: int, count: int = 1000, draws: int = 2**14) -> None:
+    """A proposal tuned for each of many strikes, and an estimate with it, in one vmap."""
+
+    def call(z, strike):
+        log_price = peers.RATE - peers.VOLATILITY**2 / 2 + peers.VOLATILITY * z
+        return peers.DISCOUNT * jnp.maximum(peers.SPOT * jnp.exp(log_price) - strike, 0)
+
+    def price(key, strike):
+        first, second = jax.random.split(key)
+        options = {"args": (strike,), "steps": 50, "batch_size": 512}
+        tuned = mc.tune(first, call, mc.Normal(0, 1), **options)
+        return mc.estimate(
+            second, call, mc.Normal(), draws, args=(strike,), proposal=tuned.proposal
+        )
+
+    keys, strikes = jax.random.split(jax.random.key(0), count), np.linspace(40, 150, count)
+    batched, single = jax.jit(jax.vmap(price)), jax.jit(price)
+    runs = {
+        "vmap": lambda: batched(keys, strikes),
+        "one at a time": lambda: [single(*each) for each in zip(keys, strikes, strict=True)],
+    }
+    timings = race(runs, min(rounds, 2))
+    d = (np.log(peers.SPOT / strikes) + peers.RATE) / peers.VOLATILITY + peers.VOLATILITY / 2
+    exact = peers.SPOT * special.ndtr(d) - peers.DISCOUNT * strikes * special.ndtr(
+        d - peers.VOLATILITY
+    )
+    estimates = timings["vmap"].result
+    assert np.all(abs(estimates.value - exact) < 5 * estimates.stderr)
+    worst = np.max(estimates.stderr / exact)
+    print(f"\n{count:,} tuned strikes, with relative errors up to {worst:.1e}:")
+    for name, timing in timings.items():
+        print(f"{name}: {timing.median:.2g} s, and {timing.first:.2g} s for the first call")
+
+
 def cost_of_diagnostics(rounds: int) -> None:
     print("| Job | Diagnostics on | Off | Share of the speed |\n|---|---|---|---|")
     for job, (f, dist, proposal, n, _) in jobs().items():
@@ -88,6 +159,8 @@ def batched_against_long(rounds: int, sets: int = 1000, draws: int = 10_000) -> 
     print("|---" * 4 + "|")
     keys = jax.random.split(jax.random.key(0), sets)
     for job, (f, dist, proposal, _, _) in jobs().items():
+        if job == "heston100":  # Ten million paths would take minutes.
+            continue
 
         def run(key, laws, n=draws, f=f):
             return mc.estimate(key, f, laws[0], n, proposal=laws[1])
@@ -108,10 +181,14 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--x64", action="store_true", help="use float64")
     parser.add_argument("--rounds", type=int, default=7)
+    parser.add_argument("--peers-only", action="store_true", help="leave out the other tables")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", options.x64)
     precision = np.float64 if options.x64 else np.float32
     print(f"{precision.__name__}, {describe_machine()}, numba {peers.numba.__version__}\n")
     against_peers(options.rounds, precision)
-    cost_of_diagnostics(options.rounds)
-    batched_against_long(options.rounds)
+    against_c(options.rounds, precision)
+    if not options.peers_only:
+        cost_of_diagnostics(options.rounds)
+        batched_against_long(options.rounds)
+        tuned_strikes(options.rounds)

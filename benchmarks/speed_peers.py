@@ -1,8 +1,12 @@
-"""The five speed jobs in NumPy, Numba and jax.random. Each run gives (mean, standard error)."""
+"""The speed jobs in NumPy, Numba, jax.random and C. Each run gives (mean, standard error)."""
 
+import ctypes
 import math
+import subprocess
 import sys
+import tempfile
 from collections.abc import Callable
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +20,9 @@ BLOCK = 2**16
 DATES, SPOT, STRIKE, RATE, VOLATILITY = 16, 50.0, 55.0, 0.05, 0.3
 DRIFT, STEP = (RATE - VOLATILITY**2 / 2) / DATES, VOLATILITY / math.sqrt(DATES)
 DISCOUNT = math.exp(-RATE)
+# Heston's model, from the variance that it reverts to, for a call at the money.
+STEPS, HESTON_SPOT, REVERSION, VARIANCE, VOL_OF_VOL, CORRELATION = 100, 100.0, 5.0, 0.04, 0.25, -0.5
+DT, ORTHOGONAL = 1 / STEPS, math.sqrt(1 - CORRELATION**2)
 
 Run = Callable[[], tuple[float, float]]
 
@@ -23,6 +30,28 @@ Run = Callable[[], tuple[float, float]]
 def _finish(total: float, squares: float, n: int) -> tuple[float, float]:
     mean = total / n
     return mean, ((squares / n - mean * mean) / (n - 1)) ** 0.5
+
+
+def heston_step(xp, log_price, variance, first, second):
+    """An Euler step for two independent normals. A negative variance counts as 0."""
+    positive = xp.maximum(variance, 0)
+    deviation = xp.sqrt(positive * DT)
+    shock = CORRELATION * first + ORTHOGONAL * second
+    return (
+        log_price + (RATE - positive / 2) * DT + deviation * first,
+        variance + REVERSION * (VARIANCE - positive) * DT + VOL_OF_VOL * deviation * shock,
+    )
+
+
+def heston_payoff(xp, noise):
+    """`noise` has the shape (STEPS, 2, ...)."""
+    state = xp.zeros_like(noise[0, 0]), xp.full_like(noise[0, 0], VARIANCE)
+    if xp is jnp:
+        state = jax.lax.scan(lambda state, z: (heston_step(xp, *state, *z), None), state, noise)[0]
+    else:
+        for z in noise:
+            state = heston_step(xp, *state, *z)
+    return DISCOUNT * HESTON_SPOT * xp.maximum(xp.exp(state[0]) - 1, 0)
 
 
 def _array_job(job: str, xp, uniform, normal, gamma, size: int):
@@ -37,6 +66,8 @@ def _array_job(job: str, xp, uniform, normal, gamma, size: int):
     if job == "rare_shifted":
         x = normal(size) + 5
         return xp.exp(12.5 - 4 * x) * (x > 5)  # exp(x) times the weight exp(12.5 - 5 x)
+    if job == "heston100":
+        return heston_payoff(xp, normal((STEPS, 2, size)))
     steps = DRIFT + STEP * normal((DATES, size))
     log_price = total = 0
     for step in steps:  # faster than cumsum in both libraries
@@ -46,7 +77,7 @@ def _array_job(job: str, xp, uniform, normal, gamma, size: int):
 
 
 def _block_size(job: str) -> int:
-    return BLOCK // DATES if job == "asian16" else BLOCK
+    return BLOCK // DATES if job in ("asian16", "heston100") else BLOCK
 
 
 def with_numpy(job: str, n: int, dtype: type) -> Run:
@@ -109,7 +140,17 @@ def _scalar_job(job: str, uniform, normal, gamma):
             total += math.exp(log_price)
         return DISCOUNT * max(total * (SPOT / DATES) - STRIKE, 0.0)
 
-    jobs = (smooth, abs_normal, gamma_moment, rare_shifted, asian16)
+    def heston100(rng):
+        log_price, variance = 0.0, VARIANCE
+        for _ in range(STEPS):
+            first, second, positive = normal(rng), normal(rng), max(variance, 0.0)
+            deviation = math.sqrt(positive * DT)
+            log_price += (RATE - positive / 2) * DT + deviation * first
+            shock = CORRELATION * first + ORTHOGONAL * second
+            variance += REVERSION * (VARIANCE - positive) * DT + VOL_OF_VOL * deviation * shock
+        return DISCOUNT * HESTON_SPOT * max(math.exp(log_price) - 1, 0.0)
+
+    jobs = (smooth, abs_normal, gamma_moment, rare_shifted, asian16, heston100)
     return _inline(next(term for term in jobs if term.__name__ == job))
 
 
@@ -162,3 +203,23 @@ def with_numba_generators(job: str, n: int) -> Run:
     spaced = np.random.default_rng(0).spawn(8 * threads)
     rngs = numba.typed.List(spaced[::8])
     return lambda: _finish(*sums(rngs, n // threads), n // threads * threads)
+
+
+def heston_in_c(n: int, dtype: type) -> Run | None:
+    """`heston.c`, for this CPU and on all its cores; None without a C compiler and OpenMP."""
+    real = "float" if dtype is np.float32 else "double"
+    options = f"-O3 -march=native -ffast-math -fopenmp -shared -fPIC -Dreal={real}".split()
+    with tempfile.TemporaryDirectory() as folder:
+        source, library = Path(__file__).with_name("heston.c"), Path(folder, "heston.so")
+        try:
+            subprocess.run(["cc", *options, source, "-o", library, "-lm"], check=True)
+        except (OSError, subprocess.CalledProcessError):
+            return None
+        heston = ctypes.CDLL(str(library)).heston
+
+    def run() -> tuple[float, float]:
+        sums = (ctypes.c_double * 2)()
+        heston(ctypes.c_int(n), sums)
+        return _finish(*sums, n)
+
+    return run

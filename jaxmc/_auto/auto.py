@@ -12,12 +12,18 @@ from .._distributions.interop.as_distribution import converted
 from .._engine.solve import report_on
 from .._results.estimate import Estimate
 from .._tracing.public import public
-from .pipeline import AUTO_ADVICE, build_auto_problem, run_pipeline
+from .run import AUTO_ADVICE, build_auto_problem, tune_and_estimate
 
 
 @public
 def auto(
-    key: Array, f: Callable[..., Any], dist: Distribution, n: int | float, *, args: PyTree = ()
+    key: Array,
+    f: Callable[..., Any],
+    dist: Distribution,
+    n: int | float,
+    *,
+    args: PyTree = (),
+    progress: bool = True,
 ) -> Estimate:
     """Estimate E f(X, *args), with a proposal, a control and Sobol points chosen for the problem.
 
@@ -33,6 +39,7 @@ def auto(
             the evidence as `log_normalizer`.
         n: The most evaluations of `f`, tuning included. Below 4,096 nothing is tuned.
         args: A tuple of further arguments for `f`.
+        progress: Show a bar during a long call in a terminal or a notebook, if tqdm is installed.
 
     Returns:
         An `Estimate`. Its `tuned` holds the chosen proposal, control and points.
@@ -47,4 +54,6 @@ def auto(
     """
     dist = converted(dist, "dist")
     problem = build_auto_problem(f, "f", dist, args)
-    return report_on(problem, run_pipeline(key, problem, dist, as_count(n, "n", 2)), AUTO_ADVICE)
+    return report_on(
+        problem, tune_and_estimate(key, problem, dist, as_count(n, "n", 2), progress), AUTO_ADVICE
+    )

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -15,9 +14,9 @@ from .._distributions.interop.as_distribution import converted
 from .._engine.solve import report_on
 from .._results.estimate import Estimate
 from .._tracing.public import public
-from .budget import FEWEST_TO_TUNE
-from .pipeline import AUTO_ADVICE, build_auto_problem, run_pipeline
-from .pool import Exceedance
+from .exceedance import Exceedance
+from .run import AUTO_ADVICE, build_auto_problem, tune_and_estimate
+from .tuner.constants import FEWEST_TO_TUNE
 
 
 @public
@@ -29,6 +28,7 @@ def tail_probability(
     *,
     threshold: Parameter = 0.0,
     args: PyTree = (),
+    progress: bool = True,
 ) -> Estimate:
     """Estimate P(score(X, *args) > threshold), down to about 1e-15.
 
@@ -42,6 +42,7 @@ def tail_probability(
         n: The most evaluations of `score`, tuning included. It is at least 4,096.
         threshold: The level that the score must pass.
         args: A tuple of further arguments for `score`.
+        progress: As for `auto`.
 
     Returns:
         An `Estimate` of the probability. Its `failure_point` is the design point: the point of the
@@ -70,6 +71,6 @@ def tail_probability(
             "`tail_probability` needs a normalised law. Use jaxmc.FromDensity for one number, or "
             "jaxmc.auto with a bool `f`."
         )
-    problem = problem.with_integrand(f=Exceedance(problem.integrand.f, jnp.asarray(level)))
-    result = run_pipeline(key, problem, dist, as_count(n, "n", FEWEST_TO_TUNE))
+    problem = problem.with_integrand(f=Exceedance(problem.integrand.f, level))
+    result = tune_and_estimate(key, problem, dist, as_count(n, "n", FEWEST_TO_TUNE), progress)
     return report_on(problem, result, AUTO_ADVICE)

@@ -11,6 +11,7 @@ from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero, zero_from_primal
 from jax.interpreters import ad, batching, mlir
 
+from .arrays import xp
 from .modes import with_usual_promotion
 from .pytrees import PyTree
 
@@ -134,9 +135,9 @@ def _clip_value_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
 
 def safe_sqrt(x: Array) -> Array:
     """The square root, with value and derivative 0 where x is not positive."""
-    return jnp.where(x <= 0, 0, jnp.sqrt(jnp.where(x <= 0, 1, x)))
+    return xp.where(x <= 0, 0, xp.sqrt(xp.where(x <= 0, 1, x)))
 
 
 def safe_divide(numerator: Array, denominator: Array) -> Array:
     """The ratio, and 0 with a finite derivative where the denominator is not positive."""
-    return jnp.where(denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), 0)
+    return xp.where(denominator > 0, numerator / xp.where(denominator > 0, denominator, 1), 0)

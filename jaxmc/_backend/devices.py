@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from .arrays import stop_gradient, xp
+
 _AXIS = "jaxmc"
 
 
@@ -45,13 +47,13 @@ class DeviceAxis(NamedTuple):
         return x if self.size == 1 else lax.psum(x, self.axes)
 
     def sum(self, x: Array, **options: Any) -> Array:
-        return self.total(jnp.sum(x, **options))
+        return self.total(xp.sum(x, **options))
 
     def mean(self, x: Array, **options: Any) -> Array:
-        return self.total(jnp.mean(x, **options)) / self.size
+        return self.total(xp.mean(x, **options)) / self.size
 
     def max(self, x: Array, **options: Any) -> Array:
-        own = lax.stop_gradient(jnp.max(x, **options))
+        own = stop_gradient(xp.max(x, **options))
         return own if self.size == 1 else lax.pmax(own, self.axes)
 
     def shared(self, parameters: Any) -> Any:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .arrays import with_numpy_form
 from .pytrees import PyTree
 
 
@@ -33,6 +34,30 @@ def in_working_precision(tree: PyTree) -> Any:
     return jax.tree.map(cast, tree)
 
 
+def as_float64(tree: PyTree) -> Any:
+    """The leaves as NumPy's arrays, with the real ones in float64."""
+
+    def cast(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(np.float64) if array.dtype.kind == "f" else array
+
+    return jax.tree.map(cast, tree)
+
+
+def as_working_numpy(tree: PyTree) -> Any:
+    """The way back: NumPy's arrays in the working precision, with 32-bit integers."""
+    real = float_dtype()
+    dtypes: dict[str, Any] = {"f": real, "c": np.result_type(real, np.complex64), "i": np.int32}
+
+    def cast(leaf: Any) -> np.ndarray:
+        array = np.asarray(leaf)
+        return array.astype(dtypes.get(array.dtype.kind, array.dtype), order="C")
+
+    with np.errstate(over="ignore"):
+        return jax.tree.map(cast, tree)
+
+
+@with_numpy_form(np.matmul)
 def matmul(left: Array, right: Array) -> Array:
     # A GPU would otherwise multiply float32 matrices with 10 bits of mantissa.
     return jnp.matmul(left, right, precision="highest")

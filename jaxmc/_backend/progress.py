@@ -5,7 +5,8 @@ from typing import Any, Self
 
 
 class Bar:
-    def __init__(self, wanted: bool, unit: str) -> None:
+    def __init__(self, wanted: bool, unit: str, delay: float = 0) -> None:
+        """The bar appears after `delay` seconds."""
         self._bar: Any = None
         is_watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
         if wanted and is_watched:
@@ -13,7 +14,9 @@ class Bar:
                 from tqdm.auto import tqdm
             except ImportError:
                 return
-            self._bar = tqdm(unit=f" {unit}", unit_scale=True, dynamic_ncols=True, miniters=0)
+            self._bar = tqdm(
+                unit=f" {unit}", unit_scale=True, dynamic_ncols=True, miniters=0, delay=delay
+            )
 
     @property
     def is_shown(self) -> bool:

@@ -4,8 +4,9 @@ import dataclasses
 from typing import Any, TypeAlias, TypeVar, dataclass_transform
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from .arrays import uses_numpy, xp
 
 T = TypeVar("T")
 PyTree: TypeAlias = Any
@@ -33,7 +34,9 @@ def replace(instance: T, **changes: Any) -> T:
 
 
 def choose(condition: Any, if_true: PyTree, if_false: PyTree) -> Any:
-    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+    if uses_numpy() and np.ndim(condition) == 0:
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: xp.where(condition, a, b), if_true, if_false)
 
 
 def same_structure(first: Any, second: Any) -> bool:

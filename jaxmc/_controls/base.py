@@ -4,9 +4,9 @@ import abc
 from collections.abc import Callable, Sequence
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
 
+from .._backend.precision import matmul
 from .._backend.pytrees import pytree, static
 from .._distributions.base.distribution import Distribution
 from .._tracing.layout import Layout
@@ -48,7 +48,7 @@ class TracedControl:
         assert self.coefficient is not None
         if self.coefficient.ndim == 1:
             return self.coefficient[:, None] * values
-        return jnp.matmul(self.coefficient, values, precision="highest")
+        return matmul(self.coefficient, values)
 
     def shaped(self, coefficient: Array, outputs: Layout) -> Any:
         """A coefficient of this control in the form that `Control` takes."""

@@ -9,6 +9,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
+from .._backend.arguments import on_host_if_known
 from .._backend.precision import in_working_precision
 from .._backend.pytrees import pytree
 from .._distributions.base.distribution import Distribution
@@ -64,4 +65,5 @@ class MixtureControl(BaseControl):
 
     def as_traced(self) -> TracedControl:
         fixed = in_working_precision(self)
-        return TracedControl(fixed, fixed.size[None], fixed.coefficient[:, None], (), True)
+        size, coefficient = map(on_host_if_known, (fixed.size, fixed.coefficient))
+        return TracedControl(fixed, size[None], coefficient[:, None], (), True)

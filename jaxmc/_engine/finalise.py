@@ -1,9 +1,9 @@
 """From a run's totals to an Estimate."""
 
-import jax.numpy as jnp
 from jax import Array
 
 from .._backend.arguments import Count
+from .._backend.arrays import xp
 from .._backend.autodiff import safe_sqrt
 from .._backend.precision import matmul
 from .._backend.pytrees import replace
@@ -16,22 +16,28 @@ from .._results.estimate import Estimate
 from .derivatives.continuity import DerivativeCheck, with_checked_derivatives, with_checked_error
 from .diagnostics.error_floor import error_floor
 from .diagnostics.flags import Findings, diagnose
+from .diagnostics.law_facts import LawFacts
 from .integrand import Integrand
 from .problem import Problem
 from .totals import Totals
 
 
 def finalise(
-    problem: Problem, totals: Totals, n: Count, check: DerivativeCheck | None = None
+    problem: Problem,
+    totals: Totals,
+    n: Count,
+    facts: LawFacts,
+    check: DerivativeCheck | None = None,
 ) -> Estimate:
     """The estimate, but for the fields that `with_count` sets.
 
-    A result that may be differentiated needs the `check` of its derivatives.
+    It is written against `xp`. A result that may be differentiated needs the `check` of its
+    derivatives.
     """
     integrand, model = problem.integrand, problem.sampler.error_model
     spread = model.spread(totals.draws, totals.pairs, totals.replicate_means, n)
     normalised = problem.normalisation.normalised(
-        totals.draws, spread, error_floor(problem, totals, n)
+        totals.draws, spread, error_floor(problem, totals, n, facts)
     )
     draws, spread, floor = normalised.draws, normalised.spread, normalised.error_floor
 
@@ -45,16 +51,17 @@ def finalise(
     factor = (1 / spread.units + fit.leverage) / (spread.degrees_of_freedom - fit.rank)
     stderr = spread.moments.scale[: integrand.outputs] * safe_sqrt(fit.residual_squares * factor)
     stderr = model.widened(stderr, spread.replicate_gaps, fit.coefficients, offsets[regressors])
-    stderr = jnp.where(stderr < floor[: integrand.outputs], floor[: integrand.outputs], stderr)
+    stderr = xp.where(stderr < floor[: integrand.outputs], floor[: integrand.outputs], stderr)
     if check is not None:
         stderr = with_checked_error(stderr, problem, check)
 
     ess = None if totals.weights is None else _effective_sample_size(totals.weights, n)
-    plain_errors = jnp.maximum(spread.standard_errors(), floor)
-    findings = Findings(draws, fit_on_draws, fit.coefficients, offsets, plain_errors, stderr, ess)
+    plain_errors = xp.maximum(spread.standard_errors(), floor)
+    findings = Findings(
+        draws, fit_on_draws, fit.coefficients, offsets, plain_errors, stderr, ess, facts
+    )
     status, pareto_k = diagnose(problem, totals, n, findings)
-    is_valid = problem.sampler.is_valid()
-    value, stderr = jnp.where(is_valid, value, jnp.nan), jnp.where(is_valid, stderr, jnp.nan)
+    value, stderr = (xp.where(facts.is_valid, x, xp.nan) for x in (value, stderr))
     covariance = _covariance(integrand, spread, fit, factor, stderr) if problem.covariance else None
     estimate = estimate_from_columns(
         integrand.layout,
@@ -62,7 +69,7 @@ def finalise(
         stderr,
         n,
         pareto_k=pareto_k,
-        limits=_limits(problem, totals.tail),
+        limits=_limits(problem, totals.tail, facts.largest_frequency),
         skewness=model.skewness(spread.replicate_gaps, fit.coefficients),
         status=status,
         n_nonfinite=totals.n_nonfinite,
@@ -83,37 +90,37 @@ def with_count(estimate: Estimate, problem: Problem, n: int) -> Estimate:
 
 def _effective_sample_size(weights: Moments, n: Count) -> Array:
     """Kish's (sum of w)^2 / sum of w^2."""
-    square_of_mean = jnp.square((weights.mean + weights.mean_error) / weights.scale)[0]
+    square_of_mean = xp.square((weights.mean + weights.mean_error) / weights.scale)[0]
     mean_square = square_of_mean + (weights.products + weights.products_error)[0, 0] / n
-    return n * square_of_mean / jnp.where(mean_square == 0, 1, mean_square)
+    return n * square_of_mean / xp.where(mean_square == 0, 1, mean_square)
 
 
 def _covariance(
     integrand: Integrand, spread: Spread, fit: Fit, factor: Array, stderr: Array
 ) -> Array:
     outputs, moments = integrand.outputs, spread.moments
-    given = jnp.zeros((outputs, integrand.first_regressor - outputs))
-    rows = jnp.concatenate([jnp.eye(outputs), given, -fit.coefficients], axis=1) * moments.scale
+    given = xp.zeros((outputs, integrand.first_regressor - outputs))
+    rows = xp.concatenate([xp.eye(outputs), given, -fit.coefficients], axis=1) * moments.scale
     products = (moments.products + moments.products_error)[1:] * factor
-    matrix = jnp.fill_diagonal(matmul(matmul(rows, products), rows.T), stderr**2, inplace=False)
+    matrix = xp.where(
+        xp.eye(outputs, dtype=bool), stderr**2, matmul(matmul(rows, products), rows.T)
+    )
     slot, *others = integrand.layout.slots
     return matrix if others or slot.kind == "c" else matrix.reshape(2 * slot.shape)
 
 
-def _limits(problem: Problem, tail: Tail | None) -> tuple[Array, Array]:
+def _limits(problem: Problem, tail: Tail | None, largest_value: Array) -> tuple[Array, Array]:
     """The ends of the terms' range at which many of them lie. An interval leans away from those."""
     integrand, normalisation = problem.integrand, problem.normalisation
-    low, high = jnp.full(integrand.outputs, -jnp.inf), jnp.full(integrand.outputs, jnp.inf)
+    low, high = xp.full(integrand.outputs, -xp.inf), xp.full(integrand.outputs, xp.inf)
     if integrand.controls:
         return low, high
     if tail is not None:
         never_negative, never_positive = normalisation.one_signed(tail)
         is_real = ~integrand.layout.mark("c")
-        low = jnp.where(never_negative & is_real, 0, low)
-        high = jnp.where(never_positive & is_real, 0, high)
-    largest = normalisation.largest_frequency(problem.sampler.is_weighted)
-    largest_value = problem.sampler.target._integral_of(largest)
+        low = xp.where(never_negative & is_real, 0, low)
+        high = xp.where(never_positive & is_real, 0, high)
     is_bool = integrand.layout.mark("b")
-    low = jnp.where(is_bool, jnp.minimum(largest_value, 0), low)
-    high = jnp.where(is_bool, jnp.maximum(largest_value, 0), high)
+    low = xp.where(is_bool, xp.minimum(largest_value, 0), low)
+    high = xp.where(is_bool, xp.maximum(largest_value, 0), high)
     return low, high

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.arguments import Count
+from .._backend.arrays import xp
 from .._backend.pytrees import pytree
 from .._controls.base import TracedControl
 from .._numerics.moments import Moments
@@ -130,7 +131,7 @@ class Integrand:
     def known_means(self) -> Array:
         """The exact mean of each control's columns, and 0 for the outputs."""
         means = (control.mean for control in self.given_controls + self.fitted_controls)
-        return jnp.concatenate([jnp.zeros(self.outputs), *means])
+        return xp.concatenate([xp.zeros(self.outputs), *means])
 
     def offsets(self, moments: Moments) -> Array:
         """Each column's average less its known mean."""
@@ -143,7 +144,7 @@ class Integrand:
 
     def controlled_means(self, offsets: Array, coefficients: Array) -> Array:
         """The estimate of each output, with what all the controls add to it."""
-        fitted = jnp.sum(coefficients * offsets[self.first_regressor :], axis=1)
+        fitted = xp.sum(coefficients * offsets[self.first_regressor :], axis=1)
         means = offsets[: self.outputs] - fitted
         for control in self.given_controls:
             means = means + control.times(control.mean[:, None])[:, 0]
@@ -152,7 +153,7 @@ class Integrand:
     def shaped_coefficients(self, fitted: Array) -> tuple[Any, ...]:
         """Every control's coefficient in the form that users give, with `fitted` for the rest."""
         ends = np.cumsum([control.mean.size for control in self.fitted_controls])
-        parts = iter(jnp.split(fitted, ends[:-1], axis=1))
+        parts = iter(xp.split(fitted, ends[:-1], axis=1))
         return tuple(
             control.shaped(
                 next(parts) if control.coefficient is None else control.coefficient, self.layout

@@ -2,18 +2,17 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.control_flow import entry
 from .._backend.devices import device_count, on_each_device
 from .._backend.xla.batching import vmap_in_groups
 from .._backend.xla.chunks import numbers_at_once
 from .._backend.xla.fusion import fusion_barrier
-from .._numerics.moments import Moments
 from .plan import Plan, RunSettings, make_plan
 from .problem import Problem
 from .sampler import ChunkPosition
@@ -81,20 +80,18 @@ def _sum_here(
     origin, first, last = (jnp.asarray(x, jnp.int32) for x in (origin, first, last))
 
     def step(chunk: Array, sums: Sums) -> Sums:
-        def one_replicate(sums: Sums, own: tuple[Array, Moments]) -> tuple[Sums, Moments]:
-            replicate, columns = own
+        def with_chunk(replicate: Array, sums: Sums) -> Sums:
             position = plan.chunk_position(stream, chunk, replicate)
             terms, roots = fusion_barrier(terms_and_weights, position)
-            sums = sums._replace(columns=columns)
-            sums = add_chunk(sums, terms, roots, problem, plan, origin, chunk, replicate)
-            return sums._replace(columns=None), sums.columns  # type: ignore[arg-type]
+            return add_chunk(sums, terms, roots, problem, plan, origin, chunk, replicate)
 
-        shared: Any = sums._replace(columns=None)  # type: ignore[arg-type]
+        def in_replicate(replicate: Array, sums: Sums) -> Sums:
+            new = with_chunk(replicate, sums._replace(columns=entry(sums.columns, replicate)))
+            columns = jax.tree.map(lambda x, y: x.at[replicate].set(y), sums.columns, new.columns)
+            return new._replace(columns=columns)
+
         if plan.replicates == 1:
-            shared, columns = one_replicate(shared, (jnp.int32(0), sums.columns))
-        else:
-            replicates = jnp.arange(plan.replicates, dtype=jnp.int32)
-            shared, columns = lax.scan(one_replicate, shared, (replicates, sums.columns))
-        return shared._replace(columns=columns)
+            return with_chunk(jnp.int32(0), sums)
+        return lax.fori_loop(np.int32(0), plan.length.replicates, in_replicate, sums)
 
     return lax.fori_loop(first, last, step, sums)

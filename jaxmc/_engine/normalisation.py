@@ -6,9 +6,10 @@ from typing import ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._backend.arguments import Count
+from .._backend.arrays import stop_gradient, xp
 from .._backend.autodiff import safe_sqrt
 from .._backend.precision import limits
 from .._backend.pytrees import pytree
@@ -116,7 +117,7 @@ class SelfNormalised(Normalisation):
     def normalised(self, draws: Moments, spread: Spread, error_floor: Array) -> Normalised:
         assert self.shifts is not None
         weight = (draws.mean + draws.mean_error)[-1]
-        weight_error = jnp.maximum(spread.standard_errors(), error_floor)[-1]
+        weight_error = xp.maximum(spread.standard_errors(), error_floor)[-1]
         rounding = limits().eps * abs(self.shifts.log_weight) / 2
         gaps = spread.replicate_gaps
         if gaps is not None:
@@ -126,11 +127,9 @@ class SelfNormalised(Normalisation):
         return Normalised(
             draws=_linearised(draws, draws, self.shifts),
             spread=spread._replace(moments=moments, replicate_gaps=gaps),
-            error_floor=error_floor[:-1] / lax.stop_gradient(weight),
-            log_normalizer=self.shifts.log_weight + jnp.log(weight),
-            log_normalizer_stderr=safe_sqrt(
-                jnp.square(weight_error / weight) + jnp.square(rounding)
-            ),
+            error_floor=error_floor[:-1] / stop_gradient(weight),
+            log_normalizer=self.shifts.log_weight + xp.log(weight),
+            log_normalizer_stderr=safe_sqrt(xp.square(weight_error / weight) + xp.square(rounding)),
         )
 
     def masses(self, log_weights: Array) -> Array:
@@ -145,12 +144,12 @@ class SelfNormalised(Normalisation):
     def flags(self, ess: Array | None, n: Count) -> dict[Status, Array]:
         assert ess is not None
         return {
-            Status.LOW_ESS: ess < jnp.minimum(_LOWEST_ESS, n * _LOWEST_ESS_SHARE),
+            Status.LOW_ESS: ess < xp.minimum(_LOWEST_ESS, n * _LOWEST_ESS_SHARE),
             Status.COARSE_DRAWS: is_rough_density(self.log_shift, n),
         }
 
     def with_tail_of_weights(self, shapes: Array, is_heavy: Array) -> tuple[Array, Array]:
-        return jnp.maximum(shapes, shapes[-1]), is_heavy | is_heavy[-1]
+        return xp.maximum(shapes, shapes[-1]), is_heavy | is_heavy[-1]
 
     def one_signed(self, tail: Tail) -> tuple[Array | bool, Array | bool]:
         return False, False  # The shift has moved the terms away from 0.
@@ -193,8 +192,8 @@ def _linearised(moments: Moments, draws: Moments, shifts: Shifts) -> Moments:
             - ratios * (row_with_weight - row_ratios * weight_square)
         )
 
-    squares = jnp.maximum(corrected(products[0, :-1], slice(None)), 0)
-    products = jnp.concatenate([squares[None], corrected(products[1:-1, :-1], crossed_columns)])
+    squares = xp.maximum(corrected(products[0, :-1], slice(None)), 0)
+    products = xp.concatenate([squares[None], corrected(products[1:-1, :-1], crossed_columns)])
     value = shifts.columns + ratios * (moments.scale[:-1] / moments.scale[-1])
     scale = moments.scale[:-1] / (draws.mean + draws.mean_error)[-1]
-    return Moments(value, jnp.zeros_like(value), scale, products, jnp.zeros_like(products))
+    return Moments(value, xp.zeros_like(value), scale, products, xp.zeros_like(products))

@@ -28,31 +28,34 @@ class _Kept(NamedTuple):
     log_weights: Array
 
 
-def with_shifts(problem: Problem, stream: Array, n: int) -> Problem:
+def with_shifts(problem: Problem, stream: Array, n: int | Array) -> Problem:
     """The problem with its normalisation ready for the loop."""
     normalisation = problem.normalisation.with_shifts(lambda: pilot_shifts(problem, stream, n))
     return replace(problem, normalisation=normalisation)
 
 
-def pilot_shifts(problem: Problem, stream: Array, n: int) -> Shifts:
+def pilot_shifts(problem: Problem, stream: Array, n: int | Array) -> Shifts:
     """Find the size of the weights, and a centre for the values, from the first of n draws.
 
-    For a fair proposal one chunk is enough. Only the kept draws are shown to f.
+    For a fair proposal one chunk is enough. Only the kept draws are shown to f. A traced `n` is a
+    float, and more than a chunk.
     """
     pilot = lax.stop_gradient(problem).with_sampler(points=IID())
-    pairs = min(_PILOT_PAIRS, n // 2)
-    draw, densities = draw_function(pilot, n), pilot.sampler.density_function()
+    size = n if isinstance(n, int) else 2 * _PILOT_PAIRS
+    pairs, count = min(_PILOT_PAIRS, size // 2), n * 1.0
+    draw, densities = draw_function(pilot, size), pilot.sampler.density_function()
 
     def is_short(kept: _Kept) -> Array:
         logs = kept.log_weights
         total = jnp.where(logs > -jnp.inf, jnp.exp(logs - logs.max()), 0).sum()
-        return (kept.chunks < min(-(-n // (2 * pairs)), _MOST_CHUNKS)) & (total < _ENOUGH_WEIGHT)
+        has_more = (kept.chunks * float(2 * pairs) < count) & (kept.chunks < _MOST_CHUNKS)
+        return has_more & (total < _ENOUGH_WEIGHT)
 
     def read_on(kept: _Kept) -> _Kept:
         x = flat_batch(draw(ChunkPosition(stream, position_of(kept.chunks, pairs)), pairs))
         logs = jnp.subtract(*densities(x))
         index = 2 * (kept.chunks * float(pairs) + jnp.arange(pairs)) + jnp.arange(2)[:, None]
-        is_heavier = (logs > kept.log_weights) & (logs < jnp.inf) & (index < n).ravel()
+        is_heavier = (logs > kept.log_weights) & (logs < jnp.inf) & (index < count).ravel()
         return _Kept(
             kept.chunks + 1,
             jnp.where(is_heavier, x, kept.draws),

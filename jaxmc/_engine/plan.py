@@ -1,14 +1,16 @@
 """How a run is cut into chunks."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from .._backend.devices import device_count
-from .._backend.xla.chunks import usual_chunk
+from .._backend.xla.chunks import is_brief, usual_chunk
 from .._backend.xla.fusion import fusion_barrier
+from .._points.base import Points
 from .._streams.stream import position_of, split_stream, start
 from .problem import Problem
 from .sampler import ChunkPosition
@@ -25,12 +27,46 @@ _LANES = sorted(size for a in range(11) for b in range(5) if (size := 2**a * 5**
 _LARGEST_CHUNK = 2**30
 
 
+class _SizeClass(NamedTuple):
+    """Runs that share a compiled program. Each class spans a factor of ten, but for the first."""
+
+    least: int
+    lanes: int
+    chunk: int
+    """The most draws in a chunk. It divides round numbers, and pads any other by under a third."""
+
+
+# The classes meet between the numbers that people choose, such as 5e4 and 2^16.
+_SIZE_CLASSES = (
+    _SizeClass(6_300_000, 1000, 2_000_000),
+    _SizeClass(630_000, 1000, 200_000),
+    _SizeClass(63_000, 1000, 20_000),
+    _SizeClass(6300, 500, 2000),
+    _SizeClass(630, 250, 500),
+)
+# A replicate of 2^k points takes the largest of these chunks that fits.
+_BINARY_CHUNKS = (2**18, 2**15, 2**12)
+# Whether a class is brief is judged by its run of so many chunks.
+_USUAL_CHUNKS = 8
+# Sobol points choose up to 31 replicates to fit `n`.
+_ROOM_FOR_REPLICATES = 32
+
+
 class RunSettings(NamedTuple):
     """The settings that shape a compiled run."""
 
     n: int
     chunk_size: int | None = None
     mesh: Mesh | None = None
+
+
+class Extent(NamedTuple):
+    """The length of a run, as values that a compiled program takes when it runs."""
+
+    chunks: Array
+    last_draws: Array
+    """How many draws of the last chunk count."""
+    replicates: Array
 
 
 class Plan(NamedTuple):
@@ -44,10 +80,18 @@ class Plan(NamedTuple):
     mesh: Mesh | None = None
     restarts: bool = False
     """Whether each chunk is a whole point set of its own."""
+    extent: Extent | None = None
+    """If given, it has the run's true length. `n` and `replicates` then only shape the program."""
 
     @property
     def chunks(self) -> int:
         return -(-self.n // (2 * self.pairs))
+
+    @property
+    def length(self) -> Extent:
+        last_draws = self.n - (self.chunks - 1) * 2 * self.pairs
+        sizes: Any = self.chunks, last_draws, np.int32(self.replicates)
+        return self.extent or Extent(*sizes)
 
     @property
     def is_ragged(self) -> bool:
@@ -67,15 +111,16 @@ class Plan(NamedTuple):
 
     def draws_in(self, chunk: Array) -> Array:
         """How many draws of a chunk are among the first n."""
-        last = self.n - (self.chunks - 1) * 2 * self.pairs
-        return jnp.where(chunk == self.chunks - 1, last, 2 * self.pairs)
+        chunks, last_draws, _ = self.length
+        return jnp.where(chunk == chunks - 1, last_draws, 2 * self.pairs)
 
     def draws_between(self, first: Array, last: Array) -> Array:
         """How many of the first n draws are in a range of chunks, as a float."""
         whole = (last - first).astype(float) * (2 * self.pairs)
         if not self.is_ragged:
             return whole
-        return whole - ((last == self.chunks) & (first < last)) * float(-self.n % (2 * self.pairs))
+        chunks, last_draws, _ = self.length
+        return whole - jnp.where((last == chunks) & (first < last), 2 * self.pairs - last_draws, 0)
 
     def used(self, chunk: Array) -> Array:
         """Which draws of a chunk are among the first n, for a block of shape (2, pairs)."""
@@ -88,13 +133,12 @@ def make_plan(problem: Problem, run: RunSettings, batch_size: int = 1) -> Plan:
     """The plan for one member of a vmap's batch."""
     replicates = problem.sampler.error_model.replicates
     n = run.n // replicates
-    lanes = _lanes(run.n, n, problem.sampler.points._is_binary)
+    lanes = _lanes(run.n, n, problem.sampler.points)
     most = min(run.chunk_size or usual_chunk(problem.footprint, batch_size), _LARGEST_CHUNK)
     most = min(most, max(-(-n // device_count(run.mesh)), 2))
     most_rows = max(most // (2 * lanes), most >= n)
     if not most_rows:
-        pairs = max(size for size in range(1, most // 2 + 1) if lanes % size == 0)
-        return Plan(n, pairs, lanes, replicates, run.mesh)
+        return Plan(n, _divisor_of(lanes, most // 2), lanes, replicates, run.mesh)
     rows = -(-n // (2 * lanes))
     balanced = rows if most >= n else -(-rows // -(-rows // most_rows))
     # A chunk that divides n needs no mask.
@@ -102,9 +146,61 @@ def make_plan(problem: Problem, run: RunSettings, batch_size: int = 1) -> Plan:
     return Plan(n, lanes * next(exact, balanced), lanes, replicates, run.mesh)
 
 
-def _lanes(n: int, in_replicate: int, binary: bool) -> int:
-    """As many lanes as the run can fill, or nearly as many if that number divides it."""
+class EagerPlan(NamedTuple):
+    plan: Plan
+    extent: Extent | None
+    """The run's length, if the plan serves every `n` of a like size."""
+    runs_briefly: bool
+    """Whether those runs take less time than the compiler, which should then work less hard."""
+
+
+def eager_plan(problem: Problem, run: RunSettings) -> EagerPlan:
+    """A plan that many `n` share, where that can be.
+
+    It cannot for a short run, for a set whose points depend on `n`, or for a function on the host,
+    to which the padding of the last chunk would cost time.
+    """
+    points, replicates = problem.sampler.points, problem.sampler.error_model.replicates
+    if run.n < _SIZE_CLASSES[-1].least or not points._extends or problem.calls_host:
+        return EagerPlan(make_plan(problem, run), None, is_brief(run.n * problem.footprint))
+
+    n = run.n // replicates
+    lanes = _lanes(run.n, n, points)
+    most = min(run.chunk_size or usual_chunk(problem.footprint), _LARGEST_CHUNK)
+    if points._is_binary:
+        fitting = next((size for size in _BINARY_CHUNKS if size <= n), n)
+        pairs = 2 ** max(min(most, fitting).bit_length() - 2, 0)
+        is_ragged = n % (2 * pairs) != 0
+    else:
+        fitting = _size_class(run.n).chunk
+        most, is_ragged = min(most, fitting), True
+        pairs = most // (2 * lanes) * lanes or _divisor_of(lanes, most // 2)
+    is_longest = fitting == (_BINARY_CHUNKS[0] if points._is_binary else _SIZE_CLASSES[0].chunk)
+    runs_briefly = not is_longest and is_brief(_USUAL_CHUNKS * fitting * problem.footprint)
+
+    room = max(replicates, _ROOM_FOR_REPLICATES) if replicates > 1 else 1
+    # Any `n` of several chunks shapes the program alike.
+    shaping = max(2 * pairs, _SIZE_CLASSES[-1].least) // pairs * 2 * pairs - is_ragged
+    length: Any = map(np.int32, Plan(n, pairs, lanes, replicates).length)
+    return EagerPlan(Plan(shaping, pairs, lanes, room), Extent(*length), runs_briefly)
+
+
+def _size_class(n: int) -> _SizeClass:
+    return next(size_class for size_class in _SIZE_CLASSES if n >= size_class.least)
+
+
+def _divisor_of(lanes: int, most: int) -> int:
+    return max(size for size in range(1, most + 1) if lanes % size == 0)
+
+
+def _lanes(n: int, in_replicate: int, points: Points) -> int:
+    """Those of the run's size class, if it can have one.
+
+    Otherwise as many as the run can fill, or nearly as many if that number divides it.
+    """
+    if points._extends and not points._is_binary and n >= _SIZE_CLASSES[-1].least:
+        return _size_class(n).lanes
     most = max(min(max(n // _DRAWS_IN_A_LANE, _FEWEST_LANES), in_replicate // 2), 1)
-    sizes = [size for size in _LANES if size <= most and not (binary and size % 5 == 0)]
+    sizes = [size for size in _LANES if size <= most and not (points._is_binary and size % 5 == 0)]
     dividing = [s for s in sizes if in_replicate % (2 * s) == 0 and 3 * s >= 2 * sizes[-1]]
     return (dividing or sizes)[-1]

@@ -45,6 +45,10 @@ class Problem:
         return max(self.columns, self.sampler.footprint, self.integrand.footprint)
 
     @property
+    def calls_host(self) -> bool:
+        return any(function.calls_host for function in traced_in(self))
+
+    @property
     def stores_draws(self) -> bool:
         """Whether several kernels read each draw, and would each compute it again."""
         return self.sampler.stores_draws or self.columns > 1

@@ -2,13 +2,14 @@
 
 from collections.abc import Mapping
 
+import jax
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from .._backend.arguments import as_count, is_traced
 from .._backend.devices import as_mesh
-from .._backend.xla.compiling import jit_for_cpu
+from .._backend.xla.compiling import CpuProgram
 from .._results.advice import ADVICE
 from .._results.estimate import Estimate
 from .._results.reporting import report
@@ -17,6 +18,8 @@ from .._streams.stream import key_data_of, stream_of
 from .build_problem import arrange
 from .derivatives.continuity import check_derivatives
 from .derivatives.second_pass import differentiable_run
+from .diagnostics.law_facts import law_facts
+from .eager import EagerRun, runs_eagerly
 from .finalise import finalise, with_count
 from .pilot import with_shifts
 from .plan import RunSettings
@@ -31,12 +34,15 @@ def solve(
     chunk_size: int | None = None,
     mesh: Mesh | None = None,
 ) -> Estimate:
-    """Check the size of the run, lay the points out for it, and run the compiled program."""
+    """Check the size of the run, lay the points out for it, and run."""
     key_data = key_data_of(key)
     problem, count = arrange(problem, n)
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", 2)
-    return solve_arranged(problem, key_data, settings=RunSettings(count, chunk_size, as_mesh(mesh)))
+    settings = RunSettings(count, chunk_size, as_mesh(mesh))
+    if mesh is None and runs_eagerly(problem, key_data):
+        return jax.device_put(EagerRun(problem, key_data, settings)(problem))
+    return solve_as_one_program(problem, key_data, settings=settings)
 
 
 def _estimate(problem: Problem, key_data: Array, settings: RunSettings) -> Estimate:
@@ -44,10 +50,11 @@ def _estimate(problem: Problem, key_data: Array, settings: RunSettings) -> Estim
     problem = with_shifts(problem, stream, n)
     check = check_derivatives(problem, n)
     totals = differentiable_run(problem, stream, check.holds_draws, settings)
-    return with_count(finalise(problem, totals, float(n), check), problem, n)
+    estimate = finalise(problem, totals, float(n), law_facts(problem, float(n)), check)
+    return with_count(estimate, problem, n)
 
 
-solve_arranged = jit_for_cpu(_estimate, static_argnames=("settings",))
+solve_as_one_program = CpuProgram(_estimate, static_argnames=("settings",))
 
 
 def report_on(

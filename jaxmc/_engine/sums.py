@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.arrays import xp
 from .._backend.precision import matmul
 from .._backend.xla.batching import any_in_batch
 from .._backend.xla.fusion import fusion_barrier
@@ -50,12 +51,12 @@ def empty_sums(problem: Problem, plan: Plan) -> Sums:
     paired = problem.sampler.error_model.has_pairs
     copies = () if plan.replicates == 1 else (plan.replicates,)
     return Sums(
-        jax.tree.map(lambda x: jnp.broadcast_to(x, copies + x.shape), moments),
+        jax.tree.map(lambda x: xp.broadcast_to(x, copies + x.shape), moments),
         moments if paired else None,
         empty_moments(1) if problem.sampler.is_weighted else None,
         empty_extremes(problem.columns, 2, plan.lanes) if problem.diagnostics else None,
         empty_extremes(problem.columns, 1, plan.lanes) if problem.diagnostics and paired else None,
-        jnp.zeros((), jnp.int32),
+        xp.zeros((), xp.int32),
     )
 
 
@@ -106,7 +107,7 @@ def add_chunk(
         new = moments_by_centring(block, used, count / 2, *seen.range(), problem.crossed_columns)
         pairs = merge(pairs, before / 2, new, count / 2)
         pair_extremes = pair_extremes and merge_extremes(pair_extremes, seen, chunk)
-    all_before = before * plan.replicates + replicate * count
+    all_before = before * plan.length.replicates + replicate * count
     return Sums(
         columns,
         pairs,

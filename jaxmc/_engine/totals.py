@@ -2,15 +2,17 @@
 
 from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
-from jax import Array, lax
+import numpy as np
+from jax import Array
 
 from .._backend.arguments import Count
+from .._backend.arrays import xp
+from .._backend.control_flow import entry, loop
 from .._numerics.extremes import Tail, describe_tail
 from .._numerics.moments import Moments, merge
 from .._points.error_models import ReplicateMeans
 from .diagnostics.biases import Biases, probe_biases
+from .diagnostics.edges import has_long_tail
 from .problem import Problem
 from .sums import Sums
 
@@ -29,36 +31,42 @@ class Totals(NamedTuple):
 
 
 def totals_of(problem: Problem, stream: Array, sums: Sums, n: Count) -> Totals:
-    """Pool the replicates, fit the tails, and probe for biases."""
+    totals = pooled_totals(problem, sums, n)
+    return totals._replace(biases=biases_of(problem, stream, n, has_long_tail(totals.tail)))
+
+
+def pooled_totals(problem: Problem, sums: Sums, n: Count) -> Totals:
+    """Pool the replicates and fit the tails: all but the `biases`. It is written against `xp`."""
     draws, replicate_means = sums.columns, None
     if (replicates := problem.sampler.error_model.replicates) > 1:
         replicate_means = draws.mean, draws.mean_error
         draws = _pooled(draws, replicates, n / replicates)
 
-    tail = pair_tail = biases = None
+    tail = pair_tail = None
     if sums.extremes is not None:
         centres = draws.mean + draws.mean_error
         if problem.integrand.regressors:
             # The outputs' extremes are those of the regression's residuals.
-            centres = centres.at[: problem.integrand.outputs].multiply(0)
+            centres = centres * (np.arange(len(centres)) >= problem.integrand.outputs)
         tail = describe_tail(sums.extremes, centres, n)
-    if problem.diagnostics and problem.sampler.can_draw_again:
-        biases = probe_biases(problem, stream, n, tail)
     if sums.pairs is not None and sums.pair_extremes is not None:
         pair_centres = sums.pairs.mean + sums.pairs.mean_error
         pair_tail = describe_tail(sums.pair_extremes, pair_centres, n / 2)
     return Totals(
-        draws, sums.pairs, replicate_means, sums.weights, sums.n_nonfinite, tail, pair_tail, biases
+        draws, sums.pairs, replicate_means, sums.weights, sums.n_nonfinite, tail, pair_tail, None
     )
+
+
+def biases_of(problem: Problem, stream: Array, n: Count, is_long: Array | None) -> Biases | None:
+    if not (problem.diagnostics and problem.sampler.can_draw_again):
+        return None
+    return probe_biases(problem, stream, n, is_long)
 
 
 def _pooled(stacked: Moments, replicates: int, size: Count) -> Moments:
     """The moments of all draws, from those of each replicate of `size` draws."""
 
-    def add(total: Moments, part: tuple[Moments, Array]) -> tuple[Moments, None]:
-        moments, earlier = part
-        return merge(total, earlier * size, moments, jnp.asarray(size)), None
+    def add(earlier: Array, total: Moments) -> Moments:
+        return merge(total, (earlier + 1.0) * size, entry(stacked, earlier + 1), xp.asarray(size))
 
-    first = jax.tree.map(lambda x: x[0], stacked)
-    others = jax.tree.map(lambda x: x[1:], stacked)
-    return lax.scan(add, first, (others, jnp.arange(1.0, replicates)))[0]
+    return loop(replicates - 1, add, entry(stacked, 0))

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from .._backend.autodiff import refuse_derivative
 from .._backend.pytrees import PyTree, replace
-from .._backend.xla.compiling import jit_for_cpu
+from .._backend.xla.compiling import CpuProgram
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import arrange, build_problem
 from .._engine.derivatives.continuity import check_derivatives, spoiled
@@ -113,4 +113,4 @@ def _rows(problem: Problem, stream: Array, n: int) -> Array:
     return rows.reshape(plan.replicates, -1, rows.shape[-1])[:, : plan.n].reshape(n, -1).T
 
 
-_compiled = jit_for_cpu(_simulate, static_argnames=("n",))
+_compiled = CpuProgram(_simulate, static_argnames=("n",))

@@ -19,7 +19,7 @@ from .._distributions.families.categorical import Categorical
 from .._engine.build_problem import build_stored_problem
 from .._engine.normalisation import Normalisation, Shifts, shifts_for
 from .._engine.plan import RunSettings
-from .._engine.solve import solve_arranged
+from .._engine.solve import solve_as_one_program
 from .._engine.stored_draws import StoredDraws
 from .._points.base import Points
 from .._results.advice import ADVICE
@@ -208,7 +208,9 @@ class Simulation:
             return lax.stop_gradient(shifts_for(values, self.log_weights))
 
         problem = replace(problem, normalisation=problem.normalisation.with_shifts(shifts))
-        result = solve_arranged(problem, jnp.zeros(2, jnp.uint32), settings=RunSettings(self.n))
+        result = solve_as_one_program(
+            problem, jnp.zeros(2, jnp.uint32), settings=RunSettings(self.n)
+        )
         return replace(result, status=result.status | self._status)
 
     def _tail(self, x: Array, upper: Array | bool) -> Estimate:

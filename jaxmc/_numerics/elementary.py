@@ -4,6 +4,7 @@ XLA's CPU backend calls the C library for each float64 logarithm and for every t
 also stops the loop around the call from using the vector units. Other platforms keep their own.
 """
 
+import inspect
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.arrays import with_numpy_form, xp
 from .._backend.modes import with_usual_promotion
 from .._backend.precision import limits
 from .._backend.xla.fusion import by_platform
@@ -61,12 +63,14 @@ def _mend_ends(x: Array, result: Array) -> Array:
     return jnp.where(x == jnp.inf, x, result)
 
 
+@with_numpy_form(np.log)
 @jax.custom_jvp
 def log_positive(x: Array) -> Array:
     """log(x), for x known to be positive, finite and not subnormal."""
     return by_platform(x, cpu=lambda x: _join(*_split(x)), default=jnp.log)
 
 
+@with_numpy_form(np.log)
 @jax.custom_jvp
 def log(x: Array) -> Array:
     return _mend_ends(x, log_positive(x))
@@ -106,7 +110,9 @@ def _define_derivative(logarithm: Any, argument: Callable[[Array], Array]) -> No
         h = jnp.where(usable, x - fixed, 0) / jnp.where(usable, size, 1)
         return logarithm(fixed) + h * (1 - h * (1 / 2 - h / 3)), change / argument(x)
 
-    logarithm.defjvp(with_usual_promotion(rule))
+    inspect.unwrap(logarithm, stop=lambda f: hasattr(f, "defjvp")).defjvp(
+        with_usual_promotion(rule)
+    )
 
 
 _define_derivative(log_positive, lambda x: x)
@@ -165,7 +171,7 @@ def cotangent_pi(x: Array) -> Array:
 
 def normal_deviate(depth: Array) -> Array:
     """The z >= 0 with P(|Z| > z) = exp(-depth), for any depth whose probability is a float."""
-    return depth * rational("NORMAL", jnp.sqrt(depth + 1) - 1)
+    return depth * rational("NORMAL", xp.sqrt(depth + 1) - 1)
 
 
 def _log_mills_series(square: Array) -> Array:

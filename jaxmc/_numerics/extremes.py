@@ -11,6 +11,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.arguments import Count
+from .._backend.arrays import xp
+from .._backend.control_flow import loop
 from .._backend.precision import limits
 from .elementary import log_positive
 
@@ -46,7 +48,7 @@ class Tail(NamedTuple):
 
 
 def empty_extremes(columns: int, places: int, lanes: int) -> Extremes:
-    highest = jnp.full((columns, places, lanes), jnp.inf, float)
+    highest = xp.full((columns, places, lanes), xp.inf, float)
     return Extremes(highest, -highest)
 
 
@@ -79,31 +81,31 @@ def describe_tail(extremes: Extremes, mean: Array, n: Count) -> Tail:
     It needs no sort, which would cost more than a short run's draws.
     """
     centre = mean[:, None, None]
-    distances = jnp.maximum(extremes.high - centre, centre - extremes.low).reshape(len(mean), -1)
+    distances = xp.maximum(extremes.high - centre, centre - extremes.low).reshape(len(mean), -1)
     largest = distances.max(axis=1)
-    relative = jnp.maximum(distances / jnp.maximum(largest, limits().tiny)[:, None], limits().tiny)
-    contributors = relative.sum(axis=1) ** 2 / jnp.maximum(jnp.sum(relative**2, axis=1), 1)
+    relative = xp.maximum(distances / xp.maximum(largest, limits().tiny)[:, None], limits().tiny)
+    contributors = relative.sum(axis=1) ** 2 / xp.maximum(xp.sum(relative**2, axis=1), 1)
 
     logs = log_positive(relative)
     floor = logs.min(axis=1)
 
     def count_above(level: Array) -> Array:
-        return jnp.sum((logs > level[:, None]).astype(logs.dtype), axis=1)
+        return (logs > level[:, None]).astype(logs.dtype).sum(axis=1)
 
     # Lanes in which a rare event never happened all lie at the floor, and are no part of a tail.
-    wanted = jnp.minimum(jnp.minimum(logs.shape[1] / 4, n / 16), count_above(floor + 1e-3) / 2)
+    wanted = xp.minimum(xp.minimum(logs.shape[1] / 4, n / 16), count_above(floor + 1e-3) / 2)
 
     def halve(step: Array, level: Array) -> Array:
         higher = level - floor / (2 << step)
-        return jnp.where(count_above(higher) >= wanted, higher, level)
+        return xp.where(count_above(higher) >= wanted, higher, level)
 
-    threshold = lax.fori_loop(0, _BISECTIONS, halve, floor)
-    excess = jnp.maximum(logs - threshold[:, None], 0)
+    threshold = loop(_BISECTIONS, halve, floor)
+    excess = xp.maximum(logs - threshold[:, None], 0)
     size = count_above(threshold)
-    first, second = (jnp.sum(x, axis=1) / jnp.maximum(size, 1) for x in (excess, excess**2))
+    first, second = (xp.sum(x, axis=1) / xp.maximum(size, 1) for x in (excess, excess**2))
     spread = second - first**2
-    shape = first + 1 - second / (2 * jnp.where(spread > 0, spread, 1))
+    shape = first + 1 - second / (2 * xp.where(spread > 0, spread, 1))
     measurable = (size >= _FEWEST_IN_A_TAIL) & (spread > 0)
-    shape = jnp.where(measurable, jnp.maximum(shape, -1), -1)
-    shape = jnp.where(jnp.isfinite(mean), shape, jnp.nan)
+    shape = xp.where(measurable, xp.maximum(shape, -1), -1)
+    shape = xp.where(xp.isfinite(mean), shape, xp.nan)
     return Tail(shape, size, largest, contributors, *extremes.range())

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.arrays import uses_numpy, xp
 from .._backend.precision import float_dtype, limits
 from .._backend.xla.fusion import fusion_barrier
 
@@ -37,7 +38,7 @@ class Moments(NamedTuple):
 
 
 def empty_moments(columns: int, regressors: int = 0) -> Moments:
-    zeros, products = jnp.zeros(columns), jnp.zeros((1 + regressors, columns))
+    zeros, products = xp.zeros(columns), xp.zeros((1 + regressors, columns))
     return Moments(zeros, zeros, zeros + limits().tiny, products, products)
 
 
@@ -51,23 +52,25 @@ def _power_of_two(size: Array) -> Array:
 def _pair_up(values: Array, regressors: int) -> Array:
     """The products of one value for each column, laid out as `Moments.products` is."""
     crossed = values[len(values) - regressors :, None]
-    return jnp.concatenate([(values * values)[None], crossed * values])
+    return xp.concatenate([(values * values)[None], crossed * values])
 
 
 def sum_products(left: Array, right: Array, regressors: int) -> Array:
     """The sums over draws of products of two (columns, 2, pairs) blocks, as `Moments.products`."""
-    squares = jnp.sum(left * right, axis=(1, 2))[None]
+    squares = xp.sum(left * right, axis=(1, 2))[None]
     if not regressors:
         return squares
     crossed = left[len(left) - regressors :]
+    if uses_numpy():
+        return xp.vstack([squares, xp.tensordot(crossed, right, ((1, 2), (1, 2)))])
     if regressors * len(left) <= _MOST_PRODUCTS_WITHOUT_MATMUL:
-        return jnp.concatenate([squares, jnp.sum(crossed[:, None] * right, axis=(2, 3))])
+        return xp.concatenate([squares, xp.sum(crossed[:, None] * right, axis=(2, 3))])
     # A matrix product adds its terms one by one, which is accurate only for short runs.
     pairs = left.shape[-1]
     run = max(length for length in range(1, 513) if pairs % length == 0)
     crossed, right = (block.reshape(len(block), -1, run) for block in (crossed, right))
-    runs = jnp.einsum("ibr,jbr->bij", crossed, right, precision="highest")
-    return jnp.concatenate([squares, runs.sum(axis=0)])
+    runs = xp.einsum("ibr,jbr->bij", crossed, right, precision="highest")
+    return xp.concatenate([squares, runs.sum(axis=0)])
 
 
 def moments_from_raw_sums(block: Array) -> tuple[Moments, Array]:
@@ -107,11 +110,11 @@ def _add(total: Array, error: Array, term: Array) -> tuple[Array, Array]:
 def merge(old: Moments, old_count: Array, new: Moments, new_count: Array) -> Moments:
     """The moments of two sets of draws together (Chan, Golub and LeVeque, 1979)."""
     regressors = len(old.products) - 1
-    share = new_count / jnp.maximum(old_count + new_count, 1)
+    share = new_count / xp.maximum(old_count + new_count, 1)
     gap, gap_error = new.mean - old.mean, new.mean_error - old.mean_error
     mean = _add(old.mean, old.mean_error + share * gap_error, share * gap)
 
-    scale = jnp.maximum(old.scale, new.scale)
+    scale = xp.maximum(old.scale, new.scale)
     old_units, new_units = (_pair_up(part.scale / scale, regressors) for part in (old, new))
     between = _pair_up((gap + gap_error) / scale, regressors) * (old_count * share)
     error = old.products_error * old_units + new.products_error * new_units

@@ -2,11 +2,12 @@
 
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._backend.arguments import Count
-from .._backend.precision import limits
+from .._backend.arrays import store, xp
+from .._backend.control_flow import loop
+from .._backend.precision import limits, matmul
 from .moments import Moments
 
 # A regressor is left out if less than this many roundings of its variance are its own.
@@ -32,30 +33,30 @@ def regress(moments: Moments, outputs: int, n: Count, known_means: Any = 0.0) ->
     products, scale = moments.products + moments.products_error, moments.scale
     squares, count = products[0, :outputs], len(products) - 1
     if not count:
-        zero = jnp.zeros(())
-        return Fit(jnp.zeros((outputs, 0)), squares, jnp.zeros(outputs, bool), zero, zero)
+        zero = xp.zeros(())
+        return Fit(xp.zeros((outputs, 0)), squares, xp.zeros(outputs, bool), zero, zero)
     means = moments.mean[-count:] / scale[-count:]
     offsets = ((moments.mean[-count:] - known_means) + moments.mean_error[-count:]) / scale[-count:]
     own = products[0, -count:]
-    constant = own <= n * jnp.square(ROUNDINGS_OF_A_CONSTANT * limits().eps * means)
-    inverse_size = jnp.where(constant, 0, lax.rsqrt(jnp.where(constant, 1, own)))
+    constant = own <= n * xp.square(ROUNDINGS_OF_A_CONSTANT * limits().eps * means)
+    inverse_size = xp.where(constant, 0, 1 / xp.sqrt(xp.where(constant, 1, own)))
     correlations = products[1:, -count:] * inverse_size * inverse_size[:, None]
-    targets = jnp.concatenate(
-        [products[1:, :outputs], jnp.where(constant, 0, offsets)[:, None]], axis=1
+    targets = xp.concatenate(
+        [products[1:, :outputs], xp.where(constant, 0, offsets)[:, None]], axis=1
     )
     targets = targets * inverse_size[:, None]
 
     solution, rank = _solve_skipping_collinear(correlations, targets)
     coefficients = solution[:, :outputs]
-    fitted = jnp.matmul(correlations, coefficients, precision="highest")
-    residual = squares - jnp.sum(coefficients * (2 * targets[:, :outputs] - fitted), axis=0)
+    fitted = matmul(correlations, coefficients)
+    residual = squares - xp.sum(coefficients * (2 * targets[:, :outputs] - fitted), axis=0)
     # The subtraction cannot resolve less than this, and must not claim to.
-    rounding = 4 * limits().eps * (squares + jnp.sum(coefficients * coefficients, axis=0))
-    leverage = jnp.sum(solution[:, -1] * targets[:, -1])
+    rounding = 4 * limits().eps * (squares + xp.sum(coefficients * coefficients, axis=0))
+    leverage = xp.sum(solution[:, -1] * targets[:, -1])
     coefficients = (coefficients * inverse_size[:, None]).T * scale[:outputs, None]
-    coefficients = coefficients / jnp.where(constant, 1, scale[-count:])
+    coefficients = coefficients / xp.where(constant, 1, scale[-count:])
     is_exact = (residual <= 2 * rounding) & (squares > 0)
-    return Fit(coefficients, jnp.maximum(residual, rounding), is_exact, leverage, rank)
+    return Fit(coefficients, xp.maximum(residual, rounding), is_exact, leverage, rank)
 
 
 def with_coefficients(moments: Moments, coefficients: Array) -> Fit:
@@ -63,25 +64,27 @@ def with_coefficients(moments: Moments, coefficients: Array) -> Fit:
     (outputs, count), scale = coefficients.shape, moments.scale
     products = moments.products + moments.products_error
     scaled = (coefficients * scale[-count:] / scale[:outputs, None]).T
-    fitted = jnp.matmul(products[1:, -count:], scaled, precision="highest")
-    residual = products[0, :outputs] - jnp.sum(
+    fitted = matmul(products[1:, -count:], scaled)
+    residual = products[0, :outputs] - xp.sum(
         scaled * (2 * products[1:, :outputs] - fitted), axis=0
     )
-    sizes = products[0, :outputs] + jnp.sum(scaled * scaled * products[0, -count:, None], axis=0)
-    zero = jnp.zeros(())
-    residual = jnp.maximum(residual, 4 * limits().eps * sizes)
-    return Fit(coefficients, residual, jnp.zeros(outputs, bool), zero, zero)
+    sizes = products[0, :outputs] + xp.sum(scaled * scaled * products[0, -count:, None], axis=0)
+    zero = xp.zeros(())
+    residual = xp.maximum(residual, 4 * limits().eps * sizes)
+    return Fit(coefficients, residual, xp.zeros(outputs, bool), zero, zero)
 
 
 def _solve_skipping_collinear(matrix: Array, targets: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination in order; a column that the earlier ones explain gets 0."""
     count = len(matrix)
 
-    def eliminate(rows: Array, index: Array) -> tuple[Array, Array]:
+    def eliminate(index: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
+        rows, rank = state
         pivot = rows[index, index]
         skipped = pivot < _COLLINEAR * limits().eps
-        row = jnp.where(skipped, 0, rows[index] / jnp.where(skipped, 1, pivot))
-        return (rows - rows[:, index, None] * row).at[index].set(row), ~skipped
+        row = xp.where(skipped, 0, rows[index] / xp.where(skipped, 1, pivot))
+        return store(rows - rows[:, index, None] * row, index, row), rank + ~skipped
 
-    rows, used = lax.scan(eliminate, jnp.concatenate([matrix, targets], axis=1), jnp.arange(count))
-    return rows[:, count:], jnp.sum(used).astype(matrix.dtype)
+    first = xp.concatenate([matrix, targets], axis=1), xp.zeros((), matrix.dtype)
+    rows, rank = loop(count, eliminate, first)
+    return rows[:, count:], rank

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.arrays import uses_numpy, xp
 from .._backend.precision import float_dtype, limits
 
 
@@ -32,6 +33,16 @@ def bisect_floats(is_past: Callable[[Array], Array], shape: tuple[int, ...]) -> 
 
     bracket = jnp.full(shape, -largest), jnp.full(shape, largest)
     return to_float(lax.fori_loop(0, limits().bits, halve, bracket)[1])
+
+
+def level_passed_by(values: Array, count: Any) -> Array:
+    """The lowest level that at most `count` values pass. NaNs pass none. It needs no sort."""
+    if not uses_numpy():
+        return bisect_floats(lambda level: jnp.sum(values > level, dtype=jnp.int32) <= count, ())
+    known, rank = values[~np.isnan(values)], int(np.floor(count))
+    if not 0 <= rank < len(known):
+        return xp.float64(-limits().max if rank >= 0 else limits().max)
+    return xp.clip(-np.partition(-known, rank)[rank], -limits().max, limits().max)
 
 
 def solve_increasing(excess: Callable[..., Array], inputs: Any, shape: tuple[int, ...]) -> Array:

@@ -2,9 +2,10 @@
 
 from typing import Any
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from .._backend.arrays import xp
+from .._backend.control_flow import loop_while
 from .._backend.devices import DeviceAxis
 
 # A power of exp(-32) flattens log weights of any size that a float32 resolves.
@@ -14,14 +15,14 @@ _HALVINGS = 11
 
 
 def normalised(log_weights: Array, devices: DeviceAxis = DeviceAxis()) -> Array:
-    usable = jnp.isfinite(log_weights)
-    top = devices.max(log_weights, where=usable, initial=-jnp.inf)
-    weights = jnp.where(usable, jnp.exp(log_weights - top), 0)
-    return weights / jnp.maximum(devices.sum(weights), 1)
+    usable = xp.isfinite(log_weights)
+    top = devices.max(log_weights, where=usable, initial=-xp.inf)
+    weights = xp.where(usable, xp.exp(log_weights - top), 0)
+    return weights / xp.maximum(devices.sum(weights), 1)
 
 
 def effective_size(weights: Array, devices: DeviceAxis = DeviceAxis()) -> Array:
-    return 1 / jnp.maximum(devices.sum(weights * weights), 1 / (weights.size * devices.size))
+    return 1 / xp.maximum(devices.sum(weights * weights), 1 / (weights.size * devices.size))
 
 
 def tempered_weights(
@@ -30,7 +31,7 @@ def tempered_weights(
     """The weights to the largest power up to 1 that keeps their effective sample size."""
 
     def raised(log_power: Any) -> Array:
-        return normalised(log_weights * jnp.exp(log_power), devices)
+        return normalised(log_weights * xp.exp(log_power), devices)
 
     def halve(state: Any) -> Any:
         step, log_power, weights = state
@@ -38,17 +39,24 @@ def tempered_weights(
         trial = raised(higher)
         # If no power keeps the size, the lowest one tried is the nearest.
         holds = effective_size(trial, devices) >= wanted_size
-        weights = jnp.where(holds | (log_power == _LOWEST_LOG_POWER), trial, weights)
-        return step + 1, jnp.where(holds, higher, log_power), weights
+        weights = xp.where(holds | (log_power == _LOWEST_LOG_POWER), trial, weights)
+        return step + 1, xp.where(holds, higher, log_power), weights
 
-    first = jnp.int32(0), jnp.asarray(_LOWEST_LOG_POWER, float), jnp.zeros_like(log_weights)
-    return lax.while_loop(lambda state: (state[0] < _HALVINGS) & (state[1] < 0), halve, first)[2]
+    first = xp.int32(0), xp.asarray(_LOWEST_LOG_POWER, float), xp.zeros_like(log_weights)
+    return loop_while(lambda state: (state[0] < _HALVINGS) & (state[1] < 0), halve, first)[2]
 
 
 def resample(weights: Array, count: int) -> Array:
     """Indices at equal steps along the cumulative weights."""
-    ends = jnp.cumsum(weights)
-    index = jnp.searchsorted(ends, (jnp.arange(count) + 0.5) * (ends[-1] / count))
-    index = jnp.minimum(index, len(weights) - 1)
+    ends = xp.cumsum(weights)
+    index = xp.searchsorted(ends, (xp.arange(count) + 0.5) * (ends[-1] / count))
+    index = xp.minimum(index, len(weights) - 1)
     # A cumulative sum rises by rounding too, also at a weight of 0.
-    return jnp.where(weights[index] > 0, index, jnp.argmax(weights))
+    return xp.where(weights[index] > 0, index, xp.argmax(weights))
+
+
+def log_sum_exp(logs: Array) -> Array:
+    """The log of the sum of exponentials along the last axis."""
+    top = logs.max(axis=-1, keepdims=True)
+    top = xp.where(xp.isfinite(top), top, 0)
+    return top[..., 0] + xp.log(xp.exp(logs - top).sum(axis=-1))

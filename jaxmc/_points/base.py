@@ -14,7 +14,7 @@ from .._backend.modes import with_usual_promotion_in_methods
 from .._backend.precision import limits
 from .._backend.user_classes import is_users_class, refuse_overrides, replace_base
 from .._backend.xla.chunks import numbers_at_once
-from .._backend.xla.compiling import jit_for_cpu
+from .._backend.xla.compiling import CpuProgram
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.drawable import BatchFunction
@@ -134,6 +134,10 @@ class Points(metaclass=abc.ABCMeta):
         """The rule with its defaults chosen for n points, and how many of them it can use."""
         return self, n
 
+    def _with_replicates(self, count: int) -> "Points":
+        """The arranged set with another number of replicates, if it `_extends` and has any."""
+        return self
+
     @property
     @abc.abstractmethod
     def _error_model(self) -> ErrorModel: ...
@@ -230,6 +234,6 @@ def normal_scores_error(points: Points) -> ValueError:
     )
 
 
-@functools.partial(jit_for_cpu, static_argnames=("n", "dim"))
+@functools.partial(CpuProgram, static_argnames=("n", "dim"))
 def _sample(points: Points, key_data: Array, n: int, dim: int) -> Array:
     return points._in_cube(stream_of(key_data), n, dim)

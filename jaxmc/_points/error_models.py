@@ -8,10 +8,10 @@ import abc
 import math
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from .._backend.arguments import Count
+from .._backend.arrays import solve_linear, stop_gradient, xp
 from .._backend.autodiff import safe_divide, safe_sqrt
 from .._backend.precision import matmul
 from .._numerics.extremes import Tail
@@ -225,7 +225,7 @@ class Replicates(ErrorModel):
         gaps = ((means[0] - draws.mean) + (means[1] - draws.mean_error)) / draws.scale
         gaps = (gaps - gaps.mean(axis=0)).T[:, None]
         products = sum_products(gaps, gaps, len(draws.products) - 1)
-        between = draws._replace(products=products, products_error=jnp.zeros_like(products))
+        between = draws._replace(products=products, products_error=xp.zeros_like(products))
         return Spread(
             between, self.replicates, self.replicates - 1, gaps[:, 0] * draws.scale[:, None]
         )
@@ -248,7 +248,7 @@ class Replicates(ErrorModel):
 
     def skewness(self, gaps: Array | None, coefficients: Array) -> Array | None:
         assert gaps is not None
-        residuals, _ = _residuals_and_regressors(*lax.stop_gradient((gaps, coefficients)))
+        residuals, _ = _residuals_and_regressors(*stop_gradient((gaps, coefficients)))
         count = self.replicates
         return (count * (count - 1)) ** 0.5 / max(count - 2, 1) * _skewness_of_mean(residuals)
 
@@ -259,9 +259,9 @@ class Replicates(ErrorModel):
             return floors
         # Replicates that all miss the few terms of a long tail agree on a value that is too low.
         # So the error is at least the worth of one more extreme term.
-        next_term = tail.largest / (1 - jnp.minimum(tail.shape, _LONGEST_TAIL))
-        error = jnp.minimum(next_term / hidden.n, hidden.deviation / (2 * jnp.sqrt(hidden.n)))
-        return [*floors, jnp.where(tail.shape > _LONG_TAIL, error, 0)]
+        next_term = tail.largest / (1 - xp.minimum(tail.shape, _LONGEST_TAIL))
+        error = xp.minimum(next_term / hidden.n, hidden.deviation / (2 * xp.sqrt(hidden.n)))
+        return [*floors, xp.where(tail.shape > _LONG_TAIL, error, 0)]
 
 
 def _residuals_and_regressors(gaps: Array, coefficients: Array) -> tuple[Array, Array]:
@@ -271,7 +271,7 @@ def _residuals_and_regressors(gaps: Array, coefficients: Array) -> tuple[Array, 
 
 
 def _largest_in_row(rows: Array) -> Array:
-    return lax.stop_gradient(abs(rows).max(axis=1, keepdims=True))
+    return stop_gradient(abs(rows).max(axis=1, keepdims=True))
 
 
 def _scaled_rows(rows: Array) -> Array:
@@ -281,7 +281,7 @@ def _scaled_rows(rows: Array) -> Array:
 
 def _skewness_of_mean(gaps: Array) -> Array:
     gaps = _scaled_rows(gaps)
-    return safe_divide(jnp.sum(gaps**3, axis=1), jnp.sum(gaps**2, axis=1) ** 1.5)
+    return safe_divide(xp.sum(gaps**3, axis=1), xp.sum(gaps**2, axis=1) ** 1.5)
 
 
 def _misfit(gaps: Array, coefficients: Array, offsets: Array) -> Array:
@@ -293,20 +293,20 @@ def _misfit(gaps: Array, coefficients: Array, offsets: Array) -> Array:
     """
     residuals, regressors = _residuals_and_regressors(gaps, coefficients)
     count = gaps.shape[1]
-    is_used = jnp.any(coefficients != 0, axis=0)
+    is_used = xp.any(coefficients != 0, axis=0)
     sizes = _largest_in_row(regressors) * is_used[:, None]
     x = safe_divide(regressors, sizes)
-    solved = jnp.linalg.solve(matmul(x, x.T) + jnp.diag(~is_used), x)
+    solved = solve_linear(matmul(x, x.T) + xp.diag(~is_used), x)
     # Each replicate's share in the estimate, and 1 less its leverage.
     shares = 1 / count - matmul(safe_divide(offsets, sizes[:, 0]), solved)
-    kept = 1 - 1 / count - jnp.sum(x * solved, axis=0)
-    squares = jnp.square(_scaled_rows(residuals))
-    usual = squares.sum(axis=1) * jnp.sum(shares**2) / (count - 1 - is_used.sum())
-    jackknife = matmul(squares, jnp.square(shares / jnp.maximum(kept, 1 / count)))
+    kept = 1 - 1 / count - xp.sum(x * solved, axis=0)
+    squares = xp.square(_scaled_rows(residuals))
+    usual = squares.sum(axis=1) * xp.sum(shares**2) / (count - 1 - is_used.sum())
+    jackknife = matmul(squares, xp.square(shares / xp.maximum(kept, 1 / count)))
 
     fitted = matmul(coefficients, regressors)
     carried = count * safe_divide(matmul(coefficients, offsets), _largest_in_row(fitted)[:, 0])
-    t_squared = safe_divide(carried**2, jnp.sum(_scaled_rows(fitted) ** 2, axis=1))
-    t_squared = jnp.minimum(t_squared, _LARGEST_T_SQUARED)
+    t_squared = safe_divide(carried**2, xp.sum(_scaled_rows(fitted) ** 2, axis=1))
+    t_squared = xp.minimum(t_squared, _LARGEST_T_SQUARED)
     bend = count * _skewness_of_mean(fitted) ** 2 * t_squared / _SKEW_DIVISOR
-    return jnp.sqrt(jnp.fmax(safe_divide(jackknife, usual), 1) * jnp.fmax(1 + bend, 1))
+    return xp.sqrt(xp.fmax(safe_divide(jackknife, usual), 1) * xp.fmax(1 + bend, 1))

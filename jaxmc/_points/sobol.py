@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.arguments import as_count
+from .._backend.arrays import uses_numpy, xp
 from .._backend.precision import float_dtype, limits
 from .._backend.pytrees import pytree, replace, static
 from .._backend.xla.fusion import fusion_barrier
@@ -83,11 +84,14 @@ class Sobol(Points):
         count = self.replicates or n // size
         return replace(self, replicates=count), count * size
 
+    def _with_replicates(self, count: int) -> Points:
+        return replace(self, replicates=count)
+
     def _generator(self, size: int, dim: int, lanes: int) -> Generator:
         def generate(stream: Array, position: Array, pairs: int) -> Array:
             run = math.gcd(pairs, lanes, _LONGEST_RUN)
             table = _first_points(dim, 2 * run).reshape(dim, run, 2).transpose(0, 2, 1)
-            starts = 2 * (position[0] + jnp.arange(0, pairs, run, dtype=jnp.uint32))
+            starts = 2 * (position[0] + xp.arange(0, pairs, run, dtype=xp.uint32))
             # An index's last bits choose its cell. Shuffling them deals each cell to all lanes.
             starts ^= mix(starts // np.uint32(2 * lanes)) & np.uint32(2 * lanes - 1)
             offsets = fusion_barrier(_points_at, _directions(dim), starts)
@@ -151,8 +155,9 @@ def _first_points(dim: int, count: int) -> np.ndarray:
 
 def _points_at(directions: Array | np.ndarray, indices: Array) -> Array:
     """The digits of the points at some indices. They are linear in an index's bits."""
-    bits = indices >> jnp.arange(32, dtype=jnp.uint32)[:, None] & np.uint32(1)
-    return lax.reduce_xor(directions[:, :, None] * bits, (1,))
+    bits = indices >> xp.arange(32, dtype=xp.uint32)[:, None] & np.uint32(1)
+    reduce_xor = np.bitwise_xor.reduce if uses_numpy() else lax.reduce_xor
+    return reduce_xor(directions[:, :, None] * bits, (1,))
 
 
 def _reverse_bits(x: Array | np.ndarray) -> Array:
@@ -175,5 +180,5 @@ def _scrambled(digits: Array, keys: Array) -> Array:
     x ^= x * (keys[4] << np.uint32(1))
     cell = _reverse_bits(x)
     upper = cell >> np.uint32(31)
-    from_end = jnp.where(upper == 1, ~cell, cell)
+    from_end = xp.where(upper == 1, ~cell, cell)
     return point_from_bits(from_end << np.uint32(1) | upper, mix(x + keys[4]) ^ keys[5])

@@ -133,7 +133,7 @@ class TracedPoints(Points):
             return
         with jax.ensure_compile_time_eval():
             passed = _checks(self)
-        for has_passed, fault in zip(passed, _FAULTS, strict=True):
+        for has_passed, fault in zip(np.asarray(passed), _FAULTS, strict=True):
             if not has_passed:
                 raise ValueError(f"`{self.name}.point` gave {fault}")
 

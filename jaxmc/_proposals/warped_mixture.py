@@ -5,11 +5,11 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from .._backend.arrays import covering, put, stop_gradient, store, uses_numpy, xp
+from .._backend.control_flow import either, entry, loop_where, update_if
 from .._backend.precision import limits, matmul
 from .._backend.pytrees import pytree
 from .._backend.xla.batching import any_in_batch
@@ -26,10 +26,12 @@ PARTS = 3
 """Each component has a core, and two wider copies that defend it."""
 # Shares are multiples of one over this power of two, which Sobol points divide exactly.
 _SHARE_UNIT = 1024
+# In fewer dimensions, a rotation costs less than the test whether it is needed.
+_FEWEST_TO_SKIP_A_ROTATION = 32
 
 
 class Gaussian(NamedTuple):
-    """The law of loc + scale * (axes @ (stretch * Z))."""
+    """The law of loc + scale * (axes @ (stretch * Z)). The arrays may share leading axes."""
 
     loc: Array
     scale: Array
@@ -38,22 +40,30 @@ class Gaussian(NamedTuple):
     stretch: Array
 
     def whiten(self, z: Array) -> Array:
-        y = (z - self.loc[:, None]) * (1 / self.scale[:, None])
-        return (y if self.axes is None else matmul(self.axes.T, y)) * (1 / self.stretch[:, None])
+        gaps = z - self.loc[..., None]
+        if self.axes is None:
+            return gaps * (1 / (self.scale * self.stretch))[..., None]
+        return matmul(self.axes.mT / self.stretch[..., None] / self.scale[..., None, :], gaps)
 
     def colour(self, y: Array) -> Array:
-        y = self.stretch[:, None] * y
-        y = y if self.axes is None else matmul(self.axes, y)
-        return self.loc[:, None] + self.scale[:, None] * y
+        if self.axes is None:
+            return self.loc[..., None] + (self.scale * self.stretch)[..., None] * y
+        root = self.scale[..., None] * self.axes * self.stretch[..., None, :]
+        return self.loc[..., None] + matmul(root, y)
+
+    def reordered(self, order: Array) -> "Gaussian":
+        """The same law, with its whitened coordinates in another order."""
+        assert self.axes is not None
+        return self._replace(axes=self.axes[:, order], stretch=self.stretch[order])
 
     def log_volume(self) -> Array:
-        return jnp.log(self.scale * self.stretch).sum()
+        return xp.log(self.scale * self.stretch).sum(axis=-1)
 
     def deviations(self) -> Array:
         """How far a unit step in each whitened coordinate moves a draw."""
         if self.axes is None:
             return self.scale * self.stretch
-        return self.stretch * jnp.linalg.norm(self.scale[:, None] * self.axes, axis=0)
+        return self.stretch * xp.linalg.norm(self.scale[..., None] * self.axes, axis=-2)
 
 
 class Component(NamedTuple):
@@ -67,7 +77,7 @@ class Component(NamedTuple):
 
     def straightened(self, z: Array) -> Array:
         y = self.gaussian.whiten(z)
-        return y if self.bend is None else y.at[0].add(-self._offset(y))
+        return y if self.bend is None else store(y, 0, y[0] - self._offset(y))
 
     def _offset(self, y: Array) -> Array:
         assert self.bend is not None
@@ -75,9 +85,10 @@ class Component(NamedTuple):
 
     def log_normals(self, y: Array) -> Array:
         """The log density of each part in straightened coordinates, but for the splines."""
-        widths = jnp.concatenate([jnp.ones_like(self.widths[:1]), self.widths])
+        widths = xp.concatenate([xp.ones_like(self.widths[..., :1, :]), self.widths], axis=-2)
         # The constant is rounded once, as in the target's density, so that it cancels in a weight.
-        volumes = jnp.log(widths).sum(axis=1, keepdims=True) + len(y) / 2 * math.log(2 * math.pi)
+        constant = y.shape[-2] / 2 * math.log(2 * math.pi)
+        volumes = xp.log(widths).sum(axis=-1, keepdims=True) + constant
         # As a product of matrices, this compiles and runs several times faster than as sums.
         return matmul(-0.5 / (widths * widths), y * y) - volumes
 
@@ -86,28 +97,41 @@ class Component(NamedTuple):
         assert self.knots is not None
         y = y[: self.knots.shape[1]]
         value, log_slope = spline(self.knots[..., None], y)
-        return matmul(jnp.ones(len(y)), log_slope + (y - value) * (y + value) / 2)
+        return matmul(xp.ones(len(y), y.dtype), log_slope + (y - value) * (y + value) / 2)
 
     def log_parts(self, z: Array, shares: Array) -> Array:
-        y, shares = self.straightened(z), shares[:, None]
-        logs = self.log_normals(y) + (jnp.log(shares) - self.gaussian.log_volume())
+        """The log of each part's share times its density. A stack must have no bend or splines."""
+        y, shares = self._as_the_density_sees(z), shares[..., None]
+        log_volume = self.gaussian.log_volume()[..., None, None]
+        logs = self.log_normals(y) + (xp.log(shares) - log_volume)
         if self.knots is not None:
-            logs = self._if_warped(lambda logs: logs.at[0].add(self.log_warp(y)), logs)
-        return jnp.where(shares > 0, logs, -jnp.inf)
+            logs = self._if_warped(lambda logs: store(logs, 0, logs[0] + self.log_warp(y)), logs)
+        return xp.where(shares > 0, logs, -xp.inf)
+
+    def _as_the_density_sees(self, z: Array) -> Array:
+        """`straightened`. A round component's density needs no rotation, which is slow if large."""
+        gaussian = self.gaussian
+        if gaussian.axes is None or len(z) < _FEWEST_TO_SKIP_A_ROTATION:
+            return self.straightened(z)
+        spreads = gaussian.scale, gaussian.stretch, self.widths
+        differences = [x != x[..., :1] for x in spreads]
+        differences += [x != 0 for x in (self.bend, self.knots) if x is not None]
+        is_rotated = any_in_batch(xp.stack([x.any() for x in differences]))
+        return either(is_rotated, self.straightened, gaussian._replace(axes=None).whiten, z)
 
     def _if_warped(self, update: Callable[[Array], Array], x: Array) -> Array:
         """Splines take most of the time, and many components have blank ones."""
-        return lax.cond(any_in_batch(self.knots != 0), update, lambda x: x, x)
+        return update_if(any_in_batch(self.knots != 0), update, x)
 
     def draws(self, normals: Array, part: Array) -> Array:
         y, knots = normals, self.knots
         if knots is not None:
             count = knots.shape[1]
             warped = self._if_warped(lambda y: inverse_spline(knots[..., None], y), y[:count])
-            y = y.at[:count].set(warped)
+            y = put(y, slice(count), warped)
         for index, widths in enumerate(self.widths, 1):
-            y = jnp.where(part == index, normals * widths[:, None], y)
-        return self.gaussian.colour(y if self.bend is None else y.at[0].add(self._offset(y)))
+            y = xp.where(part == index, normals * widths[:, None], y)
+        return self.gaussian.colour(y if self.bend is None else store(y, 0, y[0] + self._offset(y)))
 
 
 @pytree
@@ -136,19 +160,12 @@ class WarpedMixture(Distribution):
 
     def _over_used(self, update: Callable[[T, Array, Component, Array], T], state: T) -> T:
         """Fold `update(state, index, component, its shares)` over the components with a share."""
-        fixed = lax.stop_gradient(self)
+        fixed = stop_gradient(self)
 
         def visit(index: Array, state: T) -> T:
-            def used(state: T) -> T:
-                return update(
-                    state,
-                    index,
-                    *jax.tree.map(lambda x: x[index], (fixed.components, fixed.shares)),
-                )
+            return update(state, index, entry(fixed.components, index), fixed.shares[index])
 
-            return lax.cond(any_in_batch(fixed.shares[index] > 0), used, lambda state: state, state)
-
-        return lax.fori_loop(0, len(self.shares), visit, state)
+        return loop_where(fixed.shares > 0, visit, state)
 
     def fold(self, z: Array, update: Callable[[T, Array, Array], T], state: T) -> T:
         """Fold `update(state, index, logs)`, with the logs of its parts' shares times densities."""
@@ -160,27 +177,31 @@ class WarpedMixture(Distribution):
 
     def choose(self, point: Array) -> tuple[Array, Array]:
         """The part that each point picks, counted over all components, and what is left of it."""
-        shares = lax.stop_gradient(self.shares).ravel()
-        ends = jnp.cumsum(shares)
-        turn, u = (point < 0).astype(point.dtype), jnp.minimum(unfold(point), 1 - limits().epsneg)
-        index = jnp.searchsorted(ends, u, side="right", method="scan_unrolled")
+        shares = stop_gradient(self.shares).ravel()
+        ends = xp.cumsum(shares)
+        turn, u = (point < 0).astype(point.dtype), xp.minimum(unfold(point), 1 - limits().epsneg)
+        options = {} if uses_numpy() else {"method": "scan_unrolled"}
+        index = xp.searchsorted(ends, u, side="right", **options)
         share, end = shares[index], ends[index] - turn
         below, above = (point - (end - share)) / share, (end - point) / share
         least = limits().eps * abs(point) / 2
-        tail = jnp.clip(jnp.minimum(below, above), least, 0.5 - limits().epsneg / 2)
-        return index, jnp.where(below < above, tail, -tail)
+        tail = xp.clip(xp.minimum(below, above), least, 0.5 - limits().epsneg / 2)
+        return index, xp.where(below < above, tail, -tail)
 
     def _sampler(self, count: int) -> BatchFunction:
         def sample(points: Array) -> Array:
             flat = fusion_barrier(lambda: points).reshape(len(points), -1)
             picked, first = fusion_barrier(self.choose, flat[0])
-            normals = fusion_barrier(standard_normal, flat.at[0].set(first))
+            normals = fusion_barrier(standard_normal, put(flat, 0, first))
 
             def add(z: Array, index: Array, component: Component, _: Array) -> Array:
                 part = picked - PARTS * index
-                return jnp.where((part >= 0) & (part < PARTS), component.draws(normals, part), z)
+                is_own = (part >= 0) & (part < PARTS)
+                own = slice(None), covering(is_own)
+                draws = component.draws(normals[own], part[own[1]])
+                return store(z, own, xp.where(is_own[own[1]], draws, z[own]))
 
-            z = self._over_used(add, jnp.zeros_like(normals))
+            z = self._over_used(add, xp.zeros_like(normals))
             return z.reshape(points.shape)
 
         return sample
@@ -189,20 +210,17 @@ class WarpedMixture(Distribution):
         def add(total: Array, _: Array, logs: Array) -> Array:
             return log_sum([total, *logs])
 
-        return lambda z: self.fold(z, add, jnp.full(z.shape[-1], -jnp.inf, z.dtype))
+        return lambda z: self.fold(z, add, xp.full(z.shape[-1], -xp.inf, z.dtype))
 
 
 def log_sum(logs: Any) -> Array:
     """The log of the sum of exponentials, for a short sequence of arrays."""
-    top = lax.stop_gradient(functools.reduce(jnp.maximum, logs))
-    top = jnp.where(top == -jnp.inf, 0, top)
-    return top + log(sum(jnp.exp(x - top) for x in logs))
+    top = stop_gradient(functools.reduce(xp.maximum, logs, limits().min))
+    return top + log(functools.reduce(xp.add, (xp.exp(x - top) for x in logs)))
 
 
 def in_units(shares: Array) -> Array:
     """Shares that add up to 1 in multiples of the unit. None that was positive becomes 0."""
-    counts = jnp.where(
-        shares > 0, jnp.maximum(jnp.round(shares / shares.sum() * _SHARE_UNIT), 1), 0
-    )
-    largest = np.arange(shares.size).reshape(shares.shape) == jnp.argmax(counts)
+    counts = xp.where(shares > 0, xp.maximum(xp.round(shares / shares.sum() * _SHARE_UNIT), 1), 0)
+    largest = np.arange(shares.size).reshape(shares.shape) == xp.argmax(counts)
     return (counts + largest * (_SHARE_UNIT - counts.sum())) / _SHARE_UNIT

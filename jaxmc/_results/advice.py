@@ -71,7 +71,7 @@ ADVICE = {
     ),
     Status.NOT_CONVERGED: (
         "The run ended before its tolerance was met; `stopped` says why. Raise `max_n` or "
-        "`max_seconds`, or reduce the variance, as jaxmc.auto does. A value near 0 needs `atol`."
+        "`max_seconds`, or reduce the variance with method='auto'. A value near 0 needs `atol`."
     ),
     Status.JUMP: (
         "f, a control or a density jumps at a place that the parameter moves, as a digital or a "

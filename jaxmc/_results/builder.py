@@ -3,10 +3,10 @@
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 from jax import Array
 
 from .._backend.arguments import Count, is_traced
+from .._backend.arrays import xp
 from .._backend.pytrees import PyTree
 from .._tracing.layout import Layout
 from .estimate import Estimate
@@ -47,9 +47,9 @@ def estimate_from_columns(
 
     return build_estimate(
         layout.unflatten(value),
-        layout.unflatten(stderr, jnp.hypot),
+        layout.unflatten(stderr, xp.hypot),
         n,
-        pareto_k=None if pareto_k is None else layout.unflatten(pareto_k, jnp.maximum),
+        pareto_k=None if pareto_k is None else layout.unflatten(pareto_k, xp.maximum),
         _limits=tuple(map(real_part, limits)),
         _skewness=None if skewness is None else real_part(skewness),
         **fields,

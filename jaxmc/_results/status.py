@@ -5,8 +5,9 @@ import functools
 from collections.abc import Mapping
 from typing import Any
 
-import jax.numpy as jnp
 from jax import Array
+
+from .._backend.arrays import xp
 
 
 class Status(enum.IntFlag):
@@ -47,8 +48,8 @@ class Status(enum.IntFlag):
 
 def status_from(conditions: Mapping[Status, Any]) -> Array:
     """The status with each flag set whose condition holds anywhere."""
-    bits = (jnp.any(holds).astype(jnp.int32) * int(flag) for flag, holds in conditions.items())
-    return functools.reduce(jnp.bitwise_or, bits) if conditions else jnp.int32(0)
+    bits = (xp.any(holds).astype(xp.int32) * int(flag) for flag, holds in conditions.items())
+    return functools.reduce(xp.bitwise_or, bits) if conditions else xp.int32(0)
 
 
 def flag_names(status: int) -> str:

@@ -68,7 +68,11 @@ class Tuned:
 
     def _variance(self) -> str:
         last = np.asarray(self.history)[..., -max(1, self.history.shape[-1] // 10) :]
-        return f"variance: {_rounded(last.mean(-1), 3)}" if last.size else "too few draws to tune"
+        return (
+            f"variance: {_rounded(last.mean(-1), 3)}"
+            if last.size
+            else "nothing tuned: too few draws, or no need"
+        )
 
     def _choice(self) -> list[str]:
         assert self.gains is not None

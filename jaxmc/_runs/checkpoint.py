@@ -13,22 +13,38 @@ from .._io import archive
 from .._io.archive import PathLike
 from .._io.codec import decode, encode
 from .._results.estimate import Estimate
+from .._results.tuned import Tuned
 from .identity import CODE, difference, host_fingerprint, identity_of_run, incomparable_parts
 from .schedule import Schedule
 
 
+class Tuning(NamedTuple):
+    """What a run with `method="auto"` has done besides the draws in its sums."""
+
+    tuned: Tuned | None = None
+    """None until it has tuned."""
+    evaluations: int = 0
+    """Those of tuning, and of any plain draws that were then given up."""
+    is_used: bool = False
+    """Whether the sums are of draws from the tuned proposal."""
+
+
 class State(NamedTuple):
     schedule: Schedule
-    done: int
+    done: int = 0
     """How many of the schedule's units are in the sums."""
-    sums: Sums | None
-    shifts: Shifts | None
-    estimate: Estimate | None
+    sums: Sums | None = None
+    shifts: Shifts | None = None
+    estimate: Estimate | None = None
+    tuning: Tuning | None = None
 
 
 class Checkpoint:
-    def __init__(self, path: PathLike, problem: Problem, key_data: Array) -> None:
+    def __init__(
+        self, path: PathLike, problem: Problem, key_data: Array, is_automatic: bool
+    ) -> None:
         self.path = path
+        self.is_automatic = is_automatic
         self.problem = problem
         self.identity = identity_of_run(problem, key_data)
         self.needs_replay = False
@@ -50,6 +66,10 @@ class Checkpoint:
             state = State(
                 schedule, int(stored["done"]), stored["sums"], stored["frame"], stored["estimate"]
             )
+            if "tuning" in stored:
+                state = state._replace(tuning=Tuning(**stored["tuning"]))
+        if (state.tuning is not None) != self.is_automatic:
+            self.refuse_another("`method`")
         if other:
             self.refuse_another(other)
         self.needs_replay = "host" in skipped or any(ours[n] != theirs.get(n) for n in skipped)
@@ -67,6 +87,8 @@ class Checkpoint:
             "estimate": state.estimate,
             "identity": self.identity,
         }
+        if state.tuning is not None:
+            stored["tuning"] = state.tuning._asdict()
         archive.write(self.path, "checkpoint", *encode(stored))
 
     def refuse_another(self, part: str = CODE) -> None:

@@ -1,7 +1,6 @@
 """Running until the error is small enough: a loop on the host around one compiled step."""
 
 import contextlib
-import functools
 import math
 import numbers
 import signal
@@ -12,47 +11,43 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax import Array, lax
+from jax import Array
 from jax.sharding import Mesh
 
-from .._backend.arguments import as_count, is_traced
-from .._backend.devices import as_mesh, device_count, from_each_process
-from .._backend.precision import limits
+from .._auto.run import AUTO_ADVICE, build_auto_problem, for_users
+from .._backend.arguments import as_count
+from .._backend.devices import as_mesh, from_each_process
 from .._backend.progress import Bar
-from .._backend.pytrees import PyTree, as_rows, replace
-from .._backend.xla.compiling import jit_for_cpu
-from .._controls.base import BaseControl
+from .._backend.pytrees import PyTree, replace
+from .._backend.xla.compiling import is_eager
+from .._controls.base import BaseControl, as_controls
 from .._distributions.base.distribution import Distribution
+from .._distributions.interop.as_distribution import converted
 from .._engine.build_problem import build_problem
-from .._engine.finalise import finalise, with_count
-from .._engine.loop import sum_chunks
-from .._engine.normalisation import Shifts
-from .._engine.pilot import with_shifts
-from .._engine.plan import Plan
 from .._engine.problem import Problem
 from .._engine.solve import report_on
-from .._engine.sums import Sums, empty_sums
-from .._engine.totals import totals_of
 from .._io.archive import PathLike, remove_drafts
 from .._points.base import Points
 from .._points.iid import IID
-from .._results.estimate import Estimate, History
+from .._points.sobol import Sobol
+from .._results.estimate import Estimate
 from .._results.status import Status
-from .._streams.stream import key_data_of, stream_of
+from .._streams.stream import key_data_of
 from .._tracing.public import public
+from .automatic import AutomaticRun, Problems
 from .checkpoint import Checkpoint, State
-from .schedule import arranged, make_schedule
-from .stopping import FATAL, Tolerance
+from .run import STEP_SECONDS, Run
+from .schedule import make_schedule
+from .stopping import Tolerance
 
 # Without a tolerance, the error is to be a thousandth of the value.
 _USUAL_RTOL = 1e-3
-# A step is long enough to hide the host's work, and short enough to answer Ctrl-C.
-_STEP_SECONDS = 0.25
-# The pilot of a self-normalised run reads at most so many draws.
-_PILOT_DRAWS = 2**16
-# A repeated estimate may differ by this share of its error, and by so many roundings.
-_SAME_SHARE = 1e-3
-_ROUNDINGS = 16
+_AUTO_ADVICE = AUTO_ADVICE | {
+    Status.NOT_CONVERGED: (
+        "The run stopped before it met the tolerance; its error bar still holds. Raise `max_n` or "
+        "`max_seconds`, or ask for less. A value near 0 needs `atol`."
+    )
+}
 
 
 @public
@@ -61,6 +56,7 @@ def converge(
     f: Callable[..., Any],
     dist: Distribution,
     *,
+    method: str | None = None,
     rtol: float | None = None,
     atol: float | None = None,
     min_n: int | float = 10_000,
@@ -87,9 +83,11 @@ def converge(
 
     Args:
         key, f, dist: As for `estimate`.
+        method: "auto" chooses the proposal, the control and the points. It starts on plain Sobol
+            points, and tunes as `auto` does unless they are about to finish. None uses those given.
         rtol, atol: If neither is given, `rtol` is 1e-3. With `rtol=0`, only a limit ends the run.
         min_n: The fewest draws from which an error bar is believed.
-        max_n: The most draws, those of a checkpoint included.
+        max_n: The most evaluations of `f`, those of a checkpoint and of tuning included.
         max_seconds: The most time for this call. It ends with the step that is under way.
         checkpoint: A file that is saved as the run goes. The same call goes on from it, also with
             other tolerances, limits or devices.
@@ -99,7 +97,7 @@ def converge(
         gradient, chunk_size, mesh, covariance, diagnostics: As for `estimate`.
 
     Returns:
-        An `Estimate`, with `stopped` and `history`.
+        An `Estimate`, with `stopped` and `history`; and with `tuned` for `method="auto"`.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -108,10 +106,12 @@ def converge(
         0.80 tolerance
     """
     started, key_data, mesh = time.monotonic(), key_data_of(key), as_mesh(mesh)
-    problem = build_problem(
-        f, dist, args, proposal, controls, points, gradient, covariance, diagnostics
-    )
-    if is_traced((problem, key_data, stream_of(key_data))):
+    dist = converted(dist, "dist")
+    choices = {"proposal": proposal, "controls": controls, "points": points}
+    options = {"gradient": gradient, "covariance": covariance, "diagnostics": diagnostics}
+    problems = _problems(method, f, dist, args, **choices, **options)
+    problem = problems.on_scores if isinstance(problems, Problems) else problems
+    if not is_eager((problem, key_data)):
         raise TypeError("`converge` cannot run under jit, vmap or grad. Use jaxmc.estimate there.")
     rtol = _USUAL_RTOL if rtol is None and atol is None else rtol
     tolerance = Tolerance(
@@ -122,12 +122,16 @@ def converge(
     max_n = as_count(max_n, "max_n", 128)
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size", 2)
 
-    file = None if checkpoint is None else Checkpoint(checkpoint, problem, key_data)
-    state = file and file.read()
-    state = state or State(make_schedule(problem, max_n, chunk_size), 0, None, None, None)
-    if len(set(from_each_process(mesh, state.done))) > 1:
+    file = None if checkpoint is None else Checkpoint(checkpoint, problem, key_data, bool(method))
+    state, words = file.read() if file else None, np.asarray(key_data)
+    if len(set(from_each_process(mesh, state.done if state else 0))) > 1:
         raise ValueError("The processes see different checkpoints. Put it where they all can read.")
-    run = _Run(arranged(problem, state.schedule), np.asarray(key_data), mesh, state, max_n)
+    run: Run | AutomaticRun
+    if isinstance(problems, Problems):
+        run = AutomaticRun(problems, words, mesh, state, (max_n, chunk_size), tolerance)
+    else:
+        state = state or State(make_schedule(problem, max_n, chunk_size))
+        run = Run(problem, words, mesh, state, max_n)
     if file and file.needs_replay and not run.repeats_its_start():
         file.refuse_another()
     if file and mesh is not None and jax.process_index() != mesh.devices.flat[0].process_index:
@@ -136,7 +140,7 @@ def converge(
     saved, stopped = -math.inf, ""
     with _noting_interrupts() as interrupts, Bar(progress, "draws") as bar:
         while not (stopped := stopped or run.reason_to_stop(tolerance)):
-            run.advance(min(_STEP_SECONDS, max(deadline - time.monotonic(), 0)))
+            run.advance(min(STEP_SECONDS, max(deadline - time.monotonic(), 0)))
             if file and time.monotonic() - saved >= save_seconds:
                 file.write(run.state)
                 saved = time.monotonic()
@@ -152,7 +156,10 @@ def converge(
     is_short = stopped not in ("tolerance", "failure") and bool(tolerance.rtol or tolerance.atol)
     status = np.int32(result.status | int(Status.NOT_CONVERGED) * is_short)
     on_device = jax.device_put(replace(result, status=status, history=None))
-    return report_on(problem, replace(on_device, history=result.history, stopped=stopped))
+    result = replace(on_device, history=result.history, stopped=stopped)
+    if method is None:
+        return report_on(problem, result)
+    return report_on(problem, replace(result, tuned=for_users(result.tuned, dist)), _AUTO_ADVICE)
 
 
 def _amount(value: Any, name: str, default: float) -> float:
@@ -162,100 +169,23 @@ def _amount(value: Any, name: str, default: float) -> float:
     return default if number is None else float(number)
 
 
-class _Run:
-    def __init__(
-        self, problem: Problem, key_data: np.ndarray, mesh: Mesh | None, state: State, max_n: int
-    ) -> None:
-        self.plans = state.schedule.plans(problem, mesh)
-        self.unprepared = problem
-        if state.sums is None:
-            sums, shifts = jax.device_get(_begin(problem, key_data, self.plans[0]))
-            state = state._replace(sums=sums, shifts=shifts)
-        normalisation = problem.normalisation.with_shifts(lambda: state.shifts)
-        self.problem, self.key_data, self.state = (
-            replace(problem, normalisation=normalisation),
-            key_data,
-            state,
+def _problems(
+    method: str | None, f: Callable, dist: Distribution, args: PyTree, **options: Any
+) -> Problem | Problems:
+    if method is None:
+        return build_problem(f, dist, args, **options)
+    if method != "auto":
+        raise ValueError(f'`method` must be "auto" or None; got {method!r}.')
+    given = [options.pop(name) for name in ("proposal", "controls", "points")]
+    if given[0] is not None or as_controls(given[1]) or not isinstance(given[2], IID):
+        raise ValueError(
+            'method="auto" chooses its own `proposal`, `controls` and `points`. Leave those out, '
+            "or leave out `method`."
         )
-        self.most = state.schedule.most_units(problem, max_n)
-        if not self.most and not state.done:
-            raise ValueError(f"`max_n` is too small for {problem.sampler.points!r}. Raise it.")
-        self.devices, self.units_a_second = device_count(mesh), 0.0
-
-    @property
-    def n(self) -> int:
-        return (
-            self.state.done * self.state.schedule.unit * self.problem.sampler.error_model.replicates
-        )
-
-    @property
-    def estimate(self) -> Estimate:
-        assert self.state.estimate is not None
-        return self.state.estimate
-
-    def _is_at_check(self, done: int) -> bool:
-        return done == self.state.schedule.next_check(self.problem, done)
-
-    def reason_to_stop(self, tolerance: Tolerance) -> str:
-        if not self.state.done:
-            return ""
-        if self.estimate.status & FATAL:
-            return "failure"
-        is_last = self.state.done >= self.most
-        if (is_last or self._is_at_check(self.state.done)) and tolerance.is_met(self.estimate):
-            return "tolerance"
-        return "max_n" if is_last else ""
-
-    def advance(self, seconds: float) -> None:
-        """Take about that long, but not past the next check."""
-        schedule, done, sums, _, before = self.state
-        # Processes must agree on every step, so they take the shortest.
-        wanted = min(
-            from_each_process(self.plans[0].mesh, min(int(self.units_a_second * seconds), 2**30))
-        )
-        end = min(schedule.next_check(self.problem, done + 1), self.most)
-        last, is_long = schedule.step(
-            done, end, max(wanted, self.devices * (schedule.ratio if wanted else 1))
-        )
-        size, started = schedule.ratio if is_long else 1, time.perf_counter()
-        n = last * schedule.unit * self.problem.sampler.error_model.replicates
-        span = np.int32(done // size), np.int32(last // size), np.bool_(is_long), float(n)
-        sums, estimate = jax.device_get(
-            _compiled(self.problem, self.key_data, sums, *span, plans=self.plans)
-        )
-        self.units_a_second = (last - done) / (time.perf_counter() - started)
-
-        estimate = replace(with_count(estimate, self.problem, n), history=before and before.history)
-        if self._is_at_check(last):
-            estimate = _recorded(estimate)
-        self.state = self.state._replace(done=last, sums=sums, estimate=estimate)
-
-    def repeats_its_start(self) -> bool:
-        """Whether a new run gives the first stored estimate in which the values have varied."""
-        history = self.estimate_with_latest().history
-        assert history is not None
-        errors = as_rows(history.stderr) > 0
-        look = int(
-            np.argmax(errors.sum(axis=1) >= max(errors[-1].sum(), 1)) if errors.any() else -1
-        )
-        n, first = int(history.n[look]), State(self.state.schedule, 0, None, None, None)
-        again = _Run(self.unprepared, self.key_data, self.plans[0].mesh, first, n)
-        while again.n < n:
-            again.advance(_STEP_SECONDS)
-        old, error = (as_rows(rows)[look] for rows in (history.value, history.stderr))
-        new = as_rows(jax.tree.map(lambda x: x[None], again.estimate.value))[0]
-        rounding = _ROUNDINGS * limits().eps * (abs(old) + error * math.sqrt(n))
-        return bool(np.all(abs(new - old) <= _SAME_SHARE * error + rounding))
-
-    def estimate_with_latest(self) -> Estimate:
-        return self.estimate if self._is_at_check(self.state.done) else _recorded(self.estimate)
-
-
-def _recorded(estimate: Estimate) -> Estimate:
-    row = History(np.int64(estimate.n), estimate.value, estimate.stderr)
-    rows = [jax.tree.map(lambda x: np.asarray(x)[None], row)]
-    rows = rows if estimate.history is None else [estimate.history, *rows]
-    return replace(estimate, history=jax.tree.map(lambda *x: np.concatenate(x), *rows))
+    on_scores = build_auto_problem(f, "f", dist, args, **options)
+    if not on_scores.sampler.can_draw_target:
+        return Problems(None, on_scores)
+    return Problems(build_problem(f, dist, args, points=Sobol(), **options), on_scores)
 
 
 @contextlib.contextmanager
@@ -276,35 +206,3 @@ def _noting_interrupts() -> Iterator[list]:
     finally:
         if is_ours:
             signal.signal(signal.SIGINT, signal.default_int_handler)
-
-
-@functools.partial(jax.jit, static_argnums=2)
-def _begin(problem: Problem, key_data: Array, plan: Plan) -> tuple[Sums, Shifts | None]:
-    prepared = with_shifts(problem, stream_of(key_data), _PILOT_DRAWS)
-    return empty_sums(problem, plan), prepared.normalisation.shifts
-
-
-def _step(
-    problem: Problem,
-    key_data: Array,
-    sums: Sums,
-    first: Array,
-    last: Array,
-    is_long: Array,
-    n: Array,
-    plans: tuple[Plan, Plan],
-) -> tuple[Sums, Estimate]:
-    stream = stream_of(key_data)
-
-    def add(plan: Plan) -> Callable[[Sums], Sums]:
-        return lambda sums: sum_chunks(problem, stream, plan, first, last, sums)
-
-    sums = (
-        add(plans[0])(sums)
-        if plans[0] == plans[1]
-        else lax.cond(is_long, add(plans[1]), add(plans[0]), sums)
-    )
-    return sums, finalise(problem, totals_of(problem, stream, sums, n), n)
-
-
-_compiled = jit_for_cpu(_step, static_argnames=("plans",))

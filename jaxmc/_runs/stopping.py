@@ -11,7 +11,7 @@ from .._results.estimate import Estimate
 from .._results.status import Status
 
 FATAL = int(Status.INVALID_PARAMETER | Status.NONFINITE)
-_UNRELIABLE = int(Status.NOTHING_SEEN | Status.FEW_DRAWS | Status.HEAVY_TAIL | Status.LOW_ESS)
+UNRELIABLE = int(Status.NOTHING_SEEN | Status.FEW_DRAWS | Status.HEAVY_TAIL | Status.LOW_ESS)
 # With less than this many degrees of freedom, one look may be well below the true error.
 _NOISY = 200
 
@@ -22,13 +22,14 @@ class Tolerance(NamedTuple):
     min_n: int
 
     def is_met(self, estimate: Estimate) -> bool:
-        if estimate.n < self.min_n or estimate.status & _UNRELIABLE:
+        if estimate.n < self.min_n or estimate.status & UNRELIABLE:
             return False
         return self._excess(estimate) <= 1
 
-    def draws_needed(self, estimate: Estimate) -> float:
-        """A forecast, for an error that falls as 1 / sqrt(n)."""
-        needed = estimate.n * self._excess(estimate) ** 2
+    def draws_needed(self, estimate: Estimate, rate: float = 0.5) -> float:
+        """A forecast, for an error that falls as n^-rate."""
+        with np.errstate(over="ignore"):
+            needed = float(estimate.n * np.float64(self._excess(estimate)) ** (1 / rate))
         return max(needed, self.min_n, estimate.n) if needed < math.inf else math.inf
 
     def _excess(self, estimate: Estimate) -> float:

@@ -36,3 +36,4 @@ class Label(enum.IntEnum):
     ANNEALING_PILOT = 8
     BOUND_SEARCH = 9
     USER_POINTS = 10
+    TUNED_RUN = 11

@@ -5,6 +5,7 @@ import math
 import jax.numpy as jnp
 from jax import Array, lax
 
+from .._backend.arrays import xp
 from .._backend.autodiff import clip_value
 from .._backend.precision import limits
 from .._backend.xla.reductions import sum_entries
@@ -16,7 +17,7 @@ def standard_normal(point: Array) -> Array:
     """The standard normal quantile of a point."""
     lower = point > 0
     size = normal_deviate(-log_positive(2 * abs(point)))
-    return jnp.where(lower, -size, size)
+    return xp.where(lower, -size, size)
 
 
 def normal_point(z: Array) -> Array:

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.arrays import xp
 from .._backend.autodiff import clip_value
 from .._backend.precision import float_dtype, limits
 from .._backend.xla.fusion import fusion_barrier
@@ -47,14 +48,14 @@ def key_data_of(key: Any) -> Array:
     )
 
 
-def stream_of(key_data: Array) -> Array:
+def stream_of(key_data: Array | np.ndarray) -> Array:
     """The two words of a key's own stream, which is apart from jax.random's.
 
     Threefry's outputs are unrelated for any two keys, however alike, so a mask is enough.
     """
-    first, *others = jnp.pad(key_data.ravel(), (0, key_data.size % 2)).reshape(-1, 2)
+    first, *others = xp.pad(key_data.ravel(), (0, key_data.size % 2)).reshape(-1, 2)
     for pair in others:
-        first = jnp.stack(threefry(pair, *first))
+        first = xp.stack(threefry(pair, *first))
     with jax.named_scope(STREAM_SCOPE):
         return first + _MASK
 
@@ -71,8 +72,8 @@ def encrypt(stream: Array, role: Role, first: Array, second: Array) -> tuple[Arr
 
 def derive(stream: Array, label: Label, index: Any = 0) -> Array:
     """A new stream for a named use, or for one of several such uses."""
-    counter = jnp.uint32(label), jnp.asarray(index, jnp.uint32)
-    return fusion_barrier(lambda: jnp.stack(encrypt(stream, Role.LABELLED_STREAMS, *counter)))
+    counter = xp.uint32(label), xp.asarray(index, xp.uint32)
+    return fusion_barrier(lambda: xp.stack(encrypt(stream, Role.LABELLED_STREAMS, *counter)))
 
 
 def advance(position: Array, pairs: int) -> Array:
@@ -82,7 +83,7 @@ def advance(position: Array, pairs: int) -> Array:
 
 
 def start() -> Array:
-    return jnp.zeros(2, jnp.uint32)
+    return xp.zeros(2, xp.uint32)
 
 
 def position_of(chunk: Array, pairs: int) -> Array:
@@ -97,13 +98,13 @@ def position_of(chunk: Array, pairs: int) -> Array:
 
 def split_stream(stream: Array, first: Any, second: Any = 0) -> Array:
     """A new stream for each two numbers, such as those of a replicate and a chunk."""
-    counter = (jnp.asarray(number).astype(jnp.uint32) for number in (first, second))
-    return fusion_barrier(lambda: jnp.stack(encrypt(stream, Role.NUMBERED_STREAMS, *counter)))
+    counter = (xp.asarray(number).astype(xp.uint32) for number in (first, second))
+    return fusion_barrier(lambda: xp.stack(encrypt(stream, Role.NUMBERED_STREAMS, *counter)))
 
 
 def coordinate_keys(stream: Array, width: int, count: int) -> Array:
     """Random words of shape (count, width), apart from the stream's points."""
-    counter = (lax.broadcasted_iota(jnp.uint32, (count, width), axis) for axis in range(2))
+    counter = xp.indices((count, width), xp.uint32)
     return fusion_barrier(lambda: encrypt(stream, Role.COORDINATE_KEYS, *counter)[0])
 
 
@@ -127,12 +128,12 @@ def point_from_bits(high: Array, low: Array) -> Array:
 
     def leading_bits(word: Array) -> Array:
         # x86 converts signed integers to floats much faster than unsigned ones.
-        return lax.bitcast_convert_type(word >> np.uint32(1), jnp.int32).astype(float_dtype())
+        return (word >> np.uint32(1)).view(xp.int32).astype(float_dtype())
 
     tail = leading_bits(high) * 2.0**-32 + (leading_bits(low) * 2.0**-63 + SMALLEST_TAIL)
     largest = 0.5 - limits().epsneg / 2
-    tail = jnp.where(tail < largest, tail, largest)
-    return jnp.where(high & np.uint32(1), -tail, tail)
+    tail = xp.where(tail < largest, tail, largest)
+    return xp.where(high & np.uint32(1), -tail, tail)
 
 
 def independent_points(
@@ -175,7 +176,7 @@ def independent_points(
 
 def unfold(point: Array) -> Array:
     """The u of a point."""
-    return jnp.where(point < 0, 1 + point, point)
+    return xp.where(point < 0, 1 + point, point)
 
 
 def fold(u: Array) -> Array:

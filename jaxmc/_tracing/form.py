@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from .._backend.arguments import as_real
+from .._backend.arrays import xp
 
 _LEAF = jax.tree.structure(0)
 
@@ -58,7 +59,7 @@ class Form(NamedTuple):
         arrays = [x]
         if self.structure != _LEAF:
             ends = np.cumsum([math.prod(entry.shape) for entry in self.entries])
-            pieces = zip(jnp.split(x, ends[:-1], axis=-1), self.entries, strict=True)
+            pieces = zip(xp.split(x, ends[:-1], axis=-1), self.entries, strict=True)
             arrays = [piece.reshape(x.shape[:-1] + entry.shape) for piece, entry in pieces]
 
         def typed(array: Array, entry: Entry) -> Array:
@@ -103,7 +104,7 @@ def form_of(example: Any) -> Form:
 def _as_integer(x: Array) -> Array:
     """An integer has no NaN, so a failed draw becomes the most negative one."""
     whole = x.astype(int)
-    return jnp.where(jnp.isnan(x), jnp.iinfo(whole.dtype).min, whole)
+    return xp.where(xp.isnan(x), xp.iinfo(whole.dtype).min, whole)
 
 
 def _as_batch(value: Any, event: tuple[int, ...], name: str) -> Array:

@@ -9,7 +9,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.arrays import with_numpy_form, xp
 from .._backend.precision import float_dtype
+
+
+@with_numpy_form(lambda real, imaginary: np.stack([real, imaginary], axis=-1).view(complex)[..., 0])
+def _complex(real: Array, imaginary: Array) -> Array:
+    return jax.lax.complex(real, imaginary)
 
 
 class Slot(NamedTuple):
@@ -37,9 +43,7 @@ class Layout(NamedTuple):
     def columns(self) -> int:
         return sum(slot.columns for slot in self.slots)
 
-    def unflatten(
-        self, columns: Array, join: Callable[[Array, Array], Array] = jax.lax.complex
-    ) -> Any:
+    def unflatten(self, columns: Array, join: Callable[[Array, Array], Array] = _complex) -> Any:
         """The pytree for an array of shape (columns, ...); `join` unites the complex parts."""
         return jax.tree.unflatten(self.structure, self.leaves(columns, join))
 
@@ -47,7 +51,7 @@ class Layout(NamedTuple):
         leaves, start = [], 0
         for slot in self.slots:
             rows, start = columns[start : start + slot.columns], start + slot.columns
-            leaf = join(*jnp.split(rows, 2)) if slot.kind == "c" else rows
+            leaf = join(*xp.split(rows, 2)) if slot.kind == "c" else rows
             leaves.append(leaf.reshape(slot.shape + columns.shape[1:]))
         return leaves
 

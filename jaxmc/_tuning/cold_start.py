@@ -4,17 +4,24 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from .._auto.explore import explore
-from .._auto.gaussians import marginal_scales
-from .._auto.pool import BATCH_UNIT
-from .._backend.precision import limits, matmul
+from .._auto.evaluators import eager_objective, tuning_on_numpy
+from .._auto.tuner.constants import BATCH_UNIT
+from .._auto.tuner.explore import Search, explore, first_modes
+from .._auto.tuner.gaussians import marginal_scales
+from .._auto.tuner.modes import Modes
+from .._auto.tuner.objective import Objective
+from .._backend.arrays import using_numpy
+from .._backend.precision import as_working_numpy, limits, matmul
 from .._backend.pytrees import replace
 from .._backend.xla.reductions import sum_first
 from .._distributions.base.distribution import Distribution
 from .._engine.problem import Problem
 from .._proposals.warped_mixture import Gaussian
+from .._streams.labels import Label
+from .._streams.stream import derive, stream_of
 from .parameters import Frozen
 from .warm_up import WarmUp
 
@@ -24,25 +31,41 @@ ROUNDS = 20
 _MOST_COMPONENTS = 4
 
 
-def batch_of(pairs: int) -> int:
-    return max(2 * pairs // BATCH_UNIT, 2) * BATCH_UNIT
-
-
-def cold_start(problem: Problem, family: str, stream: Array, pairs: int, frozen: Frozen) -> WarmUp:
+def search_for(problem: Problem, family: str, pairs: int) -> Search:
     start: Any = problem.sampler.proposal
     components = len(start.components) if family == "mixture" else _MOST_COMPONENTS
-    modes = explore(problem, stream, ROUNDS, batch_of(pairs), components)[1]
+    return Search(ROUNDS, max(2 * pairs // BATCH_UNIT, 2) * BATCH_UNIT, components)
+
+
+def find_modes(objective: Objective, key_data: Array | np.ndarray, search: Search) -> Modes:
+    return explore(objective, derive(stream_of(key_data), Label.COLD_START), search)[1]
+
+
+def find_modes_eagerly(problem: Problem, key_data: Array, search: Search) -> Modes:
+    objective = eager_objective(problem, search.batch)
+    with tuning_on_numpy(problem):
+        return as_working_numpy(find_modes(objective, np.asarray(key_data), search))
+
+
+def any_modes(problem: Problem, search: Search) -> Modes:
+    """Modes with the shapes of those that will be found."""
+    with using_numpy():
+        return as_working_numpy(first_modes(problem.sampler.nominal._point_dimension, search))
+
+
+def cold_start(start: Any, family: str, modes: Modes, frozen: Frozen) -> WarmUp:
+    """The family, with the moments of the modes."""
     shares = modes.shares(0.05)
     if family == "mixture":
-        matched = _mixture(start, modes.gaussians, shares)
+        matched = _mixture(start, modes.gaussian, shares)
     else:
-        matched = _single(start, family, modes.gaussians, shares)
+        matched = _single(start, family, modes.gaussian, shares)
     leaves = zip(jax.tree.leaves(start), jax.tree.leaves(matched), frozen, strict=True)
     fitted = jax.tree.unflatten(
         jax.tree.structure(start), [old if fixed else new for old, new, fixed in leaves]
     )
-    squares = jnp.mean(modes.gaussians.loc**2, axis=1)
-    return WarmUp(fitted, jnp.sqrt(1 + jnp.max(squares, where=modes.active, initial=0)))
+    squares = jnp.mean(modes.gaussian.loc**2, axis=1)
+    return WarmUp(fitted, jnp.sqrt(1 + jnp.max(squares, where=modes.is_active, initial=0)))
 
 
 def _covariance(gaussian: Gaussian) -> Array:
@@ -55,7 +78,7 @@ def _single(start: Any, family: str, gaussians: Gaussian, shares: Array) -> Dist
     """One law with the moments of all the modes together, so that it leaves none out."""
     loc = matmul(shares, gaussians.loc)
     gaps = gaussians.loc - loc
-    scale = jnp.sqrt(matmul(shares, jax.vmap(marginal_scales)(gaussians) ** 2 + gaps**2))
+    scale = jnp.sqrt(matmul(shares, marginal_scales(gaussians) ** 2 + gaps**2))
 
     def covariance() -> Array:
         within = sum_first(shares[:, None, None] * jax.vmap(_covariance)(gaussians))

@@ -11,16 +11,20 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.sharding import Mesh
 
+from .._auto.evaluators import traced_objective
+from .._auto.tuner.modes import Modes
 from .._backend.arguments import as_count, is_traced
 from .._backend.devices import DeviceAxis, as_mesh, device_count, with_device_axis
 from .._backend.progress import Bar
 from .._backend.pytrees import PyTree, replace
-from .._backend.xla.compiling import jit_for_cpu
+from .._backend.xla.chunks import is_brief
+from .._backend.xla.compiling import CpuProgram
 from .._controls.base import BaseControl, as_controls
 from .._distributions.base.distribution import Distribution
 from .._distributions.interop.as_distribution import converted
 from .._distributions.interop.foreign import Foreign
 from .._engine.build_problem import build_problem
+from .._engine.eager import runs_eagerly
 from .._engine.problem import Problem
 from .._proposals.defensive import defend
 from .._proposals.normal_scores import NormalScores
@@ -163,8 +167,8 @@ def tune(
             pairs, steps, float(defensive), frozen_leaves, optimizer, family, mesh, bar.is_shown
         )
         _open_bars[:] = [bar]
-        tuned, coefficients, n_nonfinite = _compiled(
-            problem.with_integrand(controls=free), key_data, settings=settings
+        tuned, coefficients, n_nonfinite = _run(
+            problem.with_integrand(controls=free), key_data, settings
         )
         if bar.is_shown:
             jax.effects_barrier()
@@ -190,8 +194,19 @@ def _show_step(steps: int, index: Any, log_variance: Any) -> None:
     _open_bars[0].show(int(index) + 1, steps, f"variance {math.exp(min(log_variance, 700)):.3g}")
 
 
+def _run(problem: Problem, key_data: Array, settings: _Settings) -> tuple[Tuned, tuple, Array]:
+    """Outside a trace, a named family's modes are found on NumPy, while the descent compiles."""
+    program = _compiled.brief_if(is_brief(2 * settings.pairs * settings.steps * problem.footprint))
+    if settings.family is None or settings.mesh is not None or not runs_eagerly(problem, key_data):
+        return program(problem, key_data, None, settings=settings)
+    search = cold_start.search_for(problem, settings.family, settings.pairs)
+    example = cold_start.any_modes(problem, search)
+    descent = program.compile_ahead(problem, key_data, example, settings=settings)
+    return descent(problem, key_data, cold_start.find_modes_eagerly(problem, key_data, search))
+
+
 def _tune(
-    devices: DeviceAxis, problem: Problem, key_data: Array, settings: _Settings
+    devices: DeviceAxis, problem: Problem, key_data: Array, modes: Modes | None, settings: _Settings
 ) -> tuple[Tuned, tuple, Array]:
     pairs, steps, defensive, frozen, optimizer, family, *_ = settings
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
@@ -199,13 +214,11 @@ def _tune(
     stream = stream_of(key_data)
     valid, reach, lost, spent = problem.sampler.is_valid(), jnp.ones(()), jnp.array(False), 0
     if family is not None:
-        fitted, reach = cold_start.cold_start(
-            problem, family, derive(stream, Label.COLD_START), pairs, frozen
-        )
-        problem, spent = (
-            problem.with_sampler(proposal=fitted),
-            cold_start.ROUNDS * cold_start.batch_of(pairs),
-        )
+        search = cold_start.search_for(problem, family, pairs)
+        if modes is None:
+            modes = cold_start.find_modes(traced_objective(problem), key_data, search)
+        fitted, reach = cold_start.cold_start(problem.sampler.proposal, family, modes, frozen)
+        problem, spent = problem.with_sampler(proposal=fitted), search.rounds * search.batch
     elif not all(frozen) and problem.sampler.sampling_distribution._takes_long_steps:
         (fitted, reach), lost = warm_up(
             problem, derive(stream, Label.WARM_UP), pairs, frozen, devices
@@ -248,8 +261,10 @@ def _tune(
     return tuned, problem.integrand.shaped_coefficients(descent.coefficients), descent.n_nonfinite
 
 
-@functools.partial(jit_for_cpu, static_argnames=("settings",))
-def _compiled(problem: Problem, key_data: Array, settings: _Settings) -> tuple[Tuned, tuple, Array]:
+@functools.partial(CpuProgram, static_argnames=("settings",))
+def _compiled(
+    problem: Problem, key_data: Array, modes: Modes | None, settings: _Settings
+) -> tuple[Tuned, tuple, Array]:
     return with_device_axis(
-        settings.mesh, functools.partial(_tune, settings=settings), problem, key_data
+        settings.mesh, functools.partial(_tune, settings=settings), problem, key_data, modes
     )

@@ -12,7 +12,7 @@ from jax import Array, lax
 from .._backend.arguments import as_count, as_real, is_traced
 from .._backend.precision import limits
 from .._backend.pytrees import PyTree, choose, pytree, replace
-from .._backend.xla.compiling import jit_for_cpu
+from .._backend.xla.compiling import CpuProgram
 from .._results.printing import format_flags
 from .._results.status import Status
 from .._streams.labels import Label
@@ -305,4 +305,4 @@ def _usual_ends(mover: Mover, stream: Array, chains: State) -> Array:
     return jnp.nan_to_num(jnp.stack([0.5 / typical, 10 / small]), nan=1.0)
 
 
-_compiled = jit_for_cpu(_anneal, static_argnames=("steps", "automatic"))
+_compiled = CpuProgram(_anneal, static_argnames=("steps", "automatic"))

@@ -11,7 +11,7 @@ from jax import Array, lax
 from .._backend.arguments import as_count, is_traced
 from .._backend.autodiff import refuse_derivative
 from .._backend.pytrees import PyTree, pytree, same_structure
-from .._backend.xla.compiling import jit_for_cpu
+from .._backend.xla.compiling import CpuProgram
 from .._results.advice import ADVICE
 from .._results.printing import format_flags
 from .._results.reporting import warn
@@ -302,4 +302,4 @@ def _no_derivative(leaf: Array) -> Array:
     )
 
 
-_compiled = jit_for_cpu(_sample, static_argnames=("kept",))
+_compiled = CpuProgram(_sample, static_argnames=("kept",))

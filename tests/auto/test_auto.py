@@ -1,3 +1,5 @@
+import io
+import sys
 import warnings
 
 import jax
@@ -30,7 +32,7 @@ def assert_pooled(values, errors, exact):
     assert np.all(abs(miss) < ERRORS * np.linalg.norm(np.array(errors, float), axis=0))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_two_peaks_in_a_box_and_the_use_of_what_was_tuned(key):
     def peaks(x, heights):
         centres = jnp.array([[0.25], [0.7]])
@@ -54,7 +56,6 @@ def test_two_peaks_in_a_box_and_the_use_of_what_was_tuned(key):
         assert mc.auto(key, peaks, box, N, args=(jnp.zeros(2),)).value == 0
 
 
-@pytest.mark.thorough
 def test_tail_probabilities_from_common_to_impossible(key, dtype, compilations):
     inputs = mc.Joint({"a": mc.LogNormal(0, 1), "b": mc.LogNormal(0, 1)}, [[1, 0.5], [0.5, 1]])
 
@@ -97,7 +98,7 @@ def test_a_small_budget_tunes_nothing(key):
     assert estimate.tuned.n == 0 and "too few" in str(estimate.tuned)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_hundred_dimensions_on_a_small_budget(key):
     def score(z):
         return z[0] + 4.5 - 0.1 * jnp.sum(z[1:] ** 2)
@@ -110,7 +111,7 @@ def test_a_hundred_dimensions_on_a_small_budget(key):
     assert not any(run.failure_point.any() for run in runs)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_many_regions_of_failure_on_the_host(key):
     calls = []
 
@@ -125,7 +126,7 @@ def test_many_regions_of_failure_on_the_host(key):
     assert estimate.tuned.modes >= 10 and sum(calls) == estimate.n and len(calls) < 200
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_evidence_of_a_far_and_narrow_posterior(key, x64):
     loc, scales = np.array([300, -40, 2, 0, 1]), np.array([1, 1e-2, 1e-3, 30, 0.1])
     posterior = mc.MultivariateNormal(loc, (0.2 * np.eye(5) + 0.8) * np.outer(scales, scales))
@@ -135,7 +136,7 @@ def test_the_evidence_of_a_far_and_narrow_posterior(key, x64):
     assert abs(estimate.log_normalizer + 5000) < 4.5 * estimate.log_normalizer_stderr < 0.01
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_curved_and_bounded_target(key):
     def log_density(x):
         return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 0.02 + 2 * jnp.log(x[2]) - x[2]
@@ -167,7 +168,52 @@ def test_values_of_either_sign_under_vmap_and_grad(key):
     np.testing.assert_allclose(slopes, -9 * stats.gamma.pdf(9 * rates, 2), rtol=0.1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_mean_that_does_not_exist_is_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="OUT_OF_REACH"):
         mc.auto(key, abs, mc.Cauchy(), 2**14)
+
+
+@pytest.mark.thorough
+def test_an_exported_call_agrees_with_the_eager_one(key):
+    """jax.export refuses a program that calls back to the host."""
+
+    def run(key, threshold):
+        inputs = mc.Normal(np.zeros(3), 1)
+        return mc.tail_probability(key, jnp.sum, inputs, 2**15, threshold=threshold)
+
+    exported = jax.export.export(jax.jit(lambda *x: jax.tree.leaves(run(*x))))(key, 8.0)
+    eager = run(key, 8.0)
+    traced = jax.tree.unflatten(jax.tree.structure(eager), exported.call(key, 8.0))
+    for estimate in (eager, traced):
+        assert_estimates(estimate, stats.norm.sf(8 / 3**0.5))
+        assert relative_error(estimate) < 2e-3
+    assert jax.tree.map(jax.typeof, eager.tuned.gains) == jax.tree.map(
+        jax.typeof, traced.tuned.gains
+    )
+    np.testing.assert_allclose(traced.failure_point, eager.failure_point, rtol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_bare_grad_tunes_as_the_plain_call_does(key):
+    def value(loc):
+        return mc.auto(key, jnp.exp, mc.Normal(loc, 1), 2**13).value
+
+    mean, slope = jax.value_and_grad(value)(0.5)
+    np.testing.assert_allclose(mean, value(0.5), rtol=1e-5)
+    np.testing.assert_allclose(slope, np.e, rtol=0.01)
+
+
+@pytest.mark.thorough
+def test_a_long_call_shows_its_progress_and_gives_the_same(key, monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    quiet = mc.auto(key, jnp.exp, mc.Normal(), 2**17)
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr("jaxmc._auto.run._QUIET_SECONDS", 0)
+    mc.auto(key, jnp.exp, mc.Normal(), 2**17, progress=False)
+    assert not sys.stderr.getvalue()
+    assert mc.auto(key, jnp.exp, mc.Normal(), 2**17).value == quiet.value
+    assert "100%" in sys.stderr.getvalue() and "estimating" in sys.stderr.getvalue()

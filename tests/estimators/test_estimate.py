@@ -67,7 +67,7 @@ def test_new_values_keys_and_lambdas_compile_nothing(compilations):
             args=(shift,),
         )
         assert_estimates(estimate, weights * (loc + shift))
-    assert compilations("_estimate") == 1
+    assert compilations("_add_chunks") == 1
 
 
 @pytest.mark.thorough

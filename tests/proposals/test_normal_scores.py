@@ -5,7 +5,8 @@ import pytest
 from scipy import integrate, special, stats
 
 import jaxmc as mc
-from jaxmc._numerics.splines import inverse_spline, spline
+from jaxmc._backend.arrays import using_numpy
+from jaxmc._numerics.splines import inverse_spline, spline, spline_with_gradient
 from tests.checks import assert_estimates
 
 LOADS = mc.Exponential(np.ones(3))
@@ -22,6 +23,18 @@ def test_a_spline_and_its_inverse(x64):
     np.testing.assert_allclose(inverse_spline(raw, y), x, atol=1e-9)
     np.testing.assert_allclose(jnp.exp(log_slope), jax.grad(lambda x: spline(raw, x)[0].sum())(x))
     np.testing.assert_allclose(spline(0 * raw, x)[0], x, atol=1e-12)
+
+
+@pytest.mark.thorough
+def test_the_written_out_gradient_of_a_spline_is_the_automatic_one(x64):
+    random = np.random.default_rng(0)
+    raw, x = random.normal(0, 1, (35, 3, 1)), random.normal(0, 2.5, (3, 200))
+    weights = tuple(random.normal(0, 1, (2, 3, 200)))
+    (automatic,) = jax.jit(lambda: jax.vjp(lambda raw: spline(raw, x), raw)[1](weights))()
+    traced = jax.jit(lambda: spline_with_gradient(jnp.asarray(raw), x)[2](*weights))()
+    with using_numpy():
+        on_numpy = spline_with_gradient(raw, x)[2](*weights)
+    np.testing.assert_allclose([on_numpy, traced], [automatic] * 2, rtol=1e-9, atol=1e-9)
 
 
 @pytest.mark.exhaustive

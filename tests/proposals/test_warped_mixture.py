@@ -5,11 +5,13 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc._auto.auto import auto
-from jaxmc._auto.budget import make_budget
-from jaxmc._auto.candidates import CANDIDATES, cores_of, try_candidates
-from jaxmc._auto.gaussians import LARGEST_DENSE
-from jaxmc._backend.xla.stages import Stage, run_stages
+from jaxmc._auto.evaluators import eager_objective, tuning_on_numpy
+from jaxmc._auto.run import build_auto_problem
+from jaxmc._auto.tuner.budget import make_budget
+from jaxmc._auto.tuner.candidates import PLAIN
+from jaxmc._auto.tuner.constants import LARGEST_DENSE
+from jaxmc._auto.tuner.pipeline import Task, run_stages
+from jaxmc._auto.tuner.trials import main_parts
 from jaxmc._controls.mixture_control import MixtureControl
 from jaxmc._proposals.warped_mixture import Component, Gaussian, WarpedMixture
 from jaxmc._streams.stream import key_data_of, stream_of
@@ -65,7 +67,7 @@ def far_mixture(size):
 def test_draws_agree_with_the_density_and_the_control_in_hundreds_of_dimensions(key, dtype, size):
     """Any law under the mixture has mean weight 1, and so have the cores, however far out."""
     mixture, target = far_mixture(size), mc.Normal(np.zeros(size), 1)
-    control = MixtureControl(cores_of(mixture), jnp.ones(()), jnp.array([0.0, -1.0]))
+    control = MixtureControl(main_parts(mixture), jnp.ones(()), jnp.array([0.0, -1.0]))
     options = {"proposal": mc.NormalScores(target, mixture), "controls": control}
     estimate = mc.estimate(
         key, lambda z: jnp.array([1, 0]), target, 2**15, diagnostics=False, **options
@@ -81,17 +83,13 @@ def test_every_candidate_that_auto_fits_to_a_long_path(key, dtype):
         return np.exp(-0.03) * jnp.maximum(prices.mean() - 100, 0)
 
     target = mc.Normal(np.zeros(252), 1)
-    problem, budget = auto._posed(payoff, "f", target, ()), make_budget(2**16, 252, False)
+    problem, budget = build_auto_problem(payoff, "f", target, ()), make_budget(2**16, 252, False)
 
-    def candidates(budget, problem, key_data, explored, components):
-        stream = stream_of(key_data)
-        return try_candidates(problem, *explored, components, stream, budget.trial).proposal
-
-    stages = Stage(auto._explore), Stage(auto._shape), Stage(candidates)
-    proposals = run_stages(stages, budget, problem, key_data_of(key))
-    for index in range(1, len(CANDIDATES)):
-        mixture = jax.tree.map(lambda x, index=index: x[index], proposals)
-        control = MixtureControl(cores_of(mixture), jnp.ones(()), jnp.array([5.3, -1.0]))
+    objective = eager_objective(problem, budget.tuning.search.batch)
+    with tuning_on_numpy(problem):
+        trials = run_stages(Task(objective, budget, stream_of(np.asarray(key_data_of(key))))).trials
+    for mixture in (trial.proposal for name, trial in trials.items() if name != PLAIN):
+        control = MixtureControl(main_parts(mixture), jnp.ones(()), jnp.array([5.3, -1.0]))
         options = {"proposal": mc.NormalScores(target, mixture), "controls": control}
         both = mc.estimate(
             jax.random.key(1),

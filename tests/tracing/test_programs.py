@@ -22,9 +22,9 @@ def test_a_host_function_with_other_arguments(key, dtype, compilations):
     f = mc.on_host(payoff)
     for kind, exact in (("call", CALL), ("put", CALL + 1)):
         assert_estimates(mc.estimate(key, f, mc.Normal(), 1e4, args=(kind,)), exact)
-    before = compilations("estimate")
+    before = compilations("_add_chunks")
     mc.estimate(key, mc.on_host(payoff), mc.Normal(), 1e4, args=("call",))
-    assert compilations("estimate") == before
+    assert compilations("_add_chunks") == before
 
 
 def program(f, *args, size=()):

@@ -6,21 +6,28 @@ from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from ..arrays import with_numpy_form
 from ..modes import with_usual_promotion
 
 T = TypeVar("T")
 
 
-@custom_vmap
-def any_in_batch(flags: Array) -> Array:
+@with_numpy_form(np.any)
+def any_in_batch(flags: Array | bool) -> Array:
     """One answer for a whole vmap, so that a lax.cond on it still skips its branch."""
+    return _any_in_batch(flags)
+
+
+@custom_vmap
+def _any_in_batch(flags: Array) -> Array:
     return jnp.any(flags)
 
 
-@any_in_batch.def_vmap
+@_any_in_batch.def_vmap
 def _any_in_batch_rule(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
     return any_in_batch(flags), False
 

@@ -20,6 +20,13 @@ _FEWEST_DRAWS = 128
 _MOST_NUMBERS = 2**25
 # In jaxlib 0.10, sums within each draw of a larger batch run several times slower.
 _MOST_LONG_DRAWS = 2**14
+# So many take a second or two. With less effort, XLA compiles 40% sooner and runs up to 8% longer.
+_BRIEF_NUMBERS = 2**28
+
+
+def is_brief(numbers: float) -> bool:
+    """Whether computing so many numbers takes less time than compiling with XLA's full effort."""
+    return numbers < _BRIEF_NUMBERS
 
 
 def numbers_at_once() -> int:

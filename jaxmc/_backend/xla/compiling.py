@@ -1,14 +1,17 @@
-"""Compiling with the options that suit a CPU."""
+"""Compiling with the options that suit a CPU, and in the background."""
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from ..arguments import is_traced
+from ..precision import float_dtype
 
 T = TypeVar("T")
 # Without this, XLA uses half of each vector on a CPU with AVX-512.
@@ -17,31 +20,82 @@ _WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
 
 
-def jit_for_cpu(
-    function: Callable[..., T], static_argnames: tuple[str, ...] = ()
-) -> Callable[..., T]:
-    """jax.jit, with 512-bit vectors where JAX allows the option: outermost, and on the CPU."""
-    nested = jax.jit(function, static_argnames=static_argnames)
+class CpuProgram(Generic[T]):
+    """jax.jit, with XLA's options for the CPU where JAX allows them: in the outermost call."""
 
-    @functools.cache
-    def outermost() -> Callable[..., T]:
-        return jax.jit(function, static_argnames=static_argnames, compiler_options=cpu_options())
+    def __init__(
+        self,
+        function: Callable[..., T],
+        static_argnames: tuple[str, ...] = (),
+        runs_briefly: bool = False,
+    ) -> None:
+        self._function, self._static_argnames = function, static_argnames
+        self._nested, self._runs_briefly = self._jit(), runs_briefly
+        self._seen: set[int] = set()
 
-    @functools.wraps(function)
-    def call(*args: Any, **kwargs: Any) -> T:
-        return (outermost() if is_outermost_on_cpu((args, kwargs)) else nested)(*args, **kwargs)
+    @functools.cached_property
+    def _outermost(self) -> Any:
+        wanted = _WIDE | _QUICK if self._runs_briefly else _WIDE
+        return self._jit(compiler_options={k: v for k, v in wanted.items() if _accepts(k, v)})
 
-    return call
+    @functools.cached_property
+    def _brief(self) -> "CpuProgram[T]":
+        return CpuProgram(self._function, self._static_argnames, runs_briefly=True)
+
+    def brief_if(self, runs_briefly: bool) -> "CpuProgram[T]":
+        return self._brief if runs_briefly else self
+
+    def _jit(self, **options: Any) -> Any:
+        return jax.jit(self._function, static_argnames=self._static_argnames, **options)
+
+    def _jitted(self, arguments: Any) -> Any:
+        takes_options = is_eager(arguments) and jax.default_backend() == "cpu"
+        return self._outermost if takes_options else self._nested
+
+    def __call__(self, *args: Any, **kwargs: Any) -> T:
+        return self._jitted((args, kwargs))(*args, **kwargs)
+
+    def compile_ahead(self, *examples: Any, **static: Any) -> Callable[..., T]:
+        """Start to compile for an eager call like this. The result waits for that, and then runs.
+
+        XLA compiles without Python's lock, so the caller can go on tracing or computing.
+        """
+        jitted = self._jitted(())
+        leaves, structure = jax.tree.flatten(examples)
+        form = hash((structure, *map(np.shape, leaves), *static.values(), float_dtype()))
+        # This only saves time. If JAX has dropped the program since, the call compiles it again.
+        if form in self._seen or jax.config.values["jax_disable_jit"]:
+            return functools.partial(jitted, **static)
+        self._seen.add(form)
+        compiling = _compilers().submit(jitted.lower(*examples, **static).compile)
+
+        def run(*args: Any) -> T:
+            compiling.result()
+            return jitted(*args, **static)
+
+        return run
 
 
-def is_outermost_on_cpu(arguments: Any) -> bool:
+def is_eager(arguments: Any) -> bool:
+    """Whether a call on these arguments runs at once."""
     # Under an outer jit every argument may be a constant, so ask a fresh operation too.
-    return not (is_traced(arguments) or is_traced(_probe())) and jax.default_backend() == "cpu"
+    return not (is_traced(arguments) or is_traced(_nothing()))
 
 
-def cpu_options(compiles_quickly: bool = False) -> dict[str, Any]:
-    wanted = _WIDE | _QUICK if compiles_quickly else _WIDE
-    return {name: value for name, value in wanted.items() if _accepts(name, value)}
+@jax.jit
+def _nothing() -> Array:
+    return jnp.zeros(0)
+
+
+def is_on_default_device(arguments: Any) -> bool:
+    """Whether no array was placed, and no mesh was set. Results may then pass through the host."""
+    placed = (getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
+    return not any(placed) and jax.sharding.get_abstract_mesh().empty
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(thread_name_prefix="jaxmc")
 
 
 @functools.cache
@@ -52,8 +106,3 @@ def _accepts(option: str, value: Any) -> bool:
     except jax.errors.JaxRuntimeError:
         return False
     return True
-
-
-@jax.jit
-def _probe() -> Array:
-    return jnp.zeros(())

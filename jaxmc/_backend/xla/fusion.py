@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from ..arrays import with_numpy_form
+
 T = TypeVar("T")
 
 
+@with_numpy_form(lambda compute, *operands: compute(*operands))
 def fusion_barrier(compute: Callable[..., T], *operands: Any) -> T:
     """Compute an array once and store it, on the CPU.
 

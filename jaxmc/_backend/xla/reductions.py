@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_batching import custom_vmap
 
+from ..arrays import with_numpy_form
 from .fusion import fusion_barrier
 
 # A longer reduction compiles slowly when it is written out, and runs no faster.
@@ -73,6 +74,7 @@ def sum_first(x: Array) -> Array:
     return reduce_entries(lax.add, jnp.sum, x, (0,))
 
 
+@with_numpy_form(lambda x: x.reshape(-1, x.shape[-1]).sum(axis=0))
 def sum_entries(x: Array) -> Array:
     """The sum over all axes but the last, which is the batch."""
     return reduce_entries(lax.add, jnp.sum, x, range(x.ndim - 1))

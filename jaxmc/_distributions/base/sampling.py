@@ -9,10 +9,13 @@ from jax import Array, lax
 
 from ..._backend.arguments import as_count
 from ..._backend.precision import in_working_precision
-from ..._backend.xla.chunks import numbers_at_once
-from ..._backend.xla.compiling import jit_for_cpu
+from ..._backend.xla.chunks import is_brief, numbers_at_once
+from ..._backend.xla.compiling import CpuProgram
 from ..._backend.xla.fusion import fusion_barrier
 from ..._streams.stream import advance, in_order, independent_points, start, stream_of
+
+# A sample fits in memory, so one is always brief. But a program may draw it this often.
+_USUAL_REPEATS = 128
 
 
 def as_shape(shape: Any) -> tuple[int, ...]:
@@ -51,7 +54,12 @@ def _sample_stream(distribution: Any, key_data: Array, shape: tuple[int, ...]) -
     return draws if is_presented else present(draws), failed
 
 
-sample_stream = jit_for_cpu(_sample_stream, static_argnames=("shape",))
+_compiled = CpuProgram(_sample_stream, static_argnames=("shape",))
+
+
+def sample_stream(distribution: Any, key_data: Array, shape: tuple[int, ...]) -> tuple[Any, Array]:
+    numbers = _USUAL_REPEATS * math.prod(shape) * distribution._footprint
+    return _compiled.brief_if(is_brief(numbers))(distribution, key_data, shape=shape)
 
 
 def flat_batch(block: Array) -> Array:

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..._backend.arguments import as_count, is_traced
 from ..._backend.precision import by_precision, in_working_precision, limits
-from ..._backend.xla.compiling import jit_for_cpu
+from ..._backend.xla.compiling import CpuProgram
 from ..._backend.xla.reductions import sum_entries, sum_first
 from ..._numerics.elementary import log, log_complement, log_of_point
 from ..._numerics.roots import solve_increasing
@@ -293,4 +293,4 @@ def _order_statistics(distribution: Univariate, key_data: Array, n: int) -> Arra
     return distribution._form.present(jnp.where(distribution._is_valid(), draws, jnp.nan))
 
 
-_sample_ordered = jit_for_cpu(_order_statistics, static_argnames=("n",))
+_sample_ordered = CpuProgram(_order_statistics, static_argnames=("n",))

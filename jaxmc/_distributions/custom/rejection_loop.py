@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from ..._backend.autodiff import refuse_derivative
 from ..._backend.precision import in_working_precision, limits
-from ..._backend.xla.compiling import jit_for_cpu
+from ..._backend.xla.compiling import CpuProgram
 from ..._backend.xla.fusion import fusion_barrier
 from ..._numerics.elementary import log_of_point
 from ..._streams.stream import (
@@ -220,4 +220,4 @@ def _with_info(
     return law._form.present(draws), info
 
 
-_sample_with_info = jit_for_cpu(_with_info, static_argnames=("shape",))
+_sample_with_info = CpuProgram(_with_info, static_argnames=("shape",))

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.arguments import Count
-from ..._numerics.extremes import Tail
 from ..._tracing.noise import makes_noise, repeated_keys
 from ..._tracing.traced import has_fixed_noise, traced_in
 from ..problem import Problem
@@ -36,13 +35,15 @@ class Biases(NamedTuple):
     """Whether f draws random numbers from keys that many draws share."""
 
 
-def probe_biases(problem: Problem, stream: Array, n: Count, tail: Tail | None = None) -> Biases:
+def probe_biases(
+    problem: Problem, stream: Array, n: Count, has_long_tail: Array | None = None
+) -> Biases:
     sampler = problem.sampler
     return Biases(
         uncovered=uncovered_mass(problem, stream),
         underflow=underflow_bias(problem)
         + rounded_tail_bias(problem)
-        + mass_beyond_edges(problem, n, tail),
+        + mass_beyond_edges(problem, n, has_long_tail),
         cut=density_past_bounds(sampler),
         asymmetric=sampler.points._changes_law(sampler.sampling_distribution),
         repeats_noise=_repeats_noise(problem),

@@ -85,13 +85,17 @@ def rounded_tail_bias(problem: Problem) -> Array:
     return zeros_unless(jnp.median(lost_share) > _HARMLESS_LOST_SHARE, probe, columns)
 
 
-def mass_beyond_edges(problem: Problem, n: Count, tail: Tail | None) -> Array:
+def has_long_tail(tail: Tail | None) -> Array | None:
+    return None if tail is None else (tail.shape > _LONG_TAIL).any()
+
+
+def mass_beyond_edges(problem: Problem, n: Count, is_long: Array | None) -> Array:
     """For each column, about how much of its mean lies beyond the last draws of any law."""
     law, columns = problem.sampler.law_with_edges, problem.integrand.columns
-    if law is None or tail is None or not _may_rise_at_an_edge(problem, law):
+    if law is None or is_long is None or not _may_rise_at_an_edge(problem, law):
         return jnp.zeros(columns)
     in_last_float = n * jnp.maximum(law._coarseness(), limits().epsneg)
-    seems_to_rise = (in_last_float * _NEAR_AN_EDGE > 1) & jnp.any(tail.shape > _LONG_TAIL)
+    seems_to_rise = (in_last_float * _NEAR_AN_EDGE > 1) & is_long
     is_needed = problem.sampler.is_weighted | seems_to_rise | (in_last_float > 0.5)
     return zeros_unless(is_needed, lambda: _unreached_mass(problem, law), columns)
 

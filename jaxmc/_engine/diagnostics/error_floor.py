@@ -2,14 +2,15 @@
 
 import functools
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._backend.arguments import Count
+from ..._backend.arrays import stop_gradient, xp
 from ..._backend.precision import limits
 from ..._points.error_models import HiddenErrors
 from ..problem import Problem
 from ..totals import Totals
+from .law_facts import LawFacts
 
 # The constants in two log densities are rounded alike for every draw, by about so many roundings.
 _ROUNDINGS_IN_A_WEIGHT = 16
@@ -19,27 +20,27 @@ _USUAL_COARSENESS = 16
 _SPACINGS_PER_DEVIATION = 3
 
 
-def error_floor(problem: Problem, totals: Totals, n: Count) -> Array:
+def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> Array:
     """The least standard error that each summed column may claim."""
-    problem, draws, tail = lax.stop_gradient((problem, totals.draws, totals.tail))
+    problem, draws, tail = stop_gradient((problem, totals.draws, totals.tail))
     sampler = problem.sampler
-    deviation = draws.scale * jnp.sqrt((draws.products + draws.products_error)[0] / n)
-    size = jnp.hypot(deviation, draws.mean)
+    deviation = draws.scale * xp.sqrt((draws.products + draws.products_error)[0] / n)
+    size = xp.hypot(deviation, draws.mean)
 
     # The law's parameters were rounded, which moves every draw alike, and the volume of a box.
-    coarseness = sampler.target._coarseness()
+    coarseness = facts.target_coarseness
     matters = coarseness > _USUAL_COARSENESS * limits().eps
-    shift = jnp.where(matters, coarseness / _SPACINGS_PER_DEVIATION, 0)
+    shift = xp.where(matters, coarseness / _SPACINGS_PER_DEVIATION, 0)
     is_scaled = sampler.is_weighted or sampler.target._is_region
     of_parameters = shift * (size if is_scaled else deviation)
 
     roundings = 1.0
     if sampler.is_weighted:
         roundings = max(_ROUNDINGS_IN_A_WEIGHT, sampler.sampling_distribution._point_dimension / 2)
-    rounding = jnp.where(deviation > 0, roundings * limits().eps * size, 0)
+    rounding = xp.where(deviation > 0, roundings * limits().eps * size, 0)
     may_jump = sampler.may_jump or problem.integrand.may_jump
     hidden = HiddenErrors(
         rounding, deviation, tail, may_jump, bool(problem.integrand.regressors), n
     )
     floors = sampler.error_model.error_floors(hidden)
-    return functools.reduce(jnp.maximum, floors, of_parameters)
+    return functools.reduce(xp.maximum, floors, of_parameters)

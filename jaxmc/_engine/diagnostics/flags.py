@@ -3,10 +3,10 @@
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._backend.arguments import Count
+from ..._backend.arrays import stop_gradient, xp
 from ..._backend.precision import limits
 from ..._backend.pytrees import replace
 from ..._numerics.extremes import Tail
@@ -20,7 +20,7 @@ from ..integrand import Integrand
 from ..problem import Problem
 from ..totals import Totals
 from .biases import Biases
-from .rounding import has_coarse_draws
+from .law_facts import LawFacts
 from .tails import judge_tails
 
 HARMLESS_BIAS = 0.1
@@ -44,15 +44,16 @@ class Findings(NamedTuple):
     """The standard errors of those means, before any fit."""
     stderr: Array
     ess: Array | None
+    facts: LawFacts
 
 
 def diagnose(
     problem: Problem, totals: Totals, n: Count, findings: Findings
 ) -> tuple[Array, Array | None]:
     """The status, and the Pareto shape of each output."""
-    problem, totals, findings = lax.stop_gradient((problem, totals, findings))
-    sampler, integrand, draws = problem.sampler, problem.integrand, findings.draws
-    has_error = jnp.isfinite(findings.stderr).all() | problem.normalisation.is_weightless(
+    problem, totals, findings = stop_gradient((problem, totals, findings))
+    integrand, draws, facts = problem.integrand, findings.draws, findings.facts
+    has_error = xp.isfinite(findings.stderr).all() | problem.normalisation.is_weightless(
         findings.ess
     )
     is_finite = (totals.n_nonfinite == 0) & has_error
@@ -60,7 +61,7 @@ def diagnose(
     flags = {
         Status.NONFINITE: ~is_finite,
         Status.NOTHING_SEEN: is_unseen(integrand.layout, draws.mean, squares),
-        Status.COARSE_DRAWS: has_coarse_draws(sampler, integrand, n),
+        Status.COARSE_DRAWS: facts.has_coarse_draws,
         Status.FIXED_KEY: has_fixed_noise(problem),
     }
     status = status_from(flags) | status_from(problem.normalisation.flags(findings.ess, n))
@@ -71,8 +72,8 @@ def diagnose(
     if totals.biases is not None:
         status |= status_from({Status.FIXED_KEY: totals.biases.repeats_noise})
         status |= is_finite * _status_of_biases(problem, totals, totals.biases, n, findings)
-    status = jnp.where(sampler.target._is_empty(), 0, status)
-    return jnp.where(sampler.is_valid(), status, int(Status.INVALID_PARAMETER)), pareto_k
+    status = xp.where(facts.is_empty, 0, status)
+    return xp.where(facts.is_valid, status, int(Status.INVALID_PARAMETER)), pareto_k
 
 
 def is_unseen(layout: Layout, means: Array, squares: Array) -> Array:
@@ -80,7 +81,7 @@ def is_unseen(layout: Layout, means: Array, squares: Array) -> Array:
     means, squares = means[: layout.columns], squares[: layout.columns]
     is_blank = (squares == 0) & ((means == 0) | (layout.mark("b") & (means == 1)))
     # A complex number whose imaginary part is always 0 has been seen all the same.
-    return jnp.concatenate([x.ravel() for x in layout.leaves(is_blank, jnp.logical_and)])
+    return xp.concatenate([x.ravel() for x in layout.leaves(is_blank, xp.logical_and)])
 
 
 def is_off_its_mean(offsets: Array, errors: Array, means: Array, model: ErrorModel) -> Array:
@@ -120,7 +121,7 @@ def _status_of_biases(
         through_controls = abs(findings.coefficients) * bias[integrand.first_regressor :]
         return ~(bias[:outputs] + through_controls.sum(axis=1) <= allowed) & (weight != 0)
 
-    is_cut = biases.cut * jnp.sqrt(n) > HARMLESS_BIAS
+    is_cut = biases.cut * xp.sqrt(n) > HARMLESS_BIAS
     return status_from(
         {
             Status.UNCOVERED: matters(biases.uncovered) | is_cut,
@@ -134,10 +135,10 @@ def _is_cancelled(integrand: Integrand, largest: Array) -> Array | bool:
     """For each output, whether the given controls left nothing of it but rounding."""
     if not integrand.given_controls:
         return False
-    row, removed = integrand.outputs, jnp.zeros(integrand.outputs)
+    row, removed = integrand.outputs, xp.zeros(integrand.outputs)
     for control in integrand.given_controls:
         sizes = largest[row : row + control.mean.size]
-        sizes = jnp.where(sizes > 0, sizes + abs(control.mean), 0)
+        sizes = xp.where(sizes > 0, sizes + abs(control.mean), 0)
         absolute = replace(control, coefficient=jax.tree.map(abs, control.coefficient))
         removed += absolute.times(sizes[:, None])[:, 0]
         row += control.mean.size

@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.arguments import Count
+from ..._backend.arrays import xp
 from ..._backend.precision import limits
 from ..._tracing.traced import traced_in
 from ..integrand import Integrand
@@ -31,9 +32,9 @@ def has_coarse_draws(sampler: Sampler, integrand: Integrand, n: Count) -> Array:
 
 def is_too_coarse(coarseness: Array, n: Count) -> Array:
     """`coarseness` is the spacing of floats among the draws, over their spread."""
-    return (coarseness * jnp.sqrt(n) > _COARSEST) | (coarseness > _COARSE_FOR_ANY_N)
+    return (coarseness * xp.sqrt(n) > _COARSEST) | (coarseness > _COARSE_FOR_ANY_N)
 
 
 def is_rough_density(log_density: Array | float, n: Count) -> Array:
     """Whether a log density is so large that its own rounding matters."""
-    return jnp.square(limits().eps * log_density) * jnp.sqrt(n) > _ROUGHEST
+    return xp.square(limits().eps * log_density) * xp.sqrt(n) > _ROUGHEST

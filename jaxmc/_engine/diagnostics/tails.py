@@ -2,10 +2,10 @@
 
 from typing import NamedTuple
 
-import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from ..._backend.arguments import Count
+from ..._backend.arrays import put, xp
 from ..._backend.precision import limits
 from ..._numerics.extremes import Tail
 from ..._numerics.moments import Moments
@@ -47,13 +47,13 @@ def judge_tails(
     outputs = integrand.outputs
     squares, size = (draws.products + draws.products_error)[0], tail.size
     if integrand.regressors:
-        units = jnp.square(normalised.scale / draws.scale[: integrand.columns])[:outputs]
-        units = units * jnp.square(problem.normalisation.mean_weight(draws))
-        squares = squares.at[:outputs].set(fit.residual_squares * units)
-        size = size.at[:outputs].divide(_RESIDUALS_PER_TAIL_TERM)
+        units = xp.square(normalised.scale / draws.scale[: integrand.columns])[:outputs]
+        units = units * xp.square(problem.normalisation.mean_weight(draws))
+        squares = put(squares, slice(outputs), fit.residual_squares * units)
+        size = put(size, slice(outputs), size[:outputs] / _RESIDUALS_PER_TAIL_TERM)
     if integrand.controls:
         lenience = _DEFENDED_LENIENCE if integrand.has_mixture_control else RESIDUAL_LENIENCE
-        squares = squares.at[:outputs].multiply(lenience)
+        squares = put(squares, slice(outputs), squares[:outputs] * lenience)
     verdict = _verdict(tail._replace(size=size), draws.scale, squares, abs(draws.mean), n)
     if totals.pairs is None or totals.pair_tail is None:
         return verdict
@@ -71,13 +71,13 @@ def judge_tails(
 def _verdict(tail: Tail, scale: Array, squares: Array, sizes: Array, n: Count) -> TailVerdict:
     """`squares` are the centred sums in units of `scale`, and `sizes` set the terms' rounding."""
     varies = tail.largest > ROUNDING_NOISE * limits().eps * sizes
-    largest_share = jnp.square(tail.largest / scale) / squares
+    largest_share = xp.square(tail.largest / scale) / squares
     # A run of under 100 draws is only asked for a tenth of them.
-    are_few = tail.contributors < jnp.minimum(FEWEST_CONTRIBUTORS, n / FEWEST_CONTRIBUTORS)
+    are_few = tail.contributors < xp.minimum(FEWEST_CONTRIBUTORS, n / FEWEST_CONTRIBUTORS)
     return TailVerdict(varies & are_few, varies & is_heavy(tail, largest_share))
 
 
 def is_heavy(tail: Tail, largest_share: Array) -> Array:
     """Whether the variance seems not to exist, given the largest term's share of the squares."""
-    noise = _ERRORS_OF_SHAPE * lax.rsqrt(jnp.maximum(tail.size, 1))
-    return (tail.shape > jnp.maximum(_INFINITE_VARIANCE, noise)) & (largest_share > _HEAVY_SHARE)
+    noise = _ERRORS_OF_SHAPE / xp.sqrt(xp.maximum(tail.size, 1))
+    return (tail.shape > xp.maximum(_INFINITE_VARIANCE, noise)) & (largest_share > _HEAVY_SHARE)

@@ -1,0 +1,122 @@
+"""Answering the tuner's requests for values: within a trace, or by two small programs."""
+
+import contextlib
+import functools
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.arrays import using_numpy, xp
+from .._backend.blas import one_blas_thread
+from .._backend.precision import as_float64, float_dtype
+from .._backend.xla.compiling import CpuProgram
+from .._engine.eager import Watcher
+from .._engine.problem import Problem
+from .._proposals.normal_scores import NormalScoreTarget
+from .._streams.normals import log_standard_normal
+from .exceedance import Exceedance
+from .tuner.objective import Evaluations, Objective
+
+
+def traced_objective(problem: Problem) -> Objective:
+    to_arguments = problem.sampler.argument_function()
+
+    def evaluate(z: Array) -> Evaluations:
+        return _completed(_evaluations(problem, z, to_arguments(z)[0]), z)
+
+    return _objective(problem, evaluate)
+
+
+def eager_objective(problem: Problem, batch: int, watcher: Watcher = lambda _: None) -> Objective:
+    """The objective for a tuner on NumPy, whose usual request is for `batch` points.
+
+    Each shape would compile again, so requests are cut and padded to two: that one, and that of
+    one gradient. A function on the host is never shown padding: its program compiles quickly.
+    """
+    gradient_size = problem.sampler.nominal._point_dimension + 1
+    calls_host = problem.calls_host
+
+    done = 0
+
+    def evaluate(z: Array) -> Evaluations:
+        nonlocal done
+        count, rounded = z.shape[1], np.asarray(z, float_dtype())
+        size = count if calls_host else gradient_size if count <= gradient_size else batch
+        arguments = arguments_at(problem, rounded, batch)
+        told = _in_blocks(
+            functools.partial(_compiled_evaluations, problem), size, rounded, arguments
+        )
+        watcher(done := done + count)
+        return _completed(as_float64(told), z.astype(float))
+
+    objective = _objective(problem, evaluate)
+    return objective._replace(threshold=jax.device_get(objective.threshold))
+
+
+@contextlib.contextmanager
+def tuning_on_numpy(problem: Problem) -> Iterator[None]:
+    """A user's function on the host keeps all its threads."""
+    with using_numpy(), contextlib.nullcontext() if problem.calls_host else one_blas_thread():
+        yield
+
+
+def arguments_at(problem: Problem, z: Any, batch: int) -> np.ndarray:
+    """What `f` sees for some normal scores. This program depends on the law alone."""
+    program = functools.partial(_compiled_arguments, problem.sampler.nominal)
+    return _in_blocks(program, batch, np.asarray(z, float_dtype()))
+
+
+def _objective(problem: Problem, evaluate: Callable[[Array], Evaluations]) -> Objective:
+    f, sampler = problem.integrand.f, problem.sampler
+    return Objective(
+        evaluate,
+        sampler.nominal._point_dimension,
+        problem.integrand.outputs,
+        f.threshold if isinstance(f, Exceedance) else None,
+        sampler.can_draw_target,
+        bool(f.layout.mark("bi").all()),
+        sampler.target._largest_normal_score,
+    )
+
+
+def _evaluations(problem: Problem, z: Array, arguments: Array) -> Evaluations:
+    """All but a standard normal log density, which `_completed` adds."""
+    f, sampler, scores = problem.integrand.f, problem.sampler, None
+    if isinstance(f, Exceedance):
+        scores = f.score(arguments)[0]
+        scores = jnp.where(jnp.isnan(scores), -jnp.inf, scores)
+        factor = sampler.target._integration_factor(arguments)
+        values = jnp.where(scores > f.threshold, 1.0 if factor is None else factor, 0.0)
+        values = values.reshape(1, -1)
+    else:
+        values = problem.with_integrand(controls=()).columns_at(arguments)
+    log_target: Any = None if sampler.can_draw_target else sampler.nominal._density()(z)
+    return Evaluations(values, scores, log_target)
+
+
+def _completed(told: Evaluations, z: Array) -> Evaluations:
+    logs = log_standard_normal(z) if told.log_target is None else told.log_target
+    values = xp.where(xp.isfinite(told.values), told.values, 0)
+    return Evaluations(values, told.scores, xp.where(logs < xp.inf, logs, -xp.inf))
+
+
+def _in_blocks(program: Callable[..., Any], size: int, *inputs: np.ndarray) -> Any:
+    """Run a program on `size` columns at a time. The last column fills up the last block."""
+    count, blocks = inputs[0].shape[-1], []
+    for first in range(0, count, size):
+        columns = np.minimum(np.arange(first, first + size), count - 1)
+        with using_numpy(False):
+            blocks.append(program(*(x.take(columns, axis=-1) for x in inputs)))
+    return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *blocks)
+
+
+def _arguments(law: NormalScoreTarget, z: Array) -> Array:
+    return law.to_draws()(z)
+
+
+_compiled_arguments = CpuProgram(_arguments, runs_briefly=True)
+_compiled_evaluations = CpuProgram(_evaluations, runs_briefly=True)

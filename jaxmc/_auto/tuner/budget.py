@@ -1,0 +1,72 @@
+"""How `auto` shares out its evaluations."""
+
+from typing import NamedTuple
+
+from . import constants as c
+from .candidates import CANDIDATES
+from .explore import Search, new_mode_rounds
+
+# The index of a Sobol point is a 32-bit word.
+_LARGEST_LOG_SIZE = 31
+
+
+class TuningBudget(NamedTuple):
+    search: Search
+    gradients: int
+    """How many gradients look for the important directions."""
+    design_steps: int
+    """Gradients in the search for the design point."""
+    trial_size: int
+    """The points in each scramble of a trial."""
+    evaluations: int
+    """What all of tuning takes."""
+
+
+class Budget(NamedTuple):
+    tuning: TuningBudget
+    replicates: int
+    replicate_size: int
+
+    @property
+    def final_draws(self) -> int:
+        return self.replicates * self.replicate_size
+
+
+def make_budget(n: int, dimension: int, is_tail: bool) -> Budget:
+    """Sobol replicates must have 2^k points, so they come first and tuning gets the rest."""
+    share = next(share for least, share in c.TUNING_SHARES if n >= least)
+    share *= c.TAIL_TUNING_FACTOR if is_tail else 1
+    left = n - min(int(share * n), c.MOST_TUNING)
+    size = 2 ** min((left // c.FEWEST_REPLICATES).bit_length() - 1, _LARGEST_LOG_SIZE)
+    tuning = tuning_budget(min(n - left // size * size, c.MOST_TUNING), dimension, is_tail)
+    return Budget(tuning, (n - tuning.evaluations) // size, size)
+
+
+def tuning_budget(most: int, dimension: int, is_tail: bool) -> TuningBudget:
+    """Share out at `most` so many evaluations. The rounds get what the other stages leave."""
+    scrambles = len(CANDIDATES) * c.TRIAL_REPLICATES
+    trial_size = 2 ** (int(most * c.TRIAL_SHARE / scrambles).bit_length() - 1)
+    trial_size = max(trial_size, c.SMALLEST_TRIAL)
+    rounds = min(most // c.SMALLEST_BATCH, c.MOST_ROUNDS)
+
+    affordable = most // (dimension + 1)
+    gradients = min(affordable // c.GRADIENT_PARTS, c.MOST_GRADIENTS)
+    design_steps = new_modes = 0
+    if is_tail:
+        design_steps = min(affordable // c.GRADIENT_PARTS, c.MOST_DESIGN_STEPS)
+        new_modes = min(
+            affordable // (c.NEW_MODE_PARTS * new_mode_rounds(rounds)), c.MOST_NEW_MODES
+        )
+    # A tail also takes a gradient to look for a lost region, and one value at the origin.
+    tangents = design_steps + new_modes * new_mode_rounds(rounds) + bool(new_modes)
+    others = scrambles * trial_size + (gradients + tangents) * (dimension + 1) + is_tail
+
+    draws = min(most - others, c.MOST_HISTORY_NUMBERS // dimension)
+    batch = max(draws // rounds // c.BATCH_UNIT, 1) * c.BATCH_UNIT
+    search = Search(rounds, batch, _most_modes(dimension, batch, is_tail), new_modes)
+    return TuningBudget(search, gradients, design_steps, trial_size, others + rounds * batch)
+
+
+def _most_modes(dimension: int, batch: int, is_tail: bool) -> int:
+    fitting = (tail if is_tail else mean for most, mean, tail in c.MOST_MODES if dimension <= most)
+    return max(min(next(fitting, 0), batch // c.DRAWS_FOR_A_MODE), c.FEWEST_MODES)

@@ -1,0 +1,126 @@
+"""The proposals that `auto` chooses among. All have one form, so one program runs any."""
+
+import functools
+from typing import NamedTuple
+
+import jax
+from jax import Array
+
+from ..._backend.arrays import xp
+from ..._backend.control_flow import entry, map_stacked, stack, update_if
+from ..._backend.pytrees import choose, replace
+from ..._numerics.elementary import log
+from ..._numerics.weights import normalised, resample, tempered_weights
+from ..._proposals.warped_mixture import Component, WarpedMixture
+from . import constants as c
+from .gaussians import defended, widened_target
+from .gradients import Directions
+from .history import SampleHistory
+from .modes import Modes
+from .objective import Objective, rounded
+from .shapes import SHAPES, by_importance, fit_shapes
+from .warps import ModeDraws, unwarped
+
+PLAIN, MERGED = "plain Sobol", "one law for all modes"
+CANDIDATES = (PLAIN, *(shape.name for shape in SHAPES), MERGED)
+
+
+class Candidate(NamedTuple):
+    components: Component
+    """One for each slot of a mode, and last the target with its wider copies."""
+    mode_shares: Array
+    """All 0 if it draws from the target alone."""
+
+
+def fit_candidates(
+    objective: Objective, history: SampleHistory, modes: Modes, directions: Directions
+) -> dict[str, Candidate]:
+    by_mode, together = _fit_modes(objective, history, modes, directions)
+    shares, slots = modes.shares(c.EQUAL_SHARE_IN_TRIALS), len(modes.is_active)
+    heaviest, target = xp.argmax(shares), _nominal_component(modes)
+
+    def candidate(components: Component, shares: Array, axes: Array | None) -> Candidate:
+        """The target turns to the given axes, so that the same coordinates matter most in it."""
+        last = stack([target._replace(gaussian=target.gaussian._replace(axes=axes))])
+        return Candidate(
+            rounded(jax.tree.map(lambda *x: xp.concatenate(x), components, last)), shares
+        )
+
+    tightest = _tightest(list(together.values()))
+    copies = stack([tightest] * slots)
+    ranked = by_importance(target.gaussian, directions.gradients)
+    candidates = {PLAIN: candidate(copies, 0 * shares, ranked.axes)}
+    for shape in SHAPES:
+        components = by_mode[shape.name]
+        candidates[shape.name] = candidate(
+            components, shares, entry(components, heaviest).gaussian.axes
+        )
+    candidates[MERGED] = candidate(copies, xp.eye(1, slots)[0], tightest.gaussian.axes)
+    return candidates
+
+
+def _tightest(components: list[Component]) -> Component:
+    stacked = stack(components)
+    return entry(stacked, xp.argmin(stacked.gaussian.log_volume()))
+
+
+def _nominal_component(modes: Modes) -> Component:
+    """The target, with copies that reach as far out as the modes lie."""
+    size = modes.gaussian.loc.shape[1]
+    squares = xp.square(modes.gaussian.loc).mean(axis=1)
+    reach = xp.sqrt(1 + squares.max(where=modes.is_active, initial=0))
+    return unwarped(widened_target(size, [reach, reach * (1 + size**-0.5)]))
+
+
+def _fit_modes(
+    objective: Objective, history: SampleHistory, modes: Modes, directions: Directions
+) -> tuple[dict[str, Component], dict[str, Component]]:
+    """Each shape for every mode, stacked; and each shape for all the modes together."""
+    slots, shares = len(modes.is_active), modes.shares(c.EQUAL_SHARE_IN_FITS)
+    found = WarpedMixture(
+        defended(modes.gaussian, objective.is_normalised), shares[:, None] * xp.asarray(c.FIT_PARTS)
+    )
+    found = rounded(found)
+    log_total, log_masses = found._density()(history.z), history.log_masses(objective)
+    heaviest, is_many = xp.argmax(shares), modes.is_active.sum() > 1
+
+    def fitted(slot: Array, mode: Modes, unfitted: dict[str, Component]) -> dict[str, Component]:
+        is_all = slot == slots
+        own_shares = found.shares * (is_all | (xp.arange(slots) == slot))[:, None]
+        log_own = replace(found, shares=own_shares)._density()(history.z)
+        logs = log_masses
+        if history.told.scores is not None:
+            logs = xp.where(history.told.scores > mode.level, history.log_weights, -xp.inf)
+        logs = logs + (log_own - log_total)
+        gradients = directions.gradients * (is_all | (directions.labels == slot))
+        draws = _mode_draws(history, logs, log_own)
+        shapes = fit_shapes(
+            draws, mode.gaussian, gradients, objective.is_normalised, own_shares.sum()
+        )
+        is_sound = xp.asarray([xp.isfinite(x).all() for x in jax.tree.leaves(shapes)]).all()
+        return choose(is_sound & (logs > -xp.inf).any(), shapes, unfitted)
+
+    def in_slot(slot: Array) -> dict[str, Component]:
+        """One more slot is for all the modes together. It starts from the heaviest."""
+        source = xp.where(slot == slots, heaviest, slot)
+        mode, unfitted = entry(modes, source), unwarped(entry(found.components, source))
+        is_needed = xp.where(slot == slots, is_many, mode.is_active)
+        fit = functools.partial(fitted, slot, mode)
+        return update_if(is_needed, fit, {shape.name: unfitted for shape in SHAPES})
+
+    shapes = map_stacked(in_slot, xp.arange(slots + 1))
+    return entry(shapes, slice(slots)), entry(shapes, xp.where(is_many, slots, heaviest))
+
+
+def _mode_draws(history: SampleHistory, log_masses: Array, log_density: Array) -> ModeDraws:
+    """Resample the history for a mode, given its share of each draw's mass and its own density."""
+    count, hits = min(c.MOST_FIT_DRAWS, len(log_masses)), (log_masses > -xp.inf).sum()
+    weights = tempered_weights(log_masses, xp.minimum(c.FEWEST_FIT_DRAWS, c.MOST_OF_HITS * hits))
+    # The splines must also see the tails, and where there is no mass.
+    chances = weights + normalised(log(weights) / 2) + normalised(log_density + history.log_cells)
+    index = resample(chances / 3, count)
+    copies = count * chances[index] / 3
+    kept = normalised(log(weights[index] / copies))
+    ess = 1 / (kept * kept * xp.maximum(copies, 1)).sum()
+    z = xp.take(history.z, index, axis=1)
+    return ModeDraws(z, kept, history.log_cells[index] - log(copies), ess)

@@ -1,0 +1,97 @@
+"""Choosing among the trials, and flagging what tuning could not reach."""
+
+import math
+from collections.abc import Mapping
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._backend.arrays import with_numpy_form, xp
+from ..._backend.precision import limits
+from ..._backend.pytrees import choose
+from ..._controls.mixture_control import MixtureControl
+from ..._engine.diagnostics.tails import FEWEST_CONTRIBUTORS
+from ..._numerics.elementary import normal_log_sf
+from ..._numerics.weights import normalised
+from ..._proposals.warped_mixture import WarpedMixture
+from ..._streams.normals import log_standard_normal
+from . import constants as c
+from .candidates import PLAIN
+from .gradients import log_target_at_failures, new_region
+from .history import SampleHistory
+from .modes import Modes
+from .objective import Objective
+from .trials import Trial, main_parts
+
+# Gains are kept in the range of a float32.
+_LARGEST_VARIANCE = 1e20
+
+
+class Choice(NamedTuple):
+    proposal: WarpedMixture
+    controls: tuple[MixtureControl, ...]
+    gains: dict[str, Array]
+    """For each candidate, the variance of crude sampling over its own."""
+
+
+def choose_best(
+    objective: Objective,
+    history: SampleHistory,
+    trials: Mapping[str, Trial],
+    sizes: tuple[int, int],
+) -> Choice:
+    """`sizes` are those of one scramble: in a trial, and in the final run."""
+    gains = predicted_gains(trials, *sizes, favours_plain=objective.is_normalised)
+    best, most = trials[PLAIN], gains[PLAIN]
+    for name, trial in trials.items():
+        best, most = choose(gains[name] > most, (trial, gains[name]), (best, most))
+    if not objective.is_normalised:
+        return Choice(best.proposal, (), gains)
+
+    log_units = history.log_units()
+    log_size = xp.clip(log_units.min(), math.log(limits().tiny) / 2, 0)
+    mains = choose(most > gains[PLAIN], main_parts(best.proposal), best.proposal)
+    coefficient = best.coefficient * xp.exp(log_units - log_size)
+    return Choice(best.proposal, (MixtureControl(mains, xp.exp(log_size), coefficient),), gains)
+
+
+def predicted_gains(
+    trials: Mapping[str, Trial], trial_size: int, final_size: int, favours_plain: bool
+) -> dict[str, Array]:
+    """Crude sampling's variance over each candidate's, at the length of the final run."""
+    lengths = np.log(final_size) / np.log([trial_size, max(trial_size / 4, 4)])
+    powers = xp.asarray(1 - c.GAIN_GROWTH + c.GAIN_GROWTH * lengths, float)
+    rounding = float(limits().eps) ** 2
+    crude = xp.minimum(trials[PLAIN].variance + trials[PLAIN].unseen + rounding, _LARGEST_VARIANCE)
+
+    def gain(trial: Trial) -> Array:
+        sobol_share = (trial.sobol_share ** (powers / 2)).prod()
+        variance = trial.variance * sobol_share + c.UNSEEN_WEIGHT * trial.unseen
+        return crude / (xp.where(xp.isnan(variance), xp.inf, variance) + rounding)
+
+    gains = {name: gain(trial) for name, trial in trials.items()}
+    return gains | {PLAIN: gains[PLAIN] * (c.PLAIN_FAVOUR if favours_plain else 1)}
+
+
+def is_out_of_reach(objective: Objective, history: SampleHistory) -> Array:
+    """Whether mass lies further out than the target's draws can follow."""
+    is_beyond = abs(history.z).max(axis=0) > objective.largest_score
+    return normalised(history.log_masses(objective)).sum(where=is_beyond) > c.HARMLESS_SHARE
+
+
+def misses_a_region(
+    objective: Objective, history: SampleHistory, modes: Modes, proposal: WarpedMixture, draws: int
+) -> Array:
+    """Whether a failure shows a region that matters, and that few of the final `draws` reach."""
+    loc, is_new = new_region(objective, history.z, log_target_at_failures(history), modes)
+    log_mass = _log_normal_tail(xp.linalg.norm(loc))
+    log_weight = log_standard_normal(loc[:, None]) - proposal._density()(loc[:, None])
+    hits = float(draws) * xp.exp(log_mass - log_weight[0])
+    matters = log_mass > history.log_units()[0] + math.log(c.HARMLESS_SHARE)
+    return is_new & matters & (hits < FEWEST_CONTRIBUTORS)
+
+
+@with_numpy_form(lambda z: np.log(math.erfc(z / math.sqrt(2)) / 2))
+def _log_normal_tail(z: Array) -> Array:
+    return normal_log_sf(z)

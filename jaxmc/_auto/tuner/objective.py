@@ -1,0 +1,51 @@
+"""All that the tuner knows of a problem."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+from jax import Array
+
+from ..._backend.arrays import xp
+from ..._backend.precision import float_dtype
+
+T = TypeVar("T")
+
+
+class Evaluations(NamedTuple):
+    """What the tuner is told of a batch of points. The batch axis is last."""
+
+    values: Array
+    """One row for each of f's values. Bad ones are 0 here, and the final run flags them."""
+    scores: Array | None
+    """For a tail probability, the score, with -inf for NaN."""
+    log_target: Array
+    """The target's log density of normal scores."""
+
+
+class Objective(NamedTuple):
+    evaluate: Callable[[Array], Evaluations]
+    """It takes normal scores of shape (dimension, batch)."""
+    dimension: int
+    outputs: int = 1
+    threshold: Any = None
+    """For a tail probability, the level that the score must pass. Otherwise None."""
+    is_normalised: bool = True
+    """If so, the normal scores are standard normal. Otherwise the mass is the target's own."""
+    has_whole_values: bool = False
+    """Whether f gives only bools or integers, and so has no slope."""
+    largest_score: float = float("inf")
+    """The target's draws follow a normal score only so far."""
+
+    @property
+    def is_tail(self) -> bool:
+        return self.threshold is not None
+
+
+def rounded(tree: T) -> T:
+    """In the working precision, as `f` and the final run will see it.
+
+    On NumPy the small fits are in float64. Draws and proposals are rounded, which also makes the
+    work on many draws faster in float32.
+    """
+    return jax.tree.map(lambda leaf: xp.asarray(leaf, float_dtype()), tree)

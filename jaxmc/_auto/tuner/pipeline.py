@@ -1,0 +1,117 @@
+"""The tuner as a list of stages. Each takes the task and the state, and fills in more of the state.
+
+To add a stage, give `State` a field for what it finds, and put it in `STAGES`. If it evaluates
+anything, `budget.py` must count that.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jax import Array
+
+from ..._backend.arrays import xp
+from ..._results.status import Status, status_from
+from ..._streams.labels import Label
+from ..._streams.stream import derive
+from .budget import Budget
+from .candidates import Candidate, fit_candidates
+from .choice import Choice, choose_best, is_out_of_reach, misses_a_region
+from .explore import explore
+from .gradients import Directions, design_point, important_directions
+from .history import SampleHistory
+from .modes import Modes
+from .objective import Objective
+from .trials import Trial, try_candidates
+
+_NOT_YET: Any = None
+
+
+class Task(NamedTuple):
+    objective: Objective
+    budget: Budget
+    stream: Array
+
+
+class State(NamedTuple):
+    """What the stages have found so far. A field is None until its stage has run."""
+
+    history: SampleHistory = _NOT_YET
+    modes: Modes = _NOT_YET
+    directions: Directions = _NOT_YET
+    candidates: dict[str, Candidate] = _NOT_YET
+    trials: dict[str, Trial] = _NOT_YET
+    choice: Choice = _NOT_YET
+    design_point: Array | None = None
+    """In normal scores, for a tail probability."""
+    status: Array = _NOT_YET
+
+    @property
+    def modes_found(self) -> Array:
+        return (self.modes.is_active & (self.modes.log_mass > -xp.inf)).sum()
+
+
+def find_modes(task: Task, state: State) -> State:
+    stream = derive(task.stream, Label.EXPLORATION)
+    history, modes = explore(task.objective, stream, task.budget.tuning.search)
+    return state._replace(history=history, modes=modes)
+
+
+def find_directions(task: Task, state: State) -> State:
+    count = task.budget.tuning.gradients
+    directions = important_directions(task.objective, state.history, state.modes, count)
+    return state._replace(directions=directions)
+
+
+def shape_candidates(task: Task, state: State) -> State:
+    candidates = fit_candidates(task.objective, state.history, state.modes, state.directions)
+    return state._replace(candidates=candidates)
+
+
+def run_trials(task: Task, state: State) -> State:
+    stream, size = derive(task.stream, Label.TRIALS), task.budget.tuning.trial_size
+    trials = try_candidates(task.objective, state.history, state.candidates, stream, size)
+    return state._replace(trials=trials)
+
+
+def make_choice(task: Task, state: State) -> State:
+    sizes = task.budget.tuning.trial_size, task.budget.replicate_size
+    return state._replace(choice=choose_best(task.objective, state.history, state.trials, sizes))
+
+
+def find_design_point(task: Task, state: State) -> State:
+    if not task.objective.is_tail:
+        return state
+    steps = task.budget.tuning.design_steps
+    point = design_point(task.objective, state.history, state.modes, steps)
+    return state._replace(design_point=point)
+
+
+def set_flags(task: Task, state: State) -> State:
+    objective, history = task.objective, state.history
+    flags = {
+        Status.NOTHING_SEEN: state.modes_found == 0,
+        Status.OUT_OF_REACH: is_out_of_reach(objective, history),
+    }
+    if task.budget.tuning.search.new_modes:
+        flags[Status.LOST_REGION] = misses_a_region(
+            objective, history, state.modes, state.choice.proposal, task.budget.final_draws
+        )
+    return state._replace(status=status_from(flags))
+
+
+STAGES: tuple[Callable[[Task, State], State], ...] = (
+    find_modes,
+    find_directions,
+    shape_candidates,
+    run_trials,
+    make_choice,
+    find_design_point,
+    set_flags,
+)
+
+
+def run_stages(task: Task, stages: Sequence[Callable[[Task, State], State]] = STAGES) -> State:
+    state = State()
+    for stage in stages:
+        state = stage(task, state)
+    return state

@@ -1,0 +1,149 @@
+"""Tuning the shares of each candidate, and trying it on Sobol points."""
+
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from jax import Array
+
+from ..._backend.arrays import covering, put, store, xp
+from ..._backend.control_flow import loop, map_records, map_stacked
+from ..._backend.precision import limits, matmul
+from ..._backend.pytrees import replace
+from ..._numerics.elementary import log
+from ..._numerics.weights import normalised
+from ..._proposals.warped_mixture import PARTS, WarpedMixture, in_units, log_sum
+from ..._streams.stream import split_stream
+from . import constants as c
+from .candidates import Candidate
+from .history import SampleHistory, draw_from, sobol_points
+from .objective import Evaluations, Objective, rounded
+
+
+class Trial(NamedTuple):
+    proposal: WarpedMixture
+    coefficient: Array
+    """That of the main parts' density as a control, in units of E|f|."""
+    variance: Array
+    """That of one draw, relative to the square of E|f|."""
+    sobol_share: Array
+    """The share of it that Sobol points left: all those of a scramble, and a quarter of them."""
+    unseen: Array
+    """More variance, which the history shows and the trial does not."""
+
+
+def try_candidates(
+    objective: Objective,
+    history: SampleHistory,
+    candidates: Mapping[str, Candidate],
+    stream: Array,
+    size: int,
+) -> dict[str, Trial]:
+    """All get the same scrambles of `size` points, so that their luck is alike."""
+
+    def scramble(index: Array) -> Array:
+        return sobol_points(split_stream(stream, index), objective.dimension, size)
+
+    points = map_stacked(scramble, xp.arange(c.TRIAL_REPLICATES))
+    points = xp.moveaxis(points, 0, 1).reshape(objective.dimension, -1)
+    mass = normalised(history.log_masses(objective))
+
+    def one(candidate: Candidate) -> Trial:
+        proposal, expected = with_tuned_shares(candidate, history, mass, objective.is_normalised)
+        terms, coefficient = _controlled_terms(objective, history, proposal, points)
+        terms = terms.reshape(len(terms), c.TRIAL_REPLICATES, size)
+        variance = (terms * terms).mean()
+        unseen = xp.maximum(expected - c.UNSEEN_MARGIN * variance, 0)
+        return Trial(proposal, coefficient, variance, _sobol_share(terms, variance), unseen)
+
+    return map_records(one, candidates)
+
+
+def main_parts(proposal: WarpedMixture) -> WarpedMixture:
+    """The mixture of the modes' main parts alone."""
+    shares = put(xp.zeros_like(proposal.shares), (slice(-1), 0), proposal.shares[:-1, 0])
+    return replace(proposal, shares=shares / xp.maximum(shares.sum(), limits().tiny))
+
+
+def _controlled_terms(
+    objective: Objective, history: SampleHistory, proposal: WarpedMixture, points: Array
+) -> tuple[Array, Array]:
+    """The centred terms of a trial, less the control; and the control's coefficients."""
+
+    def add(logs: tuple[Array, Array], index: Array, parts: Array) -> tuple[Array, Array]:
+        main = xp.where(index < len(proposal.shares) - 1, parts[0], -xp.inf)
+        return log_sum([logs[0], *parts]), log_sum([logs[1], main])
+
+    z = draw_from(proposal, points)
+    nothing = xp.full(z.shape[1], -xp.inf, float)
+    log_sampling, log_mains = proposal.fold(z, add, (nothing, nothing))
+    terms = _relative_terms(objective, history, objective.evaluate(z), log_sampling)
+    terms = terms - terms.mean(axis=1, keepdims=True)
+    control = xp.exp(log_mains - log_sampling) / xp.maximum(proposal.shares[:-1, 0].sum(), 1e-3)
+    control = control - control.mean()
+    coefficient = matmul(terms, control) / ((control * control).sum() + 1)
+    coefficient = coefficient * objective.is_normalised
+    return terms - coefficient[:, None] * control, coefficient
+
+
+def _relative_terms(
+    objective: Objective, history: SampleHistory, told: Evaluations, log_sampling: Array
+) -> Array:
+    """The weighted values in units of E|f|; or, to be self-normalised, centred and with weights."""
+    log_weights = told.log_target - log_sampling
+    if objective.is_normalised:
+        logs = log(abs(told.values)) + log_weights - history.log_units()[:, None]
+        return xp.sign(told.values) * xp.exp(logs)
+    shares = normalised(history.log_weights)
+    centre = matmul(history.told.values, shares)[:, None]
+    spread = matmul(abs(history.told.values - centre), shares)[:, None]
+    standard = xp.where(spread > 0, (told.values - centre) / spread, 0)
+    weights = normalised(log_weights) * len(log_weights)
+    return xp.concatenate([standard, xp.ones_like(standard[:1])]) * weights
+
+
+def _sobol_share(terms: Array, variance: Array) -> Array:
+    """`terms` has the axes (values, scrambles, points), with the points laid out as a block."""
+    size = terms.shape[-1]
+    quarters = terms.reshape(*terms.shape[:2], 2, 4, -1).mean(axis=(2, 4))
+    left = [means.var(axis=1, ddof=1).mean() for means in (quarters.mean(axis=2), quarters)]
+    share = xp.stack(left) * xp.asarray([size, size / 4]) / variance
+    return xp.where(variance > 0, xp.minimum(share, 1), 1)
+
+
+def with_tuned_shares(
+    candidate: Candidate, history: SampleHistory, mass: Array, is_controlled: bool
+) -> tuple[WarpedMixture, Array]:
+    """The mixture whose shares give the least variance on the history, and that variance."""
+    is_plain = ~candidate.mode_shares.any()
+    floors = candidate.mode_shares[:, None] * xp.asarray(c.MODE_FLOORS)
+    floors = xp.concatenate([floors, xp.asarray([c.NOMINAL_FLOORS])])
+    floors = xp.where(is_plain, put(xp.zeros_like(floors), (-1, 0), 1), floors)
+
+    def keep(parts: Array, index: Array, logs: Array) -> Array:
+        return store(parts, index, xp.exp(xp.minimum(logs + history.log_cells, 0)))
+
+    # The probability that each part gives to the cell of each draw.
+    unweighted = WarpedMixture(candidate.components, rounded(floors > 0))
+    parts = unweighted.fold(history.z, keep, xp.zeros((*floors.shape, len(mass))))
+    used = covering(floors[:, 0] > 0)
+    parts = parts[used].reshape(-1, len(mass))
+
+    def whole(shares: Array) -> Array:
+        return matmul(shares[used].ravel(), parts) + 1e-15 * mass + limits().tiny
+
+    def improve(_: Array, shares: Array) -> Array:
+        pulls = matmul(parts, xp.square(mass / whole(shares))).reshape(-1, PARTS)
+        pulls = put(xp.zeros_like(shares), used, pulls)
+        moved = shares * xp.sqrt(pulls / (shares * pulls).sum())
+        moved = xp.fmax(moved / moved.sum(), floors)
+        return moved / moved.sum()
+
+    first = put(floors, (slice(-1), 0), floors[:-1, 0] / c.MODE_FLOORS[0])
+    shares = in_units(loop(c.SHARE_STEPS, improve, first / first.sum()))
+    proposal, total = WarpedMixture(candidate.components, rounded(shares)), whole(shares)
+    control = matmul(main_parts(proposal).shares[used].ravel(), parts)
+    control = xp.where(is_plain | (not is_controlled), total, control)
+    ratio = control / total
+    coefficient = (mass * ratio).sum() / xp.maximum((control * ratio).sum(), limits().tiny)
+    residuals = mass - coefficient * control
+    return proposal, (residuals * (residuals / total)).sum()

@@ -1,0 +1,155 @@
+"""A run outside any trace, with as little to compile as can be.
+
+Only the loop and the probes are compiled, side by side, and one program serves every `n` of a like
+size. What follows the loop depends on neither `f` nor `n`, and runs on NumPy.
+"""
+
+import time
+from collections.abc import Callable
+
+import jax
+import numpy as np
+from jax import Array
+
+from .._backend.arrays import using_numpy
+from .._backend.control_flow import entry
+from .._backend.precision import as_float64, as_working_numpy, float_dtype
+from .._backend.pytrees import replace
+from .._backend.xla.compiling import CpuProgram, is_eager, is_on_default_device
+from .._results.estimate import Estimate
+from .._streams.stream import stream_of
+from .diagnostics.biases import Biases
+from .diagnostics.edges import has_long_tail
+from .diagnostics.law_facts import LawFacts, law_facts
+from .finalise import finalise, with_count
+from .loop import sum_chunks
+from .normalisation import Shifts
+from .pilot import with_shifts
+from .plan import Extent, Plan, RunSettings, eager_plan
+from .problem import Problem
+from .sums import Sums, empty_sums
+from .totals import biases_of, pooled_totals
+
+# A step of a run that shows its progress takes about this long.
+_STEP_SECONDS = 0.25
+
+Watcher = Callable[[float], None]
+"""It is told how many draws are done."""
+
+
+def runs_eagerly(problem: Problem, key_data: Array) -> bool:
+    inputs = problem, key_data
+    return is_eager(inputs) and is_on_default_device(inputs)
+
+
+class Finisher:
+    """From a run's sums to its estimate. Making one starts to compile the probes."""
+
+    def __init__(self, problem: Problem, key_data: Array, plan: Plan) -> None:
+        self.key_data, self.plan = key_data, plan
+        shifts = Shifts(*as_working_numpy((0.0, np.zeros(problem.integrand.columns))))
+        self._probe = _probes.compile_ahead(*self._probe_inputs(problem, shifts, 0, np.False_))
+
+    def __call__(self, problem: Problem, sums: Sums, shifts: Shifts | None, n: int) -> Estimate:
+        """The estimate, with NumPy's arrays in the working precision."""
+        on_host, sums = _with_numbers_on_host(problem, shifts), as_float64(sums)
+        if self.plan.replicates > 1:
+            used = slice(problem.sampler.error_model.replicates)
+            sums = sums._replace(columns=entry(sums.columns, used))
+        with using_numpy():
+            totals = pooled_totals(on_host, sums, float(n))
+        inputs = self._probe_inputs(problem, shifts, n, np.bool_(has_long_tail(totals.tail)))
+        facts, biases = as_float64(self._probe(*inputs))
+        with using_numpy():
+            estimate = finalise(on_host, totals._replace(biases=biases), float(n), facts)
+            return with_count(as_working_numpy(estimate), problem, n)
+
+    def _probe_inputs(
+        self, problem: Problem, shifts: Shifts | None, n: int, is_long: np.bool_
+    ) -> tuple:
+        normalisation = problem.normalisation.with_shifts(lambda: shifts)
+        problem = replace(_with_room(problem, self.plan), normalisation=normalisation)
+        return problem, self.key_data, _as_float(n), is_long
+
+
+class EagerRun:
+    """Making one starts the compilers. It then runs on any problem of the same form."""
+
+    def __init__(self, problem: Problem, key_data: Array, settings: RunSettings) -> None:
+        self.n, self.key_data = settings.n, key_data
+        self.plan, self.extent, runs_briefly = eager_plan(problem, settings)
+        self.empty = empty_sums_on_host(problem, self.plan)
+        self._finish = Finisher(problem, key_data, self.plan)
+        inputs = self._loop_inputs(problem, self.empty, 0, 0)
+        self._loop = _loop.brief_if(runs_briefly).compile_ahead(*inputs, plan=self.plan)
+
+    def __call__(self, problem: Problem, watcher: Watcher | None = None) -> Estimate:
+        return self._finish(problem, *self._sums(problem, watcher), self.n)
+
+    def _sums(self, problem: Problem, watcher: Watcher | None) -> tuple[Sums, Shifts | None]:
+        """One step; or, for a watcher, several. Their lengths do not change the result."""
+        chunks = int(self.plan._replace(extent=self.extent).length.chunks)
+        sums, done, step = self.empty, 0, 1 if watcher else chunks
+        while True:
+            started, end = time.perf_counter(), min(done + step, chunks)
+            sums, shifts = self._loop(*self._loop_inputs(problem, sums, done, end))
+            if watcher:
+                jax.block_until_ready(sums)
+                watcher(self.n * end / chunks)
+                step = max(int(step * _STEP_SECONDS / (time.perf_counter() - started)), 1)
+            if (done := end) == chunks:
+                return sums, shifts
+
+    def _loop_inputs(self, problem: Problem, sums: Sums, first: int, last: int) -> tuple:
+        roomy, span = _with_room(problem, self.plan), (np.int32(first), np.int32(last))
+        return roomy, self.key_data, _as_float(self.n), self.extent, sums, *span
+
+
+def empty_sums_on_host(problem: Problem, plan: Plan) -> Sums:
+    with using_numpy():
+        return as_working_numpy(empty_sums(problem, plan))
+
+
+def _as_float(n: int) -> np.ndarray:
+    return np.asarray(float(n), float_dtype())
+
+
+def _with_room(problem: Problem, plan: Plan) -> Problem:
+    """With as many replicates as the plan has room for, so that their number is no shape."""
+    return problem.with_sampler(points=problem.sampler.points._with_replicates(plan.replicates))
+
+
+def _with_numbers_on_host(problem: Problem, shifts: Shifts | None) -> Problem:
+    """The problem with NumPy's arrays wherever finalising reads one."""
+    controls = tuple(
+        replace(control, mean=as_float64(control.mean), coefficient=as_float64(control.coefficient))
+        for control in problem.integrand.controls
+    )
+    normalisation = problem.normalisation.with_shifts(lambda: as_float64(shifts))
+    return replace(problem.with_integrand(controls=controls), normalisation=normalisation)
+
+
+def _add_chunks(
+    problem: Problem,
+    key_data: Array,
+    n: Array,
+    extent: Extent | None,
+    sums: Sums,
+    first: Array,
+    last: Array,
+    plan: Plan,
+) -> tuple[Sums, Shifts | None]:
+    stream = stream_of(key_data)
+    problem = with_shifts(problem, stream, plan.n * plan.replicates if extent is None else n)
+    sums = sum_chunks(problem, stream, plan._replace(extent=extent), first, last, sums)
+    return sums, problem.normalisation.shifts
+
+
+def _probe(
+    problem: Problem, key_data: Array, n: Array, is_long: Array
+) -> tuple[LawFacts, Biases | None]:
+    return law_facts(problem, n), biases_of(problem, stream_of(key_data), n, is_long)
+
+
+_loop = CpuProgram(_add_chunks, static_argnames=("plan",))
+_probes = CpuProgram(_probe, runs_briefly=True)

@@ -1,0 +1,162 @@
+"""A run that starts on plain Sobol points, and tunes as `auto` does unless it is about to finish.
+
+Every decision rests on counts and never on the clock, so the run repeats and resumes exactly.
+"""
+
+import math
+import zlib
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from .._auto.run import nothing_tuned, tune_eagerly, with_choice, with_tuning
+from .._auto.tuner.budget import Budget, tuning_budget
+from .._auto.tuner.candidates import PLAIN
+from .._auto.tuner.constants import FEWEST_TO_TUNE, MOST_TUNING
+from .._backend.arrays import using_numpy
+from .._backend.devices import from_each_process
+from .._backend.precision import as_working_numpy
+from .._backend.pytrees import as_rows, replace
+from .._engine.problem import Problem
+from .._results.estimate import Estimate
+from .._streams.labels import Label
+from .._streams.stream import derive, stream_of
+from .checkpoint import State, Tuning
+from .run import Run
+from .schedule import Schedule, make_schedule
+from .stopping import UNRELIABLE, Tolerance
+
+# From so many plain draws on, their error says how many more are needed.
+_FEWEST_PLAIN = 2**14
+# Tuning and a first tuned look take about 1e5 evaluations, so it pays only if plain points need
+# more than this, or more than half of a smaller `max_n`.
+_WORTH_TUNING = 2**18
+# It takes this share of what plain points would need, and at least so many evaluations,
+_SHARE_OF_NEEDED = 1 / 64
+_LEAST_TUNING = 2**15
+# but never more than this share of `max_n`.
+_LARGEST_SHARE = 1 / 4
+# Sobol points' error falls as n to a power between these. So many looks show which.
+_RATES = 0.5, 1.0
+_LOOKS_FOR_A_RATE = 4
+# A tuned run has chunks of one size, which halves its compilation.
+_TUNED_CHUNK = 2**12
+# The candidates are compared at replicates of this size, as in `auto` at about 2^18.
+_COMPARED_SIZE = 2**15
+
+
+class Problems(NamedTuple):
+    plain: Problem | None
+    """None for an unnormalised target, which has no draws of its own."""
+    on_scores: Problem
+    """The one that the tuner works on."""
+
+
+class AutomaticRun:
+    """It has the methods of `Run`, and passes them on to the plain run or to the tuned one."""
+
+    def __init__(
+        self,
+        problems: Problems,
+        key_data: np.ndarray,
+        mesh: Mesh | None,
+        state: State | None,
+        limits: tuple[int, int | None],
+        tolerance: Tolerance,
+    ) -> None:
+        """The `limits` are `max_n` and `chunk_size`."""
+        self.problems, self.key_data, self.mesh = problems, key_data, mesh
+        (self.max_n, self.chunk_size), self.tolerance = limits, tolerance
+        self.tuning = state.tuning if state and state.tuning else Tuning()
+        if state is None and problems.plain is None and self._affordable >= FEWEST_TO_TUNE:
+            self.tuning = self._tuned(2 * _LEAST_TUNING, plain_draws=0)
+        self.run = self._run_from(state)
+
+    @property
+    def n(self) -> int:
+        return self.run.n + self.tuning.evaluations
+
+    @property
+    def estimate(self) -> Estimate:
+        return self.run.estimate
+
+    @property
+    def state(self) -> State:
+        return self.run.state._replace(tuning=self.tuning)
+
+    def reason_to_stop(self, tolerance: Tolerance) -> str:
+        return self.run.reason_to_stop(tolerance)
+
+    def repeats_its_start(self) -> bool:
+        return self.run.repeats_its_start()
+
+    def advance(self, seconds: float) -> None:
+        run = self.run
+        is_due = self.tuning.tuned is None and run.n >= _FEWEST_PLAIN and run.is_at_check
+        if is_due and self._affordable >= FEWEST_TO_TUNE and 2 * run.n <= self.max_n:
+            needed = min(_draws_needed(run.estimate, self.tolerance), self.max_n)
+            if needed > max(min(_WORTH_TUNING, self.max_n / 2), 2 * run.n):
+                self.tuning = self._tuned(max(needed * _SHARE_OF_NEEDED, _LEAST_TUNING), run.n)
+                self.run = self._run_from(None if self.tuning.is_used else run.state)
+        self.run.advance(seconds)
+
+    def estimate_with_latest(self) -> Estimate:
+        """Its counts include every evaluation."""
+        result, (tuned, spent, _) = self.run.estimate_with_latest(), self.tuning
+        assert result.history is not None
+        tuned = tuned or nothing_tuned(self.problems.on_scores)
+        with using_numpy():
+            counted = with_tuning(replace(result, history=None), tuned, spent)
+        history = result.history._replace(n=result.history.n + spent)
+        return replace(as_working_numpy(counted), history=history)
+
+    @property
+    def _affordable(self) -> int:
+        return int(min(_LARGEST_SHARE * self.max_n, MOST_TUNING))
+
+    def _tuned(self, wanted: float, plain_draws: int) -> Tuning:
+        problem = self.problems.on_scores
+        most = int(min(wanted, self._affordable))
+        stages = tuning_budget(most, problem.sampler.nominal._point_dimension, False)
+        budget = Budget(stages, problem.sampler.error_model.replicates, _COMPARED_SIZE)
+        tuned = tune_eagerly(problem, self.key_data, budget).tuned  # type: ignore[arg-type]
+        digest = zlib.crc32(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(tuned))) // 2
+        if len(set(from_each_process(self.mesh, digest))) > 1:
+            raise ValueError(
+                "The processes tuned to different proposals, since their CPUs round differently. "
+                "Run jaxmc.auto in one, save its `tuned`, and give the parts of that to `converge`."
+            )
+        assert tuned.gains is not None
+        is_used = not plain_draws or bool(max(tuned.gains.values()) > tuned.gains[PLAIN])
+        return Tuning(tuned, tuned.n + is_used * plain_draws, is_used)
+
+    def _run_from(self, state: State | None) -> Run:
+        tuned, spent, is_used = self.tuning
+        problem, key_data = self.problems.plain or self.problems.on_scores, self.key_data
+        left = max(self.max_n - spent, 0)
+        if tuned is not None and is_used:
+            problem = with_choice(self.problems.on_scores, tuned.proposal, tuned.controls)
+            # The plain draws decided on tuning, so the tuned run must not meet them again.
+            with using_numpy():
+                key_data = derive(stream_of(key_data), Label.TUNED_RUN)  # type: ignore[assignment]
+        if state is None:
+            schedule = make_schedule(problem, left, self.chunk_size)
+            if is_used and not problem.calls_host:
+                longest = min(schedule.unit * schedule.ratio, _TUNED_CHUNK, max(left // 256, 2))
+                schedule = Schedule(2 ** (longest.bit_length() - 1), 1)
+            state = State(schedule)
+        return Run(problem, key_data, self.mesh, state, left, compiles_quickly=True)
+
+
+def _draws_needed(estimate: Estimate, tolerance: Tolerance) -> float:
+    """A forecast for plain Sobol points, at the rate of their last few looks."""
+    history = estimate.history
+    if history is None or estimate.status & UNRELIABLE:
+        return math.inf
+    first = max(len(history.n) - _LOOKS_FOR_A_RATE, 0)
+    errors = abs(as_rows(history.stderr)).astype(float)
+    with np.errstate(all="ignore"):
+        rates = np.log(errors[first] / errors[-1]) / np.log(history.n[-1] / history.n[first])
+    return tolerance.draws_needed(estimate, float(np.clip(np.nan_to_num(rates).min(), *_RATES)))
