@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import jaxmc as mc
-from jaxmc._runs import converge
+from jaxmc._runs.run import Run
 from tests.checks import assert_estimates
 
 NORMAL, EXACT = mc.Normal(), np.sqrt(2 / np.pi)
@@ -62,7 +62,7 @@ def usual_ctrl_c():
 
 @pytest.mark.usefixtures("usual_ctrl_c")
 def test_ctrl_c_gives_the_estimate_so_far_and_a_checkpoint_goes_on(key, tmp_path, monkeypatch):
-    path, advance = tmp_path / "run.jaxmc", converge._Run.advance
+    path, advance = tmp_path / "run.jaxmc", Run.advance
 
     def interrupted(self, seconds):
         advance(self, 0)
@@ -70,7 +70,7 @@ def test_ctrl_c_gives_the_estimate_so_far_and_a_checkpoint_goes_on(key, tmp_path
             signal.raise_signal(signal.SIGINT)
 
     with monkeypatch.context() as patch, pytest.warns(mc.ReliabilityWarning, match="NOT_CONVERGED"):
-        patch.setattr(converge._Run, "advance", interrupted)
+        patch.setattr(Run, "advance", interrupted)
         part = run(key, rtol=1e-3, checkpoint=path)
     assert part.stopped == "interrupted" and mc.load(path).value == part.value
     for rtol in (1e-3, 1e-3, 5e-4):
