@@ -77,8 +77,9 @@ CASES = {
 
 
 def measure_here(name: str) -> dict[str, float]:
+    """`name` is that of a case, or of a standard problem."""
     compiled = []
-    key, case = jax.random.key(0), CASES[name]
+    key, case = jax.random.key(0), CASES.get(name) or Case(solved(name))
     jax.block_until_ready((key, case.before(key)))
     jax.monitoring.register_event_duration_secs_listener(
         lambda event, _, **__: compiled.append(event.endswith("backend_compile_duration"))
