@@ -4,6 +4,7 @@
 
 Points run from 2^-64 in each tail to the median. An error in probability is that of the tail beyond
 the draw, which is what a test of fit could see. The rounding of the draw itself is part of it.
+Each figure is the worse of two fits: that of an eager call, on NumPy, and that under a trace.
 """
 
 import jax
@@ -12,6 +13,7 @@ from scipy import stats
 from timing import describe_machine
 
 import jaxmc as mc
+from jaxmc._distributions.base.host_fits import fits_on_host, using_fits
 
 TAILS = np.concatenate([np.geomspace(2.0**-64, 0.01, 500), np.linspace(0.011, 0.499, 500)])
 CASES = {
@@ -22,14 +24,20 @@ CASES = {
 }
 
 
+@jax.jit
+def sample(dist, fits, points):
+    with using_fits(dist, fits):
+        return dist._sampler(10**6)(points)
+
+
 def errors(family, twin, parameters, dtype) -> tuple[float, float]:
     parameters, points = np.array(parameters, dtype), np.array([TAILS, -TAILS], dtype)
-    sample = jax.jit(lambda dist, points: dist._sampler(10**6)(points))
-    draws = sample(family(*parameters), np.stack([points] * parameters.shape[1]))
-    lower, upper = np.moveaxis(np.asarray(draws, float), 0, -1)
+    dist, block = family(*parameters), np.stack([points] * parameters.shape[1])
+    draws = [sample(dist, fits, block) for fits in (fits_on_host(dist), ())]
+    lower, upper = np.asarray(draws, float).transpose(2, 0, 3, 1)
     theirs, tails = twin(*parameters.astype(float)), points[0, :, None].astype(float)
     gaps = abs(np.array([theirs.cdf(lower), theirs.sf(upper)]) - tails)
-    return gaps.max(), (gaps / tails)[:, TAILS > 1e-9].max()
+    return gaps.max(), (gaps / tails)[:, :, TAILS > 1e-9].max()
 
 
 if __name__ == "__main__":

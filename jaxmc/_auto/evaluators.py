@@ -14,6 +14,7 @@ from .._backend.arrays import using_numpy, xp
 from .._backend.blas import one_blas_thread
 from .._backend.precision import as_float64, float_dtype
 from .._backend.xla.compiling import CpuProgram
+from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._engine.eager import Watcher
 from .._engine.problem import Problem
 from .._proposals.normal_scores import NormalScoreTarget
@@ -66,7 +67,8 @@ def tuning_on_numpy(problem: Problem) -> Iterator[None]:
 
 def arguments_at(problem: Problem, z: Any, batch: int) -> np.ndarray:
     """What `f` sees for some normal scores. This program depends on the law alone."""
-    program = functools.partial(_compiled_arguments, problem.sampler.nominal)
+    law = problem.sampler.nominal
+    program = functools.partial(_compiled_arguments, law, fits_on_host(law))
     return _in_blocks(program, batch, np.asarray(z, float_dtype()))
 
 
@@ -114,8 +116,9 @@ def _in_blocks(program: Callable[..., Any], size: int, *inputs: np.ndarray) -> A
     return jax.tree.map(lambda *parts: np.concatenate(parts, axis=-1)[..., :count], *blocks)
 
 
-def _arguments(law: NormalScoreTarget, z: Array) -> Array:
-    return law.to_draws()(z)
+def _arguments(law: NormalScoreTarget, fits: Fits, z: Array) -> Array:
+    with using_fits(law, fits):
+        return law.to_draws()(z)
 
 
 _compiled_arguments = CpuProgram(_arguments, runs_briefly=True)

@@ -61,3 +61,9 @@ def as_working_numpy(tree: PyTree) -> Any:
 def matmul(left: Array, right: Array) -> Array:
     # A GPU would otherwise multiply float32 matrices with 10 bits of mantissa.
     return jnp.matmul(left, right, precision="highest")
+
+
+@with_numpy_form(lambda left, right: np.tensordot(left, right, 1))
+def contract(left: Array | np.ndarray, right: Array) -> Array:
+    """`matmul` over the first axis of `right`, however many it has."""
+    return jnp.tensordot(left, right, 1, precision="highest")

@@ -16,6 +16,7 @@ from .._backend.control_flow import entry
 from .._backend.precision import as_float64, as_working_numpy, float_dtype
 from .._backend.pytrees import replace
 from .._backend.xla.compiling import CpuProgram, is_eager, is_on_default_device
+from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._results.estimate import Estimate
 from .._streams.stream import stream_of
 from .diagnostics.biases import Biases
@@ -69,7 +70,7 @@ class Finisher:
     ) -> tuple:
         normalisation = problem.normalisation.with_shifts(lambda: shifts)
         problem = replace(_with_room(problem, self.plan), normalisation=normalisation)
-        return problem, self.key_data, _as_float(n), is_long
+        return problem, fits_on_host(problem.sampler), self.key_data, _as_float(n), is_long
 
 
 class EagerRun:
@@ -102,7 +103,8 @@ class EagerRun:
 
     def _loop_inputs(self, problem: Problem, sums: Sums, first: int, last: int) -> tuple:
         roomy, span = _with_room(problem, self.plan), (np.int32(first), np.int32(last))
-        return roomy, self.key_data, _as_float(self.n), self.extent, sums, *span
+        fits = fits_on_host(problem.sampler)
+        return roomy, fits, self.key_data, _as_float(self.n), self.extent, sums, *span
 
 
 def empty_sums_on_host(problem: Problem, plan: Plan) -> Sums:
@@ -131,6 +133,7 @@ def _with_numbers_on_host(problem: Problem, shifts: Shifts | None) -> Problem:
 
 def _add_chunks(
     problem: Problem,
+    fits: Fits,
     key_data: Array,
     n: Array,
     extent: Extent | None,
@@ -140,15 +143,17 @@ def _add_chunks(
     plan: Plan,
 ) -> tuple[Sums, Shifts | None]:
     stream = stream_of(key_data)
-    problem = with_shifts(problem, stream, plan.n * plan.replicates if extent is None else n)
-    sums = sum_chunks(problem, stream, plan._replace(extent=extent), first, last, sums)
+    with using_fits(problem.sampler, fits):
+        problem = with_shifts(problem, stream, plan.n * plan.replicates if extent is None else n)
+        sums = sum_chunks(problem, stream, plan._replace(extent=extent), first, last, sums)
     return sums, problem.normalisation.shifts
 
 
 def _probe(
-    problem: Problem, key_data: Array, n: Array, is_long: Array
+    problem: Problem, fits: Fits, key_data: Array, n: Array, is_long: Array
 ) -> tuple[LawFacts, Biases | None]:
-    return law_facts(problem, n), biases_of(problem, stream_of(key_data), n, is_long)
+    with using_fits(problem.sampler, fits):
+        return law_facts(problem, n), biases_of(problem, stream_of(key_data), n, is_long)
 
 
 _loop = CpuProgram(_add_chunks, static_argnames=("plan",))

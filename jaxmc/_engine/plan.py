@@ -157,11 +157,12 @@ class EagerPlan(NamedTuple):
 def eager_plan(problem: Problem, run: RunSettings) -> EagerPlan:
     """A plan that many `n` share, where that can be.
 
-    It cannot for a short run, for a set whose points depend on `n`, or for a function on the host,
-    to which the padding of the last chunk would cost time.
+    It cannot for a short run, for stored draws, for a set whose points depend on `n`, or for a
+    function on the host, to which the padding of the last chunk would cost time.
     """
     points, replicates = problem.sampler.points, problem.sampler.error_model.replicates
-    if run.n < _SIZE_CLASSES[-1].least or not points._extends or problem.calls_host:
+    can_extend = points._extends and problem.sampler.can_draw_again
+    if run.n < _SIZE_CLASSES[-1].least or not can_extend or problem.calls_host:
         return EagerPlan(make_plan(problem, run), None, is_brief(run.n * problem.footprint))
 
     n = run.n // replicates

@@ -39,8 +39,12 @@ def solve(
     problem, count = arrange(problem, n)
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", 2)
-    settings = RunSettings(count, chunk_size, as_mesh(mesh))
-    if mesh is None and runs_eagerly(problem, key_data):
+    return solve_arranged(problem, key_data, RunSettings(count, chunk_size, as_mesh(mesh)))
+
+
+def solve_arranged(problem: Problem, key_data: Array, settings: RunSettings) -> Estimate:
+    """Run a problem whose points are laid out already."""
+    if settings.mesh is None and runs_eagerly(problem, key_data):
         return jax.device_put(EagerRun(problem, key_data, settings)(problem))
     return solve_as_one_program(problem, key_data, settings=settings)
 

@@ -9,8 +9,9 @@ from jax import Array, lax
 
 from .._backend.autodiff import refuse_derivative
 from .._backend.pytrees import PyTree, replace
-from .._backend.xla.compiling import CpuProgram
+from .._backend.xla.compiling import CpuProgram, is_eager
 from .._distributions.base.distribution import Distribution
+from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._engine.build_problem import arrange, build_problem
 from .._engine.derivatives.continuity import check_derivatives, spoiled
 from .._engine.diagnostics.biases import probe_biases
@@ -66,13 +67,16 @@ def simulate(
     problem, count = arrange(build_problem(f, dist, args, proposal, points=points), n)
     if problem.integrand.layout.mark("c").any() or count >= 2**31:
         raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
-    return _compiled(problem, key_data_of(key), n=count)
+    key_data = key_data_of(key)
+    fits = fits_on_host(problem.sampler) if is_eager((problem, key_data)) else ()
+    return _compiled(problem, fits, key_data, n=count)
 
 
-def _simulate(problem: Problem, key_data: Array, n: int) -> Simulation:
+def _simulate(problem: Problem, fits: Fits, key_data: Array, n: int) -> Simulation:
     stream, sampler, layout = stream_of(key_data), problem.sampler, problem.integrand.layout
     problem = replace(problem, gradient="auto" if sampler.is_weighted else "pathwise")
-    rows = jnp.where(sampler.is_valid(), _rows(problem, stream, n), jnp.nan)
+    with using_fits(sampler, fits):
+        rows = jnp.where(sampler.is_valid(), _rows(problem, stream, n), jnp.nan)
     if not sampler.is_weighted and sampler.target._jumps:
         rows = refuse_derivative(rows, sampler.target, "These draws jump as the parameters move.")
     check = check_derivatives(problem, n)

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,12 +14,13 @@ from .._backend.arguments import as_real, is_traced
 from .._backend.autodiff import refuse_derivative
 from .._backend.modes import with_usual_promotion_in_methods
 from .._backend.pytrees import PyTree, assemble, pytree, replace
+from .._backend.xla.compiling import CpuProgram
 from .._distributions.base.parameters import Parameter
 from .._distributions.families.categorical import Categorical
 from .._engine.build_problem import build_stored_problem
 from .._engine.normalisation import Normalisation, Shifts, shifts_for
 from .._engine.plan import RunSettings
-from .._engine.solve import solve_as_one_program
+from .._engine.solve import solve_arranged
 from .._engine.stored_draws import StoredDraws
 from .._points.base import Points
 from .._results.advice import ADVICE
@@ -208,9 +209,7 @@ class Simulation:
             return lax.stop_gradient(shifts_for(values, self.log_weights))
 
         problem = replace(problem, normalisation=problem.normalisation.with_shifts(shifts))
-        result = solve_as_one_program(
-            problem, jnp.zeros(2, jnp.uint32), settings=RunSettings(self.n)
-        )
+        result = solve_arranged(problem, jnp.zeros(2, jnp.uint32), RunSettings(self.n))
         return replace(result, status=result.status | self._status)
 
     def _tail(self, x: Array, upper: Array | bool) -> Estimate:
@@ -233,14 +232,35 @@ def _as_levels(q: Parameter) -> Any:
     return levels
 
 
-@jax.jit
+class _Located(NamedTuple):
+    """The sorted values, and the quantiles among them."""
+
+    ordered: Array
+    masses: Array
+    tails: Array
+    upper: Array
+    """Whether each of the `tails` is an upper one."""
+    value: Array
+
+
 def _quantile(simulation: Simulation, q: Array) -> Estimate:
+    """In three steps, so that an eager call compiles little for the tail probability."""
+    located = _locate(simulation, q)
+    tail = lax.stop_gradient(simulation)._tail(located.value, located.upper)
+    return _inverted(simulation, q, located, tail)
+
+
+@functools.partial(CpuProgram, runs_briefly=True)
+def _locate(simulation: Simulation, q: Array) -> _Located:
     ordered, masses = simulation._sorted()
     upper, tails = q >= 0.5, lax.stop_gradient(jnp.minimum(q, 1 - q))
-    value = beyond(ordered, masses, tails, upper)
-    fixed = lax.stop_gradient(simulation)
-    tail = fixed._tail(value, upper)
-    stderr = tail.stderr
+    return _Located(ordered, masses, tails, upper, beyond(ordered, masses, tails, upper))
+
+
+@functools.partial(CpuProgram, runs_briefly=True)
+def _inverted(simulation: Simulation, q: Array, located: _Located, tail: Estimate) -> Estimate:
+    """The quantile's estimate, from that of the tail probability beyond it."""
+    (ordered, masses, tails, upper, value), stderr = located, tail.stderr
     if simulation._stored.log_weights is None and simulation._points._error_model.is_iid:
         # This one is known exactly, also where many values are equal.
         stderr = jnp.sqrt(tails * (1 - tails) / simulation.n)
@@ -262,11 +282,20 @@ def _quantile(simulation: Simulation, q: Array) -> Estimate:
     return revised(tail, value=value, stderr=stderr, status=status, _curve=curve, _limits=None)
 
 
-@jax.jit
 def _shortfall(simulation: Simulation, q: Array) -> Estimate:
     """The quantile plus the mean excess, a sum that the quantile's own error hardly moves."""
-    start = beyond(*simulation._sorted(), lax.stop_gradient(1 - q), jnp.array(True))
+    start = _start_of_tail(simulation, q)
     excess = simulation._mean(lambda v, start: jnp.maximum(v - start, 0), (start,))
+    return _with_excess(start, excess, q)
+
+
+@functools.partial(CpuProgram, runs_briefly=True)
+def _start_of_tail(simulation: Simulation, q: Array) -> Array:
+    return beyond(*simulation._sorted(), lax.stop_gradient(1 - q), jnp.array(True))
+
+
+@jax.jit
+def _with_excess(start: Array, excess: Estimate, q: Array) -> Estimate:
     stderr = excess.stderr / (1 - q)
     return revised(
         excess,

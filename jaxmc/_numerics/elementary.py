@@ -82,6 +82,7 @@ def _log_unfolded(x: Array, add_one: Array) -> Array:
     return _join(exponent, jnp.where(near_one, x, m))
 
 
+@with_numpy_form(np.log1p)
 @jax.custom_jvp
 def log1p(x: Array) -> Array:
     return by_platform(
@@ -89,6 +90,7 @@ def log1p(x: Array) -> Array:
     )
 
 
+@with_numpy_form(lambda point: np.where(point < 0, np.log1p(point), np.log(point)))
 @jax.custom_jvp
 def log_of_point(point: Array) -> Array:
     """log(u), where a point holds u if it is positive and u - 1 if it is negative."""
@@ -151,10 +153,10 @@ def log_ratio(top: Array, bottom: Array, gap: Array) -> Array:
 def exp_remainder(x: Array) -> Array:
     """exp(x) - 1 - x, without the cancellation near 0."""
     small = abs(x) < 1
-    near = jnp.where(small, x, 0)
-    powers = range(2, 12 if x.dtype == jnp.float32 else 20)
+    near = xp.where(small, x, 0)
+    powers = range(2, 12 if x.dtype == xp.float32 else 20)
     series = near * near * polynomial([1 / math.factorial(k) for k in powers], near)
-    return jnp.where(small, series, jnp.exp(x) - 1 - x)
+    return xp.where(small, series, xp.exp(x) - 1 - x)
 
 
 def log1p_square(x: Array) -> Array:
@@ -203,14 +205,14 @@ def stirling_remainder(a: Array) -> Array:
 
     def series(a: Array) -> Array:
         terms = (1 / 12, -1 / 360, 1 / 1260, -1 / 1680, 1 / 1188, -691 / 360360, 1 / 156)
-        return polynomial(terms, jnp.square(1 / a)) / a
+        return polynomial(terms, xp.square(1 / a)) / a
 
     # Below the series' range, climb to it by Gamma(a + 1) = a Gamma(a).
-    climb = 3 if a.dtype == jnp.float32 else 10
+    climb = 3 if a.dtype == xp.float32 else 10
     small = a < climb
-    rungs = jnp.where(small, a, 1)[..., None] + np.arange(climb, dtype=a.dtype)
-    climbed = jnp.sum((rungs + 0.5) * log1p(1 / rungs) - 1, axis=-1)
-    return series(jnp.where(small, a + climb, a)) + jnp.where(small, climbed, 0)
+    rungs = xp.where(small, a, 1)[..., None] + np.arange(climb, dtype=a.dtype)
+    climbed = xp.sum((rungs + 0.5) * log1p(1 / rungs) - 1, axis=-1)
+    return series(xp.where(small, a + climb, a)) + xp.where(small, climbed, 0)
 
 
 def step_towards(start: Array, end: Any) -> Array:

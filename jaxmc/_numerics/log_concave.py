@@ -2,7 +2,7 @@
 
 The tail is the density times Mills' ratio, a smooth integral that one Gauss-Legendre rule
 handles for all parameters. Its logarithm is concave, so Halley's method converges from above.
-All loops have fixed lengths, and so vectorise and differentiate.
+All loops have fixed lengths, and so vectorise and differentiate. It is written against `xp`.
 
 The line is cut in two at `split`. `upper` says which part is meant, and a probability is
 given by its `depth`: the part's own tail beyond that place is exp(-depth) times the part's mass.
@@ -12,11 +12,12 @@ import abc
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from .._backend.precision import by_precision
+from .._backend.arrays import stop_gradient, xp
+from .._backend.control_flow import loop
+from .._backend.precision import by_precision, contract
 from .._backend.xla.fusion import fusion_barrier
 from .elementary import log, log1p, log_complement, log_of_point, polynomial
 
@@ -26,8 +27,8 @@ _LOG_SMALLEST_TAIL = -44.4
 
 def rise(height: Array, upper: Array | bool) -> Array:
     """A bound on the distance from 0 at which exp(s) - 1 - s reaches a height."""
-    bound = height + jnp.sqrt(2 * height)
-    return jnp.where(upper, log1p(bound), bound)
+    bound = height + xp.sqrt(2 * height)
+    return xp.where(upper, log1p(bound), bound)
 
 
 class Rule(NamedTuple):
@@ -42,11 +43,11 @@ class Rule(NamedTuple):
         roots, masses = np.polynomial.legendre.leggauss(self.nodes)
         shape = (-1,) + (1,) * reach.ndim
         nodes, weights = (
-            jnp.asarray(x.reshape(shape), reach.dtype) for x in (roots / 2 + 0.5, masses / 2)
+            xp.asarray(x.reshape(shape), reach.dtype) for x in (roots / 2 + 0.5, masses / 2)
         )
-        reach = lax.stop_gradient(reach)
-        terms = fusion_barrier(lambda: weights * jnp.exp(log_integrand(nodes * reach)))
-        return reach * jnp.sum(terms, axis=0)
+        reach = stop_gradient(reach)
+        terms = fusion_barrier(lambda: weights * xp.exp(log_integrand(nodes * reach)))
+        return reach * xp.sum(terms, axis=0)
 
 
 def exact_rule() -> Rule:
@@ -61,16 +62,16 @@ class _Masses(NamedTuple):
     log_upper: Array
 
     def log_of(self, upper: Array) -> Array:
-        return jnp.where(upper, self.log_upper, self.log_lower)
+        return xp.where(upper, self.log_upper, self.log_lower)
 
     def locate(self, point: Array) -> tuple[Array, Array]:
         """The part in which a point lies, and its depth there."""
-        upper = jnp.where(point < 0, -point < self.upper, point > self.lower)
-        return upper, self.log_of(upper) - log_of_point(jnp.where(upper, -point, point))
+        upper = xp.where(point < 0, -point < self.upper, point > self.lower)
+        return upper, self.log_of(upper) - log_of_point(xp.where(upper, -point, point))
 
 
 def _place(split: Array, distance: Array, upper: Array) -> Array:
-    return split + jnp.where(upper, distance, -distance)
+    return split + xp.where(upper, distance, -distance)
 
 
 class FittedQuantile(NamedTuple):
@@ -84,10 +85,10 @@ class FittedQuantile(NamedTuple):
     def __call__(self, point: Array) -> Array:
         upper, depth = self.masses.locate(point)
         *series, slope, deepest, offset, stretch, shift = (
-            jnp.where(upper, self.table[row, 1], self.table[row, 0])
+            xp.where(upper, self.table[row, 1], self.table[row, 0])
             for row in range(len(self.table))
         )
-        x = _fourth_root(jnp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
+        x = _fourth_root(xp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
         # Two short chains of multiplications run side by side.
         bend = polynomial(series[::2], x * x) + x * polynomial(series[1::2], x * x)
         return _place(self.split, bend + slope * depth, upper)
@@ -119,25 +120,25 @@ class LogConcave(abc.ABC):
 
     def split_point(self) -> Array:
         """The point of `split`: its lower tail, or minus its upper tail. This is the latter."""
-        return -self.mass(jnp.ones(self.split.shape, bool))
+        return -self.mass(xp.ones(self.split.shape, bool))
 
     def mass(self, upper: Array) -> Array:
-        return jnp.exp(self.log_density(self.split)) * self.mills_ratio(
+        return xp.exp(self.log_density(self.split)) * self.mills_ratio(
             self.split, upper, exact_rule()
         )
 
     def log_tails(self, t: Array) -> tuple[Array, Array]:
         """log P(T <= t) and log P(T > t)."""
         upper = t > self.split
-        near = jnp.minimum(self.log_density(t) + log(self.mills_ratio(t, upper, exact_rule())), 0)
+        near = xp.minimum(self.log_density(t) + log(self.mills_ratio(t, upper, exact_rule())), 0)
         far = log_complement(near)
-        return jnp.where(upper, far, near), jnp.where(upper, near, far)
+        return xp.where(upper, far, near), xp.where(upper, near, far)
 
     def quantile(self, log_cdf: Array, log_sf: Array) -> Array:
         """The t with these tails, solved for each entry."""
         masses = self._masses()
-        upper = jnp.where(log_sf < log_cdf, log_sf < masses.log_upper, log_cdf > masses.log_lower)
-        depth = masses.log_of(upper) - jnp.where(upper, log_sf, log_cdf)
+        upper = xp.where(log_sf < log_cdf, log_sf < masses.log_upper, log_cdf > masses.log_lower)
+        depth = masses.log_of(upper) - xp.where(upper, log_sf, log_cdf)
         return _place(self.split, self._distance(depth, upper, masses.log_of(upper)), upper)
 
     def fit(self) -> FittedQuantile:
@@ -145,33 +146,33 @@ class LogConcave(abc.ABC):
         angles = np.pi * (np.arange(terms) + 0.5) / terms
         # The parameters' last axis has size 1, and the nodes go there, for the vector units.
         nodes = np.cos(angles).astype(self.split.dtype)
-        sides = jnp.array([False, True]).reshape(2, *(1,) * max(self.split.ndim, 1))
+        sides = xp.array([False, True]).reshape(2, *(1,) * max(self.split.ndim, 1))
 
         masses = self._masses()
         log_mass = masses.log_of(sides)
         slope, straight_from = self.asymptote(sides)
-        deepest = jnp.minimum(straight_from, jnp.maximum(log_mass - _LOG_SMALLEST_TAIL, 1))
+        deepest = xp.minimum(straight_from, xp.maximum(log_mass - _LOG_SMALLEST_TAIL, 1))
         # The quantile is singular where the part's tail would be 1. A fourth root about that
         # place needed the fewest terms among the powers and the logarithm.
-        offset = lax.stop_gradient(jnp.minimum(-1.44 * log_mass, 1))
-        deepest = lax.stop_gradient(deepest)
+        offset = stop_gradient(xp.minimum(-1.44 * log_mass, 1))
+        deepest = stop_gradient(deepest)
         first, last = _fourth_root(offset), _fourth_root(deepest + offset)
         middle, radius = (last + first) / 2, (last - first) / 2
 
         depths = (middle + radius * nodes) ** 4 - offset
         bends = self._distance(depths, sides, log_mass) - slope * depths
-        by_node = jnp.moveaxis(bends, -1, 0)[..., None]
-        settings = jnp.broadcast_arrays(slope, deepest, offset, 1 / radius, middle / radius)
+        by_node = xp.moveaxis(bends, -1, 0)[..., None]
+        settings = xp.broadcast_arrays(slope, deepest, offset, 1 / radius, middle / radius)
         table = fusion_barrier(
-            lambda: jnp.concatenate([_interpolate(by_node, angles), jnp.stack(settings)])
+            lambda: xp.concatenate([_interpolate(by_node, angles), xp.stack(settings)])
         )
         return FittedQuantile(table, self.split, masses)
 
     def _masses(self) -> _Masses:
         point = self.split_point()
         lower, upper = (
-            jnp.where(point > 0, point, 1 + point),
-            jnp.where(point > 0, 1 - point, -point),
+            xp.where(point > 0, point, 1 + point),
+            xp.where(point > 0, 1 - point, -point),
         )
         return _Masses(lower, upper, log_of_point(point), log_of_point(-point))
 
@@ -180,19 +181,19 @@ class LogConcave(abc.ABC):
             t = _place(self.split, distance, upper)
             ratio = self.mills_ratio(t, upper, rule)
             miss = self.log_density(t) + log(ratio) - log_mass + depth
-            bend = 1 - ratio * jnp.where(upper, -1, 1) * self.log_density_slope(t)
-            return distance + ratio * miss / jnp.maximum(1 + miss * bend / 2, 0.5)
+            bend = 1 - ratio * xp.where(upper, -1, 1) * self.log_density_slope(t)
+            return distance + ratio * miss / xp.maximum(1 + miss * bend / 2, 0.5)
 
         # Both bounds lie beyond the answer, since the hazard rate only grows.
-        tangent = depth * jnp.exp(log_mass - self.log_density(self.split))
-        start = jnp.minimum(tangent, self.reach(jnp.maximum(depth, 0), upper))
+        tangent = depth * xp.exp(log_mass - self.log_density(self.split))
+        start = xp.minimum(tangent, self.reach(xp.maximum(depth, 0), upper))
         rule = by_precision(exact_rule(), Rule(10, 13.0))
-        near = lax.scan(lambda x, _: (halley(x, rule), None), lax.stop_gradient(start), length=3)[0]
-        return near if rule == exact_rule() else halley(lax.stop_gradient(near), exact_rule())
+        near = loop(3, lambda _, x: halley(x, rule), stop_gradient(start))
+        return near if rule == exact_rule() else halley(stop_gradient(near), exact_rule())
 
 
 def _fourth_root(x: Array) -> Array:
-    return jnp.sqrt(jnp.sqrt(x))
+    return xp.sqrt(xp.sqrt(x))
 
 
 def _interpolate(values: Array, angles: np.ndarray) -> Array:
@@ -208,5 +209,5 @@ def _interpolate(values: Array, angles: np.ndarray) -> Array:
     for degree, unit in enumerate(np.eye(terms)):
         to_powers[: degree + 1, degree] = np.polynomial.chebyshev.cheb2poly(unit)
     for matrix in (to_series, to_powers):
-        values = jnp.tensordot(matrix.astype(values.dtype), values, 1, precision="highest")
+        values = contract(matrix.astype(values.dtype), values)
     return values

@@ -13,6 +13,7 @@ from .._backend.devices import device_count, from_each_process
 from .._backend.precision import limits
 from .._backend.pytrees import as_rows, replace
 from .._backend.xla.compiling import CpuProgram
+from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._engine.eager import Finisher, empty_sums_on_host
 from .._engine.loop import sum_chunks
 from .._engine.normalisation import Shifts
@@ -48,6 +49,7 @@ class Run:
         self.unprepared, self.key_data = problem, key_data
         problem = arranged(problem, state.schedule)
         self.plans = state.schedule.plans(problem, mesh)
+        self._fits = fits_on_host(problem.sampler)
         self._step = _compiled.brief_if(compiles_quickly)
         self._finish = Finisher(problem, key_data, self.plans[0])  # type: ignore[arg-type]
         normalisation = problem.normalisation.with_shifts(
@@ -101,7 +103,7 @@ class Run:
         n = last * schedule.unit * self.problem.sampler.error_model.replicates
         span = np.int32(done // size), np.int32(last // size), np.bool_(is_long)
         sums = jax.device_get(
-            self._step(self.problem, self.key_data, sums, *span, plans=self.plans)
+            self._step(self.problem, self._fits, self.key_data, sums, *span, plans=self.plans)
         )
         self.units_a_second = (last - done) / (time.perf_counter() - started)
 
@@ -147,6 +149,7 @@ def _shifts(problem: Problem, key_data: Array) -> Shifts:
 
 def _step(
     problem: Problem,
+    fits: Fits,
     key_data: Array,
     sums: Sums,
     first: Array,
@@ -159,9 +162,10 @@ def _step(
     def add(plan: Plan) -> Callable[[Sums], Sums]:
         return lambda sums: sum_chunks(problem, stream, plan, first, last, sums)
 
-    if plans[0] == plans[1]:
-        return add(plans[0])(sums)
-    return lax.cond(is_long, add(plans[1]), add(plans[0]), sums)
+    with using_fits(problem.sampler, fits):
+        if plans[0] == plans[1]:
+            return add(plans[0])(sums)
+        return lax.cond(is_long, add(plans[1]), add(plans[0]), sums)
 
 
 _compiled = CpuProgram(_step, static_argnames=("plans",))

@@ -4,15 +4,17 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.arguments import as_count
 from ..._backend.precision import in_working_precision
 from ..._backend.xla.chunks import is_brief, numbers_at_once
-from ..._backend.xla.compiling import CpuProgram
+from ..._backend.xla.compiling import CpuProgram, is_eager
 from ..._backend.xla.fusion import fusion_barrier
 from ..._streams.stream import advance, in_order, independent_points, start, stream_of
+from .host_fits import DRAWS_WORTH_A_FIT, Fits, fits_on_host, using_fits
 
 # A sample fits in memory, so one is always brief. But a program may draw it this often.
 _USUAL_REPEATS = 128
@@ -23,7 +25,9 @@ def as_shape(shape: Any) -> tuple[int, ...]:
     return tuple(as_count(size, "shape", 0) for size in sizes)
 
 
-def _sample_stream(distribution: Any, key_data: Array, shape: tuple[int, ...]) -> tuple[Any, Array]:
+def _sample_stream(
+    distribution: Any, fits: Fits, key_data: Array, shape: tuple[int, ...]
+) -> tuple[Any, Array]:
     """The draws as users see them, and whether any failed."""
     distribution = in_working_precision(distribution)
     count, event = math.prod(shape), distribution.event_shape
@@ -32,7 +36,8 @@ def _sample_stream(distribution: Any, key_data: Array, shape: tuple[int, ...]) -
     chunks = -(-count // max(numbers_at_once() // (2 * distribution._footprint), 2))
     chunks = next((c for c in range(chunks, 2 * chunks) if count % (2 * c) == 0), chunks)
     pairs = -(-count // (2 * chunks))
-    sampler, valid = distribution._sampler(count), distribution._is_valid()
+    with using_fits(distribution, fits):
+        sampler, valid = distribution._sampler(count), distribution._is_valid()
     # Counts become integers a chunk at a time, which spares a second array of all the draws.
     present, is_presented = distribution._form.present, not (event or distribution._failure)
 
@@ -59,7 +64,9 @@ _compiled = CpuProgram(_sample_stream, static_argnames=("shape",))
 
 def sample_stream(distribution: Any, key_data: Array, shape: tuple[int, ...]) -> tuple[Any, Array]:
     numbers = _USUAL_REPEATS * math.prod(shape) * distribution._footprint
-    return _compiled.brief_if(is_brief(numbers))(distribution, key_data, shape=shape)
+    needs_fits = math.prod(shape) >= DRAWS_WORTH_A_FIT and is_eager((distribution, key_data))
+    fits = jax.device_put(fits_on_host(distribution)) if needs_fits else ()
+    return _compiled.brief_if(is_brief(numbers))(distribution, fits, key_data, shape=shape)
 
 
 def flat_batch(block: Array) -> Array:

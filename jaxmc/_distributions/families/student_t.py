@@ -6,6 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
+from ..._backend.arrays import xp
 from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import pytree
@@ -22,7 +23,7 @@ class HyperbolicT(LogConcave):
 
     def __init__(self, df: Array) -> None:
         self.df = df
-        self.split = jnp.zeros_like(df)
+        self.split = xp.zeros_like(df)
         half = df / 2
         # -log Beta(df / 2, 1 / 2), by Stirling's series so that nothing large cancels.
         self.log_peak = (
@@ -32,26 +33,26 @@ class HyperbolicT(LogConcave):
         )
 
     def split_point(self) -> Array:
-        return jnp.full_like(self.df, 0.5)
+        return xp.full_like(self.df, 0.5)
 
     def log_density(self, t: Array) -> Array:
         return self.log_peak - self.df * _log_cosh(t)
 
     def log_density_slope(self, t: Array) -> Array:
-        return -self.df * jnp.tanh(t)
+        return -self.df * xp.tanh(t)
 
     def mills_ratio(self, t: Array, upper: Array, rule: Rule) -> Array:
         # One integration by parts raises df by 2, so that the integrand decays quickly.
-        power, slope = self.df + 2, jnp.tanh(jnp.where(upper, t, -t))
+        power, slope = self.df + 2, xp.tanh(xp.where(upper, t, -t))
         drop = rule.drop / power
-        reach = jnp.minimum(drop / abs(slope), _inverse_log_cosh(drop))
+        reach = xp.minimum(drop / abs(slope), _inverse_log_cosh(drop))
 
         def log_integrand(s: Array) -> Array:
-            grown = jnp.expm1(s)
-            return -power * log1p(grown * (grown + slope * (grown + 2)) / (2 * jnp.exp(s)))
+            grown = xp.expm1(s)
+            return -power * log1p(grown * (grown + slope * (grown + 2)) / (2 * xp.exp(s)))
 
         integral = rule.integrate(log_integrand, reach)
-        return (slope + (self.df + 1) * jnp.exp(-2 * _log_cosh(t)) * integral) / self.df
+        return (slope + (self.df + 1) * xp.exp(-2 * _log_cosh(t)) * integral) / self.df
 
     def reach(self, drop: Array, upper: Array) -> Array:
         return _inverse_log_cosh(drop / self.df)
@@ -62,12 +63,12 @@ class HyperbolicT(LogConcave):
 
 def _log_cosh(t: Array) -> Array:
     far = abs(t) > 20
-    grown = jnp.expm1(jnp.where(far, 0, abs(t)))
-    return jnp.where(far, abs(t) - math.log(2), log1p(grown * grown / (2 * grown + 2)))
+    grown = xp.expm1(xp.where(far, 0, abs(t)))
+    return xp.where(far, abs(t) - math.log(2), log1p(grown * grown / (2 * grown + 2)))
 
 
 def _inverse_log_cosh(y: Array) -> Array:
-    return y + log1p(jnp.sqrt(-jnp.expm1(-2 * y)))
+    return y + log1p(xp.sqrt(-xp.expm1(-2 * y)))
 
 
 @pytree

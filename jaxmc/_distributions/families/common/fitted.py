@@ -1,19 +1,25 @@
 """Families whose quantile has no formula, and is solved for or fitted."""
 
 import abc
+import functools
 from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from ...._backend.arrays import using_numpy
+from ...._backend.precision import as_float64, as_working_numpy, float_dtype
 from ...._numerics.elementary import log_of_point
+from ...._numerics.log_concave import FittedQuantile
 from ...base.drawable import BatchFunction
+from ...base.host_fits import DRAWS_WORTH_A_FIT, offered_fit
 from ...base.scalar import ScalarFamily
 
-# A fit costs as much as solving for about this many draws.
-_DRAWS_WORTH_A_FIT = 64
+# With more sets of parameters, NumPy would slow every call too much.
+_MOST_FITS_ON_HOST = 32
 
 
 class FittedFamily(ScalarFamily):
@@ -40,10 +46,19 @@ class FittedFamily(ScalarFamily):
 
     def _coordinate_sampler(self, count: int) -> BatchFunction:
         """The map from points to t."""
+        if (fit := offered_fit(self)) is not None:
+            return fit
         law = self._law(*self._with_batch_axes(2)._shape_parameters())
-        if count >= _DRAWS_WORTH_A_FIT:
+        if count >= DRAWS_WORTH_A_FIT:
             return law.fit()
         return lambda point: law.quantile(log_of_point(point), log_of_point(-point))
+
+    def _fit_on_host(self) -> FittedQuantile | None:
+        parameters = np.broadcast_arrays(*as_float64(self)._with_batch_axes(2)._shape_parameters())
+        if parameters[0].size > _MOST_FITS_ON_HOST:
+            return None
+        numbers = np.stack(parameters)
+        return _fit_on_numpy(self._law, numbers.tobytes(), numbers.shape, float_dtype())
 
     def _sampler(self, count: int) -> BatchFunction:
         return self._sampler_through(self._coordinate_sampler(count))
@@ -54,7 +69,8 @@ class FittedFamily(ScalarFamily):
 
     @classmethod
     def _samplers(cls, members: Sequence[Self], count: int) -> list[BatchFunction]:
-        if count < _DRAWS_WORTH_A_FIT or len(members) == 1:
+        are_fitted = all(offered_fit(member) is not None for member in members)
+        if count < DRAWS_WORTH_A_FIT or len(members) == 1 or are_fitted:
             return super()._samplers(members, count)
         # One fit for all of them compiles in the time of one.
         rows = zip(
@@ -66,3 +82,12 @@ class FittedFamily(ScalarFamily):
             member._sampler_through(jax.tree.map(lambda x, index=index: x[index], fits))
             for index, member in enumerate(members)
         ]
+
+
+@functools.lru_cache(maxsize=1024)
+def _fit_on_numpy(
+    law: Any, numbers: bytes, shape: tuple[int, ...], precision: np.dtype
+) -> FittedQuantile:
+    """The working precision sets the number of terms, so it is part of the cache's key."""
+    with using_numpy():
+        return as_working_numpy(law(*np.frombuffer(numbers).reshape(shape)).fit())
