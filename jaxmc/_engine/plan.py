@@ -46,8 +46,8 @@ _SIZE_CLASSES = (
 )
 # A replicate of 2^k points takes the largest of these chunks that fits.
 _BINARY_CHUNKS = (2**18, 2**15, 2**12)
-# Whether a class is brief is judged by its run of so many chunks.
-_USUAL_CHUNKS = 8
+# Whether a class is brief is judged by so many chunks: 16 runs of 8, since its program is reused.
+_USUAL_CHUNKS = 128
 # Sobol points choose up to 31 replicates to fit `n`.
 _ROOM_FOR_REPLICATES = 32
 

@@ -20,7 +20,7 @@ _FEWEST_DRAWS = 128
 _MOST_NUMBERS = 2**25
 # In jaxlib 0.10, sums within each draw of a larger batch run several times slower.
 _MOST_LONG_DRAWS = 2**14
-# So many take a second or two. With less effort, XLA compiles 40% sooner and runs up to 8% longer.
+# So many take a second or two. With less effort, XLA compiles 40% sooner and runs about 10% longer.
 _BRIEF_NUMBERS = 2**28
 
 
