@@ -82,7 +82,8 @@ class StoredSampler(Sampler):
 
     def argument_function(self, holds_arguments: bool = False) -> ArgumentFunction:
         numbers, shape = len(self.target.draws), self.target.event_shape
-        return lambda draws: (draws[:numbers].reshape(*shape, -1), None)
+        # The search for jumps passes draws in their own shape, so a scalar's have no rows.
+        return lambda draws: (jnp.atleast_2d(draws)[:numbers].reshape(*shape, -1), None)
 
     def density_function(self, holds_bounds: bool = False) -> DensityFunction:
         """Only the ratio of the two densities was kept."""

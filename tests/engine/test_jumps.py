@@ -249,6 +249,23 @@ def test_jumps_outside_f():
     assert_right(digital_control, 1, 0.5)
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(("shape", "scale"), [((), None), ((), 1.5), ((2, 3), None)])
+def test_stored_draws_keep_the_derivative_of_a_kink_and_refuse_that_of_a_jump(shape, scale):
+    def mean_of(payoff):
+        def run(key, strike):
+            proposal = scale and mc.Normal(0, scale)
+            draws = mc.simulate(
+                key, lambda x: x, mc.Normal(np.zeros(shape)), 1e4, proposal=proposal
+            )
+            return draws.estimate(lambda x: payoff(x.ravel()[0] - strike))
+
+        return run
+
+    assert_right(mean_of(lambda gap: jnp.where(gap > 0, gap, 0)), -0.5, 0.0)
+    assert_refused(mean_of(lambda gap: 0.9 * (gap > 0)), 0.5)
+
+
 @pytest.mark.exhaustive
 def test_a_tabulated_density_whose_jump_moves():
     def mean(edge, below):
