@@ -85,8 +85,9 @@ def main(names: list[str], keys: int, peer_keys: int) -> None:
         error = error_of([run.value for run in ours(problem, BUDGET, keys)[0]], problem.exact)
         peer, theirs = best_peer(problem, fields[name], peer_keys)
         ratios.append(theirs / error)
+        ratio = float(f"{ratios[-1]:.2g}")
         cells = f"{error:.1e} | {theirs:.1e} {peer} | {fields[name][peer].n:.0e}"
-        print(f"| {name} | {seconds[name]:.1f} | {cells} | {ratios[-1]:.2g} |", flush=True)
+        print(f"| {name} | {seconds[name]:.1f} | {cells} | {ratio:g} |", flush=True)
         jax.clear_caches()
     print(f"| Geometric mean | | | | | {statistics.geometric_mean(ratios):.2g} |")
 
