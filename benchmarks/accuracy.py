@@ -20,6 +20,8 @@ from timing import describe_machine
 
 import jaxmc as mc
 
+PEER_FAILURES = (RuntimeError, TypeError, ValueError, ZeroDivisionError)
+
 
 def ours(problem: Problem, n: int, keys: int) -> tuple[list, list[float]]:
     dist = problem.inputs()
@@ -47,7 +49,7 @@ def peer_errors(problem: Problem, n: int, keys: int, slow_keys: int) -> dict[str
         for seed in range(slow_keys if name in slow else keys):
             try:
                 values.append(method(problem, n, seed))
-            except (RuntimeError, TypeError, ValueError, ZeroDivisionError):
+            except PEER_FAILURES:
                 if seed == 1 and not values:
                     break
         errors[name] = error_of(values, problem.exact) if values else np.inf
