@@ -15,6 +15,7 @@ from .._backend.arrays import using_numpy
 from .._backend.control_flow import entry
 from .._backend.precision import as_float64, as_working_numpy, float_dtype
 from .._backend.pytrees import replace
+from .._backend.threads import side_by_side
 from .._backend.xla.compiling import CpuProgram, is_eager, is_on_default_device
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._results.estimate import Estimate
@@ -23,12 +24,12 @@ from .diagnostics.biases import Biases
 from .diagnostics.edges import has_long_tail
 from .diagnostics.law_facts import LawFacts, law_facts
 from .finalise import finalise, with_count
-from .loop import sum_chunks
+from .loop import sum_on_one_device
 from .normalisation import Shifts
 from .pilot import with_shifts
 from .plan import Extent, Plan, RunSettings, eager_plan
 from .problem import Problem
-from .sums import Sums, empty_sums
+from .sums import Sums, empty_sums, merge_sums
 from .totals import biases_of, pooled_totals
 
 # A step of a run that shows its progress takes about this long.
@@ -69,7 +70,7 @@ class Finisher:
         self, problem: Problem, shifts: Shifts | None, n: int, is_long: np.bool_
     ) -> tuple:
         normalisation = problem.normalisation.with_shifts(lambda: shifts)
-        problem = replace(_with_room(problem, self.plan), normalisation=normalisation)
+        problem = replace(with_room(problem, self.plan), normalisation=normalisation)
         return problem, fits_on_host(problem.sampler), self.key_data, _as_float(n), is_long
 
 
@@ -78,33 +79,50 @@ class EagerRun:
 
     def __init__(self, problem: Problem, key_data: Array, settings: RunSettings) -> None:
         self.n, self.key_data = settings.n, key_data
-        self.plan, self.extent, runs_briefly = eager_plan(problem, settings)
-        self.empty = empty_sums_on_host(problem, self.plan)
+        self.plan, self.extent, runs_briefly, threads = eager_plan(problem, settings)
+        self.empty, self.threads = empty_sums_on_host(problem, self.plan), threads or 1
         self._finish = Finisher(problem, key_data, self.plan)
-        inputs = self._loop_inputs(problem, self.empty, 0, 0)
-        self._loop = _loop.brief_if(runs_briefly).compile_ahead(*inputs, plan=self.plan)
+        inputs = *self._loop_inputs(problem), self.empty, np.zeros(3, np.int32)
+        if threads:
+            self._loop = _loop.compile_for_threads(*inputs, plan=self.plan)
+        else:
+            self._loop = _loop.brief_if(runs_briefly).compile_ahead(*inputs, plan=self.plan)
 
     def __call__(self, problem: Problem, watcher: Watcher | None = None) -> Estimate:
         return self._finish(problem, *self._sums(problem, watcher), self.n)
 
     def _sums(self, problem: Problem, watcher: Watcher | None) -> tuple[Sums, Shifts | None]:
-        """One step; or, for a watcher, several. Their lengths do not change the result."""
-        chunks = int(self.plan._replace(extent=self.extent).length.chunks)
-        sums, done, step = self.empty, 0, 1 if watcher else chunks
-        while True:
-            started, end = time.perf_counter(), min(done + step, chunks)
-            sums, shifts = self._loop(*self._loop_inputs(problem, sums, done, end))
-            if watcher:
-                jax.block_until_ready(sums)
-                watcher(self.n * end / chunks)
-                step = max(int(step * _STEP_SECONDS / (time.perf_counter() - started)), 1)
-            if (done := end) == chunks:
-                return sums, shifts
+        """Each thread takes its own range of chunks: in one step, or in several for a watcher.
 
-    def _loop_inputs(self, problem: Problem, sums: Sums, first: int, last: int) -> tuple:
-        roomy, span = _with_room(problem, self.plan), (np.int32(first), np.int32(last))
-        fits = fits_on_host(problem.sampler)
-        return roomy, fits, self.key_data, _as_float(self.n), self.extent, sums, *span
+        The lengths of the steps do not change the result.
+        """
+        chunks = int(self.plan._replace(extent=self.extent).length.chunks)
+        edges = chunks * np.arange(self.threads + 1) // self.threads
+        starts, ends, inputs = edges[:-1], edges[1:], self._loop_inputs(problem)
+        parts, done, step = [self.empty] * self.threads, starts, 1 if watcher else chunks
+        while (done < ends).any():
+            started, reached = time.perf_counter(), np.minimum(done + step, ends)
+            spans = np.stack([starts, done, reached], axis=1).astype(np.int32)
+            work = [(*inputs, *own) for own in zip(parts, spans, strict=True)]
+            results = side_by_side(self._loop, work)
+            parts, done = [sums for sums, _ in results], reached
+            if watcher:
+                jax.block_until_ready(parts)
+                watcher(self.n * int((done - starts).sum()) / chunks)
+                step = max(int(step * _STEP_SECONDS / (time.perf_counter() - started)), 1)
+        return self._merged(parts, edges, problem.sampler.error_model.replicates), results[0][1]
+
+    def _merged(self, parts: list[Sums], edges: np.ndarray, replicates: int) -> Sums:
+        draws = np.minimum(edges * (2.0 * self.plan.pairs), self.n // replicates)
+        total, *others = as_float64(parts)
+        with using_numpy():
+            for part, before, after in zip(others, draws[1:-1], draws[2:], strict=True):
+                total = merge_sums(total, part, before, after - before, replicates)
+        return total
+
+    def _loop_inputs(self, problem: Problem) -> tuple:
+        roomy, fits = with_room(problem, self.plan), fits_on_host(problem.sampler)
+        return roomy, fits, self.key_data, _as_float(self.n), self.extent
 
 
 def empty_sums_on_host(problem: Problem, plan: Plan) -> Sums:
@@ -116,7 +134,7 @@ def _as_float(n: int) -> np.ndarray:
     return np.asarray(float(n), float_dtype())
 
 
-def _with_room(problem: Problem, plan: Plan) -> Problem:
+def with_room(problem: Problem, plan: Plan) -> Problem:
     """With as many replicates as the plan has room for, so that their number is no shape."""
     return problem.with_sampler(points=problem.sampler.points._with_replicates(plan.replicates))
 
@@ -138,14 +156,15 @@ def _add_chunks(
     n: Array,
     extent: Extent | None,
     sums: Sums,
-    first: Array,
-    last: Array,
+    span: Array,
     plan: Plan,
 ) -> tuple[Sums, Shifts | None]:
-    stream = stream_of(key_data)
+    """`span` has three chunks: the first that `sums` cover, the first to add, and the end."""
+    stream, (origin, first, last) = stream_of(key_data), span
     with using_fits(problem.sampler, fits):
         problem = with_shifts(problem, stream, plan.n * plan.replicates if extent is None else n)
-        sums = sum_chunks(problem, stream, plan._replace(extent=extent), first, last, sums)
+        plan = plan._replace(extent=extent)
+        sums = sum_on_one_device(problem, stream, plan, first, last, sums, origin)
     return sums, problem.normalisation.shifts
 
 

@@ -44,24 +44,25 @@ def sum_chunks(
 ) -> Sums:
     """Add a range of chunks to the sums over those before it. Each device takes a run of them."""
     if plan.mesh is None:
-        return _sum_here(problem, stream, plan, first, last, sums, 0)
+        return sum_on_one_device(problem, stream, plan, first, last, sums, 0)
     devices = device_count(plan.mesh)
     ends = jnp.minimum(first + -(-(last - first) // devices) * jnp.arange(devices + 1), last)
 
     def share(device: Array, problem: Problem, stream: Array, ends: Array) -> Sums:
         own = ends[device], ends[device + 1]
-        return _sum_here(problem, stream, plan, *own, empty_sums(problem, plan), own[0])
+        empty = empty_sums(problem, plan)
+        return sum_on_one_device(problem, stream, plan, *own, empty, own[0])
 
     def add(total: Sums, part: tuple[Sums, Array, Array]) -> tuple[Sums, None]:
         sums, low, high = part
         counts = plan.draws_between(0 * low, low), plan.draws_between(low, high)
-        return merge_sums(total, sums, *counts), None
+        return merge_sums(total, sums, *counts, plan.replicates), None
 
     parts = on_each_device(plan.mesh, share, problem, stream, ends)
     return lax.scan(add, sums, (parts, ends[:-1], ends[1:]))[0]
 
 
-def _sum_here(
+def sum_on_one_device(
     problem: Problem,
     stream: Array,
     plan: Plan,
@@ -70,7 +71,7 @@ def _sum_here(
     sums: Sums,
     origin: Array | int,
 ) -> Sums:
-    """Add chunks on one device. `sums` already cover those from `origin` up to `first`."""
+    """Add a range of chunks. `sums` already cover those from `origin` up to `first`."""
     draw_and_evaluate = step_function(problem, evaluation_of(problem), plan.set_size, plan.lanes)
 
     def terms_and_weights(position: ChunkPosition) -> tuple[Array, Array | None]:

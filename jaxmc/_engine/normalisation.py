@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import ClassVar, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -69,7 +68,7 @@ class Normalisation:
 
     def masses(self, log_weights: Array) -> Array:
         """The probability that each of some stored draws stands for."""
-        return jnp.exp(log_weights) / log_weights.shape[-1]
+        return xp.exp(log_weights) / log_weights.shape[-1]
 
     def mean_weight(self, draws: Moments) -> Array | float:
         """What the sums of the terms are divided by, besides their number."""
@@ -133,7 +132,8 @@ class SelfNormalised(Normalisation):
         )
 
     def masses(self, log_weights: Array) -> Array:
-        return jax.nn.softmax(log_weights)
+        weights = xp.exp(log_weights - stop_gradient(log_weights.max(axis=-1, keepdims=True)))
+        return weights / weights.sum(axis=-1, keepdims=True)
 
     def mean_weight(self, draws: Moments) -> Array | float:
         return draws.mean[-1]

@@ -2,13 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
 from .._backend.devices import device_count
-from .._backend.xla.chunks import is_brief, usual_chunk
+from .._backend.xla.chunks import (
+    chunks_to_fill_the_cores,
+    core_count,
+    is_brief,
+    one_core_chunk,
+    usual_chunk,
+)
 from .._backend.xla.fusion import fusion_barrier
 from .._points.base import Points
 from .._streams.stream import position_of, split_stream, start
@@ -50,6 +57,8 @@ _BINARY_CHUNKS = (2**18, 2**15, 2**12)
 _USUAL_CHUNKS = 128
 # Sobol points choose up to 31 replicates to fit `n`.
 _ROOM_FOR_REPLICATES = 32
+# A chunk is cut down to no less than this, to give every core some.
+_SMALLEST_SHARE = 2**12
 
 
 class RunSettings(NamedTuple):
@@ -152,6 +161,8 @@ class EagerPlan(NamedTuple):
     """The run's length, if the plan serves every `n` of a like size."""
     runs_briefly: bool
     """Whether those runs take less time than the compiler, which should then work less hard."""
+    threads: int | None = None
+    """If given, so many threads each take a range of the chunks, and a kernel keeps to one core."""
 
 
 def eager_plan(problem: Problem, run: RunSettings) -> EagerPlan:
@@ -167,23 +178,38 @@ def eager_plan(problem: Problem, run: RunSettings) -> EagerPlan:
 
     n = run.n // replicates
     lanes = _lanes(run.n, n, points)
-    most = min(run.chunk_size or usual_chunk(problem.footprint), _LARGEST_CHUNK)
     if points._is_binary:
-        fitting = next((size for size in _BINARY_CHUNKS if size <= n), n)
-        pairs = 2 ** max(min(most, fitting).bit_length() - 2, 0)
-        is_ragged = n % (2 * pairs) != 0
+        shortest = fitting = next((size for size in _BINARY_CHUNKS if size <= n), n)
     else:
-        fitting = _size_class(run.n).chunk
-        most, is_ragged = min(most, fitting), True
-        pairs = most // (2 * lanes) * lanes or _divisor_of(lanes, most // 2)
+        shortest, fitting = _size_class(run.n).least // replicates, _size_class(run.n).chunk
     is_longest = fitting == (_BINARY_CHUNKS[0] if points._is_binary else _SIZE_CLASSES[0].chunk)
     runs_briefly = not is_longest and is_brief(_USUAL_CHUNKS * fitting * problem.footprint)
+
+    for_threads = None if runs_briefly else _chunk_for_threads(problem, run, shortest)
+    most = min(for_threads or run.chunk_size or usual_chunk(problem.footprint), fitting)
+    if points._is_binary:
+        pairs = 2 ** max(most.bit_length() - 2, 0)
+    else:
+        pairs = most // (2 * lanes) * lanes or _divisor_of(lanes, most // 2)
+    is_ragged = not points._is_binary or n % (2 * pairs) != 0
 
     room = max(replicates, _ROOM_FOR_REPLICATES) if replicates > 1 else 1
     # Any `n` of several chunks shapes the program alike.
     shaping = max(2 * pairs, _SIZE_CLASSES[-1].least) // pairs * 2 * pairs - is_ragged
-    length: Any = map(np.int32, Plan(n, pairs, lanes, replicates).length)
-    return EagerPlan(Plan(shaping, pairs, lanes, room), Extent(*length), runs_briefly)
+    whole = Plan(n, pairs, lanes, replicates)
+    length: Any = map(np.int32, whole.length)
+    threads = for_threads and min(core_count(), whole.chunks)
+    return EagerPlan(Plan(shaping, pairs, lanes, room), Extent(*length), runs_briefly, threads)
+
+
+def _chunk_for_threads(problem: Problem, run: RunSettings, shortest: int) -> int | None:
+    """The chunk size, if even the `shortest` replicate of its class gives each core enough work."""
+    usual = one_core_chunk(problem.footprint)
+    if usual is None or problem.has_side_effects or jax.config.values["jax_disable_jit"]:
+        return None
+    largest = shortest // chunks_to_fill_the_cores()
+    size = run.chunk_size or min(usual, max(largest, _SMALLEST_SHARE))
+    return size if size <= largest else None
 
 
 def _size_class(n: int) -> _SizeClass:

@@ -49,6 +49,10 @@ class Problem:
         return any(function.calls_host for function in traced_in(self))
 
     @property
+    def has_side_effects(self) -> bool:
+        return any(function.has_side_effects for function in traced_in(self))
+
+    @property
     def stores_draws(self) -> bool:
         """Whether several kernels read each draw, and would each compute it again."""
         return self.sampler.stores_draws or self.columns > 1

@@ -1,6 +1,5 @@
 """What a run carries from chunk to chunk, and how a chunk's terms join it."""
 
-import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.arrays import xp
+from .._backend.control_flow import map_stacked
 from .._backend.precision import matmul
 from .._backend.xla.batching import any_in_batch
 from .._backend.xla.fusion import fusion_barrier
@@ -60,17 +60,18 @@ def empty_sums(problem: Problem, plan: Plan) -> Sums:
     )
 
 
-def merge_sums(old: Sums, new: Sums, old_count: Array, new_count: Array) -> Sums:
+def merge_sums(old: Sums, new: Sums, old_count: Array, new_count: Array, replicates: int) -> Sums:
     """The sums over two sets of draws. The counts are those of one replicate, and may be 0."""
 
     def merged(old: Any, new: Any, share: float = 1) -> Any:
         return old and merge(old, old_count * share, new, new_count * share)
 
-    columns = (jax.vmap(merged) if old.columns.mean.ndim == 2 else merged)(old.columns, new.columns)
+    both = old.columns, new.columns
+    columns = merged(*both) if replicates == 1 else map_stacked(lambda x: merged(*x), both)
     return Sums(
         columns,
         merged(old.pairs, new.pairs, 0.5),
-        merged(old.weights, new.weights, math.prod(columns.mean.shape[:-1])),
+        merged(old.weights, new.weights, replicates),
         old.extremes and new.extremes and merge_extremes(old.extremes, new.extremes),
         old.pair_extremes
         and new.pair_extremes
@@ -120,7 +121,7 @@ def add_chunk(
 
 def _count(old: Array, new: Array) -> Array:
     """A sum that stops at the largest int32."""
-    return old + jnp.minimum(new, _LARGEST_COUNT - old)
+    return old + xp.minimum(new, _LARGEST_COUNT - old)
 
 
 def _residuals(block: Array, moments: Moments, problem: Problem, count: Array) -> Array:

@@ -1,15 +1,21 @@
 """Keeping the values of a function, with their weights."""
 
-import math
+import functools
+import itertools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from .._backend.arguments import Count
 from .._backend.autodiff import refuse_derivative
+from .._backend.precision import float_dtype
 from .._backend.pytrees import PyTree, replace
-from .._backend.xla.compiling import CpuProgram, is_eager
+from .._backend.xla.chunks import usual_chunk
+from .._backend.xla.compiling import CpuProgram
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._engine.build_problem import arrange, build_problem
@@ -17,7 +23,8 @@ from .._engine.derivatives.continuity import check_derivatives, spoiled
 from .._engine.diagnostics.biases import probe_biases
 from .._engine.diagnostics.flags import HARMLESS_BIAS
 from .._engine.diagnostics.rounding import has_coarse_draws
-from .._engine.plan import RunSettings, make_plan
+from .._engine.eager import runs_eagerly, with_room
+from .._engine.plan import Plan, RunSettings, eager_plan, make_plan
 from .._engine.problem import Problem
 from .._engine.step import evaluation_of, step_function
 from .._engine.stored_draws import StoredDraws
@@ -68,53 +75,92 @@ def simulate(
     if problem.integrand.layout.mark("c").any() or count >= 2**31:
         raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
     key_data = key_data_of(key)
-    fits = fits_on_host(problem.sampler) if is_eager((problem, key_data)) else ()
-    return _compiled(problem, fits, key_data, n=count)
+    problem = replace(problem, gradient="auto" if problem.sampler.is_weighted else "pathwise")
+    if runs_eagerly(problem, key_data):
+        return _simulate_eagerly(problem, key_data, count)
+    return _as_one_program(problem, key_data, n=count)
 
 
-def _simulate(problem: Problem, fits: Fits, key_data: Array, n: int) -> Simulation:
-    stream, sampler, layout = stream_of(key_data), problem.sampler, problem.integrand.layout
-    problem = replace(problem, gradient="auto" if sampler.is_weighted else "pathwise")
-    with using_fits(sampler, fits):
-        rows = jnp.where(sampler.is_valid(), _rows(problem, stream, n), jnp.nan)
+def _simulate(problem: Problem, key_data: Array, n: int) -> Simulation:
+    stream, sampler = stream_of(key_data), problem.sampler
+    plan = make_plan(problem, RunSettings(n))
+    rows_of = _row_function(problem, stream, plan)
+    indices = jnp.arange(plan.replicates * plan.chunks, dtype=jnp.int32)
+    rows = lax.map(lambda index: rows_of(index % plan.chunks, index // plan.chunks), indices)
+    rows = rows.reshape(plan.replicates, -1, rows.shape[-1])[:, : plan.n].reshape(n, -1).T
     if not sampler.is_weighted and sampler.target._jumps:
         rows = refuse_derivative(rows, sampler.target, "These draws jump as the parameters move.")
     check = check_derivatives(problem, n)
     rows = spoiled(rows, problem, check, check.columns.any())
+    status = _status(problem, key_data, float(n)) | status_from({Status.JUMP: check.columns})
+    return _simulation(problem, rows, status)
+
+
+def _simulate_eagerly(problem: Problem, key_data: Array, n: int) -> Simulation:
+    """One program makes a chunk, so that it serves every `n` of a like size. NumPy joins them."""
+    plan, _, runs_briefly, _ = eager_plan(problem, RunSettings(n, usual_chunk(problem.footprint)))
+    roomy, fits = with_room(problem, plan), fits_on_host(problem.sampler)
+    probe_inputs = roomy, key_data, np.asarray(n, float_dtype())
+    probe = _status_program.compile_ahead(*probe_inputs)
+    rows_of = functools.partial(_chunk_program.brief_if(runs_briefly), roomy, fits, key_data)
+
+    replicates, size = problem.sampler.error_model.replicates, 2 * plan.pairs
+    width = problem.integrand.layout.columns + problem.sampler.is_weighted
+    rows = np.empty((width, replicates, n // replicates), float_dtype())
+    for replicate, first in itertools.product(range(replicates), range(0, n // replicates, size)):
+        chunk = np.asarray(rows_of(np.int32(first // size), np.int32(replicate), plan=plan))
+        place = rows[:, replicate, first : first + size]
+        place[:] = chunk.T[:, : place.shape[1]]
+    simulation = _simulation(problem, rows.reshape(width, n), probe(*probe_inputs))
+    return replace(simulation, _stored=jax.device_put(simulation._stored))
+
+
+def _simulation(problem: Problem, rows: Any, status: Array) -> Simulation:
+    """`rows` has one row for each of f's values, and a last one for any log weights."""
+    sampler, layout = problem.sampler, problem.integrand.layout
     form = Form(tuple(Entry(s.shape, kind=_KINDS[s.kind]) for s in layout.slots), layout.structure)
     stored = StoredDraws(rows[: layout.columns], rows[-1] if sampler.is_weighted else None, form)
+    return Simulation(stored, sampler.points, status, problem.normalisation)
 
-    biases = probe_biases(lax.stop_gradient(problem), stream, float(n))
+
+def _status(problem: Problem, key_data: Array, n: Count) -> Array:
+    biases = probe_biases(lax.stop_gradient(problem), stream_of(key_data), n)
+    is_cut = biases.cut * jnp.sqrt(n) > HARMLESS_BIAS
     flags = {
-        Status.INVALID_PARAMETER: ~sampler.is_valid(),
-        Status.UNCOVERED: (biases.uncovered > 0).any()
-        | (biases.cut * math.sqrt(n) > HARMLESS_BIAS),
+        Status.INVALID_PARAMETER: ~problem.sampler.is_valid(),
+        Status.UNCOVERED: (biases.uncovered > 0).any() | is_cut,
         Status.BAD_SYMMETRY: biases.asymmetric,
-        Status.COARSE_DRAWS: has_coarse_draws(sampler, problem.integrand, float(n)),
-        Status.JUMP: check.columns,
+        Status.COARSE_DRAWS: has_coarse_draws(problem.sampler, problem.integrand, n),
         Status.FIXED_KEY: has_fixed_noise(problem) | biases.repeats_noise,
     }
-    return Simulation(stored, sampler.points, status_from(flags), problem.normalisation)
+    return status_from(flags)
 
 
-def _rows(problem: Problem, stream: Array, n: int) -> Array:
-    """A row for each of f's values, and a last one for any log weights."""
-    plan = make_plan(problem, RunSettings(n))
+def _row_function(problem: Problem, stream: Array, plan: Plan) -> Callable[[Array, Array], Array]:
+    """The map from a chunk and a replicate to their draws' values, and last any log weight."""
     step = step_function(problem, evaluation_of(problem, keeps_logs=True), plan.n, plan.lanes)
+    is_valid = problem.sampler.is_valid()
 
-    def chunk(index: Array) -> Array:
-        position = plan.chunk_position(stream, index % plan.chunks, index // plan.chunks)
-        batch = step(position, plan.pairs)
+    def rows_of(chunk: Array, replicate: Array) -> Array:
+        batch = step(plan.chunk_position(stream, chunk, replicate), plan.pairs)
         rows = batch.values
         if batch.log_target is not None and batch.log_sampling is not None:
             logs = batch.log_target - lax.stop_gradient(batch.log_sampling)
             # Outside the target's support, f says nothing.
             rows = jnp.where((logs == -jnp.inf) & ~jnp.isfinite(rows), 0, rows)
             rows = jnp.concatenate([rows, logs[None]])
-        return in_order(rows)
+        return jnp.where(is_valid, in_order(rows), jnp.nan)
 
-    rows = lax.map(chunk, jnp.arange(plan.replicates * plan.chunks, dtype=jnp.int32))
-    return rows.reshape(plan.replicates, -1, rows.shape[-1])[:, : plan.n].reshape(n, -1).T
+    return rows_of
 
 
-_compiled = CpuProgram(_simulate, static_argnames=("n",))
+def _chunk_of_rows(
+    problem: Problem, fits: Fits, key_data: Array, chunk: Array, replicate: Array, plan: Plan
+) -> Array:
+    with using_fits(problem.sampler, fits):
+        return _row_function(problem, stream_of(key_data), plan)(chunk, replicate)
+
+
+_as_one_program = CpuProgram(_simulate, static_argnames=("n",))
+_chunk_program = CpuProgram(_chunk_of_rows, static_argnames=("plan",))
+_status_program = CpuProgram(_status, runs_briefly=True)

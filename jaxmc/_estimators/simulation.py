@@ -11,10 +11,11 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.arguments import as_real, is_traced
+from .._backend.arrays import stop_gradient, xp
 from .._backend.autodiff import refuse_derivative
 from .._backend.modes import with_usual_promotion_in_methods
+from .._backend.on_numpy import on_numpy_if_eager
 from .._backend.pytrees import PyTree, assemble, pytree, replace
-from .._backend.xla.compiling import CpuProgram
 from .._distributions.base.parameters import Parameter
 from .._distributions.families.categorical import Categorical
 from .._engine.build_problem import build_stored_problem
@@ -76,7 +77,7 @@ class Simulation:
     def log_weights(self) -> Array:
         """The log of the target's density over the proposal's at each draw, or 0 without one."""
         logs = self._stored.log_weights
-        return jnp.zeros_like(self._stored.draws[..., 0, :]) if logs is None else logs
+        return xp.zeros_like(self._stored.draws[..., 0, :]) if logs is None else logs
 
     @property
     def weights(self) -> Array:
@@ -218,8 +219,8 @@ class Simulation:
         return fixed._mean(lambda v, x, upper: (v > x) == upper, (x, jnp.asarray(upper)))
 
     def _sorted(self) -> tuple[Array, Array]:
-        order = jnp.argsort(lax.stop_gradient(self._numbers))
-        return lax.stop_gradient((self._numbers[order], self._masses[order]))
+        order = xp.argsort(stop_gradient(self._numbers))
+        return stop_gradient((self._numbers[order], self._masses[order]))
 
 
 def _as_levels(q: Parameter) -> Any:
@@ -244,40 +245,39 @@ class _Located(NamedTuple):
 
 
 def _quantile(simulation: Simulation, q: Array) -> Estimate:
-    """In three steps, so that an eager call compiles little for the tail probability."""
+    """In three steps, so that an eager call compiles only the sum for the tail probability."""
     located = _locate(simulation, q)
     tail = lax.stop_gradient(simulation)._tail(located.value, located.upper)
     return _inverted(simulation, q, located, tail)
 
 
-@functools.partial(CpuProgram, runs_briefly=True)
+@on_numpy_if_eager
 def _locate(simulation: Simulation, q: Array) -> _Located:
     ordered, masses = simulation._sorted()
-    upper, tails = q >= 0.5, lax.stop_gradient(jnp.minimum(q, 1 - q))
+    upper, tails = q >= 0.5, stop_gradient(xp.minimum(q, 1 - q))
     return _Located(ordered, masses, tails, upper, beyond(ordered, masses, tails, upper))
 
 
-@functools.partial(CpuProgram, runs_briefly=True)
+@on_numpy_if_eager
 def _inverted(simulation: Simulation, q: Array, located: _Located, tail: Estimate) -> Estimate:
     """The quantile's estimate, from that of the tail probability beyond it."""
     (ordered, masses, tails, upper, value), stderr = located, tail.stderr
     if simulation._stored.log_weights is None and simulation._points._error_model.is_iid:
         # This one is known exactly, also where many values are equal.
-        stderr = jnp.sqrt(tails * (1 - tails) / simulation.n)
+        stderr = xp.sqrt(tails * (1 - tails) / simulation.n)
     plausible = plausible_tails(tails, stderr, upper)
     curve = beyond(ordered, masses, plausible, upper[..., None])
-    past_the_end = (plausible <= 0) | (plausible >= jnp.maximum(masses.sum(), tails)[..., None])
-    curve = jnp.where(
+    past_the_end = (plausible <= 0) | (plausible >= xp.maximum(masses.sum(), tails)[..., None])
+    curve = xp.where(
         past_the_end,
-        jnp.where(plausible < tails[..., None], 1, -1)
-        * jnp.where(upper, jnp.inf, -jnp.inf)[..., None],
+        xp.where(plausible < tails[..., None], 1, -1) * xp.where(upper, xp.inf, -xp.inf)[..., None],
         curve,
     )
     errors = t_quantile(0.95, tail._degrees_of_freedom)
     stderr = (along_curve(curve, errors) - along_curve(curve, -errors)) / (2 * errors)
-    unreached = ~jnp.isfinite(stderr) | (masses.sum() < tails)
+    unreached = ~xp.isfinite(stderr) | (masses.sum() < tails)
     status = tail.status & ~int(Status.NOTHING_SEEN) | status_from({Status.FEW_DRAWS: unreached})
-    value = jnp.where(tail.n_nonfinite > 0, jnp.nan, value)
+    value = xp.where(tail.n_nonfinite > 0, xp.nan, value)
     value = refuse_derivative(value, (simulation._stored, q), _NO_DERIVATIVE)
     return revised(tail, value=value, stderr=stderr, status=status, _curve=curve, _limits=None)
 
@@ -285,23 +285,23 @@ def _inverted(simulation: Simulation, q: Array, located: _Located, tail: Estimat
 def _shortfall(simulation: Simulation, q: Array) -> Estimate:
     """The quantile plus the mean excess, a sum that the quantile's own error hardly moves."""
     start = _start_of_tail(simulation, q)
-    excess = simulation._mean(lambda v, start: jnp.maximum(v - start, 0), (start,))
+    excess = simulation._mean(lambda v, start: xp.maximum(v - start, 0), (start,))
     return _with_excess(start, excess, q)
 
 
-@functools.partial(CpuProgram, runs_briefly=True)
+@on_numpy_if_eager
 def _start_of_tail(simulation: Simulation, q: Array) -> Array:
-    return beyond(*simulation._sorted(), lax.stop_gradient(1 - q), jnp.array(True))
+    return beyond(*simulation._sorted(), stop_gradient(1 - q), xp.array(True))
 
 
-@jax.jit
+@on_numpy_if_eager
 def _with_excess(start: Array, excess: Estimate, q: Array) -> Estimate:
     stderr = excess.stderr / (1 - q)
     return revised(
         excess,
         value=start + excess.value / (1 - q),
         stderr=stderr,
-        _limits=(start, start + jnp.inf),
+        _limits=(start, start + xp.inf),
     )
 
 

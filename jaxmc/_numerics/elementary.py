@@ -172,8 +172,8 @@ def cotangent_pi(x: Array) -> Array:
 
 
 def normal_deviate(depth: Array) -> Array:
-    """The z >= 0 with P(|Z| > z) = exp(-depth), for any depth whose probability is a float."""
-    return depth * rational("NORMAL", xp.sqrt(depth + 1) - 1)
+    """The z with P(|Z| > |z|) = exp(-|depth|), if that is a float. It has the sign of `depth`."""
+    return depth * rational("NORMAL", xp.sqrt(abs(depth) + 1) - 1)
 
 
 def _log_mills_series(square: Array) -> Array:

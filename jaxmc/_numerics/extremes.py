@@ -72,7 +72,7 @@ def merge_extremes(old: Extremes, new: Extremes, block_index: Any = 0) -> Extrem
         picked = pick(lax.dynamic_slice_in_dim(kept, first, run, axis=2), seen)
         return lax.dynamic_update_slice_in_dim(kept, picked, first, axis=2)
 
-    return Extremes(update(old.low, new.low, jnp.minimum), update(old.high, new.high, jnp.maximum))
+    return Extremes(update(old.low, new.low, xp.minimum), update(old.high, new.high, xp.maximum))
 
 
 def describe_tail(extremes: Extremes, mean: Array, n: Count) -> Tail:

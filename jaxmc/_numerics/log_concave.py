@@ -9,6 +9,7 @@ given by its `depth`: the part's own tail beyond that place is exp(-depth) times
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -18,6 +19,7 @@ from jax import Array
 from .._backend.arrays import stop_gradient, xp
 from .._backend.control_flow import loop
 from .._backend.precision import by_precision, contract
+from .._backend.xla.chunks import staged
 from .._backend.xla.fusion import fusion_barrier
 from .elementary import log, log1p, log_complement, log_of_point, polynomial
 
@@ -64,10 +66,13 @@ class _Masses(NamedTuple):
     def log_of(self, upper: Array) -> Array:
         return xp.where(upper, self.log_upper, self.log_lower)
 
-    def locate(self, point: Array) -> tuple[Array, Array]:
-        """The part in which a point lies, and its depth there."""
-        upper = xp.where(point < 0, -point < self.upper, point > self.lower)
-        return upper, self.log_of(upper) - log_of_point(xp.where(upper, -point, point))
+    def is_upper(self, point: Array) -> Array:
+        return xp.where(point < 0, -point < self.upper, point > self.lower)
+
+    def depth(self, point: Array) -> Array:
+        """Minus the log of the share of its part that lies beyond a point."""
+        upper = self.is_upper(point)
+        return self.log_of(upper) - log_of_point(xp.where(upper, -point, point))
 
 
 def _place(split: Array, distance: Array, upper: Array) -> Array:
@@ -83,15 +88,24 @@ class FittedQuantile(NamedTuple):
     masses: _Masses
 
     def __call__(self, point: Array) -> Array:
-        upper, depth = self.masses.locate(point)
-        *series, slope, deepest, offset, stretch, shift = (
-            xp.where(upper, self.table[row, 1], self.table[row, 0])
-            for row in range(len(self.table))
-        )
-        x = _fourth_root(xp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
+        size = math.prod(np.broadcast_shapes(point.shape, self.split.shape))
+        depth = staged(lambda: self.masses.depth(point), size)
+        x = staged(lambda: self._abscissa(self.masses.is_upper(point), depth), size)
+        return staged(lambda: self._quantile(self.masses.is_upper(point), depth, x), size)
+
+    def _abscissa(self, upper: Array, depth: Array) -> Array:
+        deepest, offset, stretch, shift = self._rows(upper, slice(-4, None))
+        return _fourth_root(xp.where(depth < deepest, depth, deepest) + offset) * stretch - shift
+
+    def _quantile(self, upper: Array, depth: Array, x: Array) -> Array:
+        *series, slope = self._rows(upper, slice(-4))
         # Two short chains of multiplications run side by side.
         bend = polynomial(series[::2], x * x) + x * polynomial(series[1::2], x * x)
         return _place(self.split, bend + slope * depth, upper)
+
+    def _rows(self, upper: Array, rows: slice) -> list[Array]:
+        table = self.table
+        return [xp.where(upper, table[row, 1], table[row, 0]) for row in range(len(table))[rows]]
 
 
 class LogConcave(abc.ABC):

@@ -1,10 +1,11 @@
 """Quantiles of weighted values, with Woodruff's intervals: a tail probability's, inverted."""
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.arrays import xp
 from .._backend.modes import with_usual_promotion_in_methods
+from .._backend.precision import limits
 from .._backend.pytrees import pytree
 from .estimate import Estimate
 from .intervals import t_quantile
@@ -27,12 +28,12 @@ class QuantileEstimate(Estimate):
 
 def along_curve(curve: Array, errors: Array | float) -> Array:
     place = (errors / _MOST_ERRORS + 1) * (_STEPS / 2)
-    below = jnp.clip(jnp.floor(place), 0, _STEPS - 1).astype(int)
+    below = xp.clip(xp.floor(place), 0, _STEPS - 1).astype(int)
     left, right = curve[..., below], curve[..., below + 1]
     between = left + (place - below) * (right - left)
-    outward = jnp.where(errors < 0, left, right)
-    inside = jnp.where(jnp.isfinite(between), between, outward)
-    return jnp.where(jnp.abs(errors) > _MOST_ERRORS, jnp.sign(errors) * jnp.inf, inside)
+    outward = xp.where(errors < 0, left, right)
+    inside = xp.where(xp.isfinite(between), between, outward)
+    return xp.where(xp.abs(errors) > _MOST_ERRORS, xp.sign(errors) * xp.inf, inside)
 
 
 def beyond(ordered: Array, masses: Array, tails: Array, upper: Array) -> Array:
@@ -40,15 +41,17 @@ def beyond(ordered: Array, masses: Array, tails: Array, upper: Array) -> Array:
 
     Each is summed from its own end, so that a far tail needs no weight from the other side.
     """
-    slack = 1 + 4 * jnp.finfo(masses.dtype).eps
-    from_below = jnp.searchsorted(jnp.cumsum(masses), tails / slack)
-    from_above = jnp.searchsorted(jnp.cumsum(masses[::-1]), tails * slack, side="right")
+    # In these units, equal masses add up with no rounding.
+    unit = xp.maximum(masses.max(), limits().tiny)
+    counts, wanted, slack = masses / unit, tails / unit, 1 + 4 * float(limits().eps)
+    from_below = xp.searchsorted(xp.cumsum(counts), wanted / slack)
+    from_above = xp.searchsorted(xp.cumsum(counts[::-1]), wanted * slack, side="right")
     return ordered[
-        jnp.clip(jnp.where(upper, len(masses) - 1 - from_above, from_below), 0, len(masses) - 1)
+        xp.clip(xp.where(upper, len(masses) - 1 - from_above, from_below), 0, len(masses) - 1)
     ]
 
 
 def plausible_tails(tails: Array, stderr: Array, upper: Array) -> Array:
     """At each step, the estimated tail that the true quantile would have there."""
     errors = np.linspace(-_MOST_ERRORS, _MOST_ERRORS, _STEPS + 1)
-    return tails[..., None] + jnp.where(upper, -stderr, stderr)[..., None] * errors
+    return tails[..., None] + xp.where(upper, -stderr, stderr)[..., None] * errors

@@ -8,6 +8,7 @@ from jax import Array, lax
 from .._backend.arrays import xp
 from .._backend.autodiff import clip_value
 from .._backend.precision import limits
+from .._backend.xla.chunks import staged
 from .._backend.xla.reductions import sum_entries
 from .._numerics.elementary import log_positive, normal_deviate
 from .stream import SMALLEST_TAIL
@@ -15,9 +16,12 @@ from .stream import SMALLEST_TAIL
 
 def standard_normal(point: Array) -> Array:
     """The standard normal quantile of a point."""
-    lower = point > 0
-    size = normal_deviate(-log_positive(2 * abs(point)))
-    return xp.where(lower, -size, size)
+
+    def signed_depth() -> Array:
+        depth = -log_positive(2 * abs(point))
+        return xp.where(point > 0, -depth, depth)
+
+    return normal_deviate(staged(signed_depth, point.size))
 
 
 def normal_point(z: Array) -> Array:

@@ -18,6 +18,7 @@ from jax import Array, lax
 from .._backend.arrays import xp
 from .._backend.autodiff import clip_value
 from .._backend.precision import float_dtype, limits
+from .._backend.xla.chunks import staged
 from .._backend.xla.fusion import fusion_barrier
 from .labels import Label, Role
 from .threefry import threefry
@@ -157,8 +158,12 @@ def independent_points(
             return lax.complex(*(lax.bitcast_convert_type(word, jnp.float32) for word in words))
 
         packed = fusion_barrier(block_each)
-        parts = packed.real, packed.imag
-        return point_from_bits(*(lax.bitcast_convert_type(part, jnp.uint32) for part in parts))
+
+        def unpacked() -> Array:
+            parts = packed.real, packed.imag
+            return point_from_bits(*(lax.bitcast_convert_type(x, jnp.uint32) for x in parts))
+
+        return staged(unpacked, packed.size)
 
     def block_shared() -> Array:
         # Each draw of a pair takes one word. Its bits past the 32nd, which float32 shows only in

@@ -89,6 +89,12 @@ class Traced:
         return bool(self.program.callbacks)
 
     @property
+    def has_side_effects(self) -> bool:
+        """Whether it prints, or runs foreign code. Two threads must not run it at once."""
+        names = {equation.primitive.name for equation in all_equations(self.program.jaxpr)}
+        return bool(self.program.jaxpr.effects) or self.calls_host or "ffi_call" in names
+
+    @property
     def footprint(self) -> int:
         """The size of the largest array that is computed from a draw."""
         outer = [step.equation for step in self.program.flow.steps if union(step.marks) & DRAW]

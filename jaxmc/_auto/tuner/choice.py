@@ -22,6 +22,7 @@ from .gradients import log_target_at_failures, new_region
 from .history import SampleHistory
 from .modes import Modes
 from .objective import Objective
+from .shapes import SHAPES
 from .trials import Trial, main_parts
 
 # Gains are kept in the range of a float32.
@@ -71,7 +72,10 @@ def predicted_gains(
         return crude / (xp.where(xp.isnan(variance), xp.inf, variance) + rounding)
 
     gains = {name: gain(trial) for name, trial in trials.items()}
-    return gains | {PLAIN: gains[PLAIN] * (c.PLAIN_FAVOUR if favours_plain else 1)}
+    gains[PLAIN] *= c.PLAIN_FAVOUR if favours_plain else 1
+    for shape in SHAPES:
+        gains[shape.name] *= xp.where(gains[shape.name] > gains[PLAIN], shape.favour, 1)
+    return gains
 
 
 def is_out_of_reach(objective: Objective, history: SampleHistory) -> Array:

@@ -168,5 +168,7 @@ GAIN_GROWTH = 0.6
 """The log of what Sobol points gain grows with the log of their number, at this share of it."""
 PLAIN_FAVOUR = 4.0
 """Trials are noisy, and plain Sobol points gain most from a longer run."""
+ROTATED_FAVOUR = 2.0
+"""Of the tuned shapes, rotated splines gain most from a longer run, as few coordinates matter."""
 HARMLESS_SHARE = 1e-5
 """So small a share of the mass may be out of reach, or in a lost region, without a flag."""

@@ -9,6 +9,7 @@ from ..._backend.arrays import eigh, xp
 from ..._backend.control_flow import entry, map_stacked, stack
 from ..._backend.precision import limits, matmul
 from ..._proposals.warped_mixture import Component, Gaussian
+from . import constants as c
 from .gaussians import defended, fit_gaussian, fit_marginals
 from .objective import rounded
 from .warps import ModeDraws, fit_bend, has_bend, unwarped, with_splines
@@ -32,12 +33,14 @@ class Shape(NamedTuple):
     start: Callable[[ModeFits], Gaussian]
     is_warped: bool
     """Whether it goes on to a bend and splines."""
+    favour: float = 1.0
+    """Its trial counts as so many times better, against the other shapes."""
 
 
 SHAPES = (
     Shape("rotated shift", lambda fits: fits.shifted, is_warped=False),
     Shape("splines on the axes", lambda fits: fits.along_axes, is_warped=True),
-    Shape("rotated splines", lambda fits: fits.rotated, is_warped=True),
+    Shape("rotated splines", lambda fits: fits.rotated, is_warped=True, favour=c.ROTATED_FAVOUR),
     Shape("full normal with splines", lambda fits: fits.full, is_warped=True),
 )
 

@@ -1,10 +1,13 @@
 """How much work to give one kernel."""
 
 import os
+from collections.abc import Callable
 
 import jax
+from jax import Array
 
 from ..precision import float_dtype
+from .fusion import fusion_barrier
 from .reductions import LONGEST_WRITTEN_OUT
 
 # A chunk should stay in each core's second-level cache. Past 16 cores, XLA gains little.
@@ -22,6 +25,14 @@ _MOST_NUMBERS = 2**25
 _MOST_LONG_DRAWS = 2**14
 # So many take a second or two. With less effort, XLA compiles 40% sooner and runs about 10% longer.
 _BRIEF_NUMBERS = 2**28
+# A kernel on one core starts at once, so its chunk can be small. A scan in f starts one at every
+# step, though, and each should cover about a thousand draws.
+_BYTES_ON_ONE_CORE = 2**17
+_FEWEST_DRAWS_ON_ONE_CORE = 2**10
+# Larger draws would take too much memory on every core, and XLA shares them out well itself.
+_LARGEST_DRAW_ON_ONE_CORE = 2**12
+# For a shorter array, one more kernel costs more than it saves.
+_FEWEST_TO_STAGE = 2**12
 
 
 def is_brief(numbers: float) -> bool:
@@ -29,12 +40,17 @@ def is_brief(numbers: float) -> bool:
     return numbers < _BRIEF_NUMBERS
 
 
+def core_count() -> int:
+    """How many cores this process may use."""
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return cores or 1
+
+
 def numbers_at_once() -> int:
     """How many numbers a kernel should cover: enough to pay for its start, and in the cache."""
     if jax.default_backend() != "cpu":
         return _ACCELERATOR_BYTES // float_dtype().itemsize
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    return _BYTES_PER_CORE * min(cores or 1, _MOST_CORES) // float_dtype().itemsize
+    return _BYTES_PER_CORE * min(core_count(), _MOST_CORES) // float_dtype().itemsize
 
 
 def usual_chunk(footprint: int, batch_size: int = 1) -> int:
@@ -44,3 +60,25 @@ def usual_chunk(footprint: int, batch_size: int = 1) -> int:
     if footprint > LONGEST_WRITTEN_OUT and jax.default_backend() == "cpu":
         return min(size, _MOST_LONG_DRAWS)
     return size
+
+
+def one_core_chunk(footprint: int) -> int | None:
+    """The same, where each core runs a loop of its own. None if that would not pay."""
+    if jax.default_backend() != "cpu" or footprint > _LARGEST_DRAW_ON_ONE_CORE:
+        return None
+    numbers = _BYTES_ON_ONE_CORE // float_dtype().itemsize
+    return max(numbers // footprint, _FEWEST_DRAWS_ON_ONE_CORE)
+
+
+def chunks_to_fill_the_cores() -> int:
+    return 2 * min(core_count(), _MOST_CORES)
+
+
+def staged(compute: Callable[[], Array], size: int) -> Array:
+    """Compute `size` numbers in a kernel of their own, if they stay in the cache.
+
+    A core overlaps few turns of a loop in which each operation waits for the last. So two kernels
+    with short chains of operations run faster than one with a long chain.
+    """
+    fits = _FEWEST_TO_STAGE <= size <= numbers_at_once()
+    return fusion_barrier(compute) if fits and jax.default_backend() == "cpu" else compute()

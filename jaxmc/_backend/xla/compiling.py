@@ -18,6 +18,8 @@ T = TypeVar("T")
 _WIDE: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 # These compile faster, for programs that run too briefly to gain from more.
 _QUICK = {"xla_cpu_use_fusion_emitters": False, "xla_backend_optimization_level": 1}
+# With this, no kernel is shared out among the cores.
+_ONE_CORE = {"xla_disable_hlo_passes": "cpu-parallel-task-assigner"}
 
 
 class CpuProgram(Generic[T]):
@@ -35,8 +37,11 @@ class CpuProgram(Generic[T]):
 
     @functools.cached_property
     def _outermost(self) -> Any:
-        wanted = _WIDE | _QUICK if self._runs_briefly else _WIDE
-        return self._jit(compiler_options={k: v for k, v in wanted.items() if _accepts(k, v)})
+        return self._jit_with(_WIDE | _QUICK if self._runs_briefly else _WIDE)
+
+    @functools.cached_property
+    def _on_one_core(self) -> Any:
+        return self._jit_with(_WIDE | _ONE_CORE)
 
     @functools.cached_property
     def _brief(self) -> "CpuProgram[T]":
@@ -47,6 +52,9 @@ class CpuProgram(Generic[T]):
 
     def _jit(self, **options: Any) -> Any:
         return jax.jit(self._function, static_argnames=self._static_argnames, **options)
+
+    def _jit_with(self, wanted: dict[str, Any]) -> Any:
+        return self._jit(compiler_options={k: v for k, v in wanted.items() if _accepts(k, v)})
 
     def _jitted(self, arguments: Any) -> Any:
         takes_options = is_eager(arguments) and jax.default_backend() == "cpu"
@@ -72,6 +80,20 @@ class CpuProgram(Generic[T]):
         def run(*args: Any) -> T:
             compiling.result()
             return jitted(*args, **static)
+
+        return run
+
+    def compile_for_threads(self, *examples: Any, **static: Any) -> Callable[..., T]:
+        """The same, for a program that keeps to one core, and that any thread may run.
+
+        JAX's settings belong to a thread. So the result never traces again, and brings x64 along.
+        """
+        compiling = _compilers().submit(self._on_one_core.lower(*examples, **static).compile)
+        has_x64 = float_dtype() == np.float64
+
+        def run(*args: Any) -> T:
+            with jax.enable_x64(has_x64):
+                return jax.block_until_ready(compiling.result()(*args))
 
         return run
 

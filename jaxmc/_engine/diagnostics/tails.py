@@ -21,6 +21,8 @@ RESIDUAL_LENIENCE = 6
 """What a good control leaves is nearly 0 in the bulk, so its largest term must stand out more."""
 # The weights of `auto` are bounded, however steeply they rise up to that bound.
 _DEFENDED_LENIENCE = 25
+# Past this variance of a term over its squared mean, tuning went badly and that bound is far off.
+_WELL_TUNED_VARIANCE = 10
 # Residuals have a short bulk and a long tail, so only one in so many terms lies past the bulk.
 _RESIDUALS_PER_TAIL_TERM = 4
 # The variance does not exist from this Pareto shape on.
@@ -52,7 +54,10 @@ def judge_tails(
         squares = put(squares, slice(outputs), fit.residual_squares * units)
         size = put(size, slice(outputs), size[:outputs] / _RESIDUALS_PER_TAIL_TERM)
     if integrand.controls:
-        lenience = _DEFENDED_LENIENCE if integrand.has_mixture_control else RESIDUAL_LENIENCE
+        squared_means = xp.square(draws.mean / draws.scale)[:outputs]
+        is_well_tuned = squares[:outputs] <= _WELL_TUNED_VARIANCE * squared_means * n
+        is_defended = is_well_tuned & integrand.has_mixture_control
+        lenience = xp.where(is_defended, _DEFENDED_LENIENCE, RESIDUAL_LENIENCE)
         squares = put(squares, slice(outputs), squares[:outputs] * lenience)
     verdict = _verdict(tail._replace(size=size), draws.scale, squares, abs(draws.mean), n)
     if totals.pairs is None or totals.pair_tail is None:
