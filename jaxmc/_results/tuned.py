@@ -31,7 +31,8 @@ class Tuned:
         status: The `Status` flags, as the bits of an integer.
         points: `Sobol()` from `auto`, and `IID()` from `tune`.
         gains: From `auto`, for each candidate, the variance of crude sampling over its own, as a
-            short trial predicts it. The highest was chosen.
+            short trial predicts it, with a bonus for those that gain most from a long run. The
+            highest was chosen.
         modes: From `auto`, the number of separate regions of mass that it found.
 
     Example:

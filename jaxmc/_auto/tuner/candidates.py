@@ -94,9 +94,7 @@ def _fit_modes(
         logs = logs + (log_own - log_total)
         gradients = directions.gradients * (is_all | (directions.labels == slot))
         draws = _mode_draws(history, logs, log_own)
-        shapes = fit_shapes(
-            draws, mode.gaussian, gradients, objective.is_normalised, own_shares.sum()
-        )
+        shapes = fit_shapes(objective, draws, mode.gaussian, gradients, own_shares.sum())
         is_sound = xp.asarray([xp.isfinite(x).all() for x in jax.tree.leaves(shapes)]).all()
         return choose(is_sound & (logs > -xp.inf).any(), shapes, unfitted)
 

@@ -107,6 +107,12 @@ DRAWS_TO_SHRINK = 6
 """A deviation may shrink by a factor e for each so many effective draws."""
 EIGENVALUE_NOISE = 1.4
 """Weighted draws scatter eigenvalues so much more than Marchenko and Pastur's law says."""
+RESTART_IN_ROUNDS, RESTART_AT_THE_END = 1, 4
+"""A tail's fit starts afresh with fewer effective draws than so many for each dimension."""
+FEWEST_TO_RESTART = 8
+"""But a mode with fewer draws than this has little to go on, besides its last fit."""
+ALIKE_MEANS = 1.35
+"""Means are alike if their median gap is under so many errors. Noise alone gives half of that."""
 SMALLEST_SPREAD = 16
 """No deviation is under so many roundings of its mean, and no eigenvalue under so many of 1."""
 MOST_LAPLACE_TERMS, DRAWS_FOR_A_TERM = 320, 8

@@ -12,6 +12,7 @@ from jax import Array
 
 from ..._backend.arrays import eigh, put, solve_linear, xp
 from ..._backend.precision import limits, matmul
+from ..._backend.pytrees import choose
 from ..._proposals.warped_mixture import Component, Gaussian
 from . import constants as c
 
@@ -83,6 +84,23 @@ def fit_gaussian(z: Array, weights: Array, ess: Array, old: Gaussian) -> Gaussia
     variances, axes = eigh(matmul(gaps, gaps.T))
     least = xp.maximum(xp.exp(-2 * ess / c.DRAWS_TO_SHRINK), c.SMALLEST_SPREAD * limits().eps)
     return Gaussian(loc, scale, axes, xp.sqrt(xp.maximum(_flattened(variances, ess), least)))
+
+
+def fit_to_failures(
+    z: Array, weights: Array, ess: Array, old: Gaussian, draws_a_dimension: float
+) -> Gaussian:
+    """`fit_gaussian` for a tail, which mostly has the target's own spread in many dimensions.
+
+    Noise would pile up from fit to fit. So with fewer draws than those asked for, the deviations
+    start afresh, and so do the means if most of them differ by little more than noise.
+    """
+    size, mean = len(z), matmul(z, weights)
+    error = xp.sqrt(matmul(xp.square(z - mean[:, None]), weights).mean() / ess)
+    are_alike = xp.median(abs(mean - xp.median(mean))) < c.ALIKE_MEANS * error
+    fresh = standard_gaussian(size)._replace(loc=xp.where(are_alike, 0, old.loc))
+    is_few = (ess > c.FEWEST_TO_RESTART) & (ess < draws_a_dimension * size)
+    fitted = fit_gaussian(z, weights, ess, choose(is_few, fresh, old))
+    return fitted._replace(stretch=xp.where(ess < size, 1, fitted.stretch))
 
 
 def _flattened(variances: Array, ess: Array) -> Array:

@@ -15,7 +15,7 @@ from ..._backend.pytrees import choose
 from ..._numerics.roots import level_passed_by
 from ..._numerics.weights import effective_size, log_sum_exp, normalised, resample, tempered_weights
 from . import constants as c
-from .gaussians import fit_gaussian, laplace_fit, laplace_terms
+from .gaussians import fit_gaussian, fit_to_failures, laplace_fit, laplace_terms
 from .history import SampleHistory
 from .modes import Modes, best_split
 from .objective import Objective
@@ -109,8 +109,13 @@ def _refit(
 
     def fitted(group: Array) -> Modes:
         own_ess = xp.maximum(ess * group.mean(), 1)
+        draws = z, group / group.sum(), own_ess
+        if objective.is_tail:
+            gaussian = fit_to_failures(*draws, old.gaussian, c.RESTART_IN_ROUNDS)
+        else:
+            gaussian = fit_gaussian(*draws, old.gaussian)
         return old._replace(
-            gaussian=fit_gaussian(z, group / group.sum(), own_ess, old.gaussian),
+            gaussian=gaussian,
             has_laplace_fit=xp.asarray(False),
             is_moving=is_moving,
             ess=own_ess,

@@ -10,8 +10,8 @@ from ..._backend.control_flow import entry, map_stacked, stack
 from ..._backend.precision import limits, matmul
 from ..._proposals.warped_mixture import Component, Gaussian
 from . import constants as c
-from .gaussians import defended, fit_gaussian, fit_marginals
-from .objective import rounded
+from .gaussians import defended, fit_gaussian, fit_marginals, fit_to_failures
+from .objective import Objective, rounded
 from .warps import ModeDraws, fit_bend, has_bend, unwarped, with_splines
 
 
@@ -46,10 +46,10 @@ SHAPES = (
 
 
 def fit_shapes(
-    draws: ModeDraws, old: Gaussian, gradients: Array, is_normalised: bool, share: Array
+    objective: Objective, draws: ModeDraws, old: Gaussian, gradients: Array, share: Array
 ) -> dict[str, Component]:
     """One component for each shape. `share` is the mode's share of the mass."""
-    fits = _mode_fits(draws, old, gradients, is_normalised)
+    fits, is_normalised = _mode_fits(objective, draws, old, gradients), objective.is_normalised
 
     def bent(gaussian: Gaussian) -> Component:
         if not has_bend(gaussian):
@@ -66,8 +66,11 @@ def fit_shapes(
     return shapes
 
 
-def _mode_fits(draws: ModeDraws, old: Gaussian, gradients: Array, is_normalised: bool) -> ModeFits:
-    full = fit_gaussian(draws.z, draws.weights, draws.ess, old)
+def _mode_fits(objective: Objective, draws: ModeDraws, old: Gaussian, gradients: Array) -> ModeFits:
+    if objective.is_tail:
+        full = fit_to_failures(draws.z, draws.weights, draws.ess, old, c.RESTART_AT_THE_END)
+    else:
+        full = fit_gaussian(draws.z, draws.weights, draws.ess, old)
     ones = xp.ones_like(full.loc)
     rotated = along_axes = Gaussian(full.loc, full.scale, None, ones)
     if full.axes is not None:
@@ -77,7 +80,7 @@ def _mode_fits(draws: ModeDraws, old: Gaussian, gradients: Array, is_normalised:
             matmul(rounded(axes.T), draws.z), draws.weights, draws.ess, 0.0, 1.0
         )
         rotated = Gaussian(matmul(axes, loc), ones, axes, stretch)
-    least = 1 / rotated.scale if is_normalised else 0
+    least = 1 / rotated.scale if objective.is_normalised else 0
     shifted = rotated._replace(stretch=xp.maximum(rotated.stretch, least))
     return ModeFits(by_importance(full, gradients), along_axes, rotated, shifted)
 

@@ -93,11 +93,13 @@ def with_splines(components: Component, draws: ModeDraws, share: Array) -> Compo
     batches = _batches(components, draws)
     steps = c.SPLINE_STEPS * xp.clip(share / c.FULL_STEPS_SHARE, c.FEWEST_STEPS_SHARE, 1)
     slow, slower = c.ADAM_DECAYS
+    # The knots are pulled towards 0, and all the more if they outnumber the draws.
+    pull = 2 / draws.ess * xp.maximum(components.knots[0].size / draws.ess, 1)
 
     def step(index: Array, state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         knots, mean, square = state
         gradient = log_variance_gradient(rounded(knots), entry(batches, index % len(batches.y)))
-        gradient = gradient + 2 * knots / draws.ess
+        gradient = gradient + pull * knots
         gradient = xp.where(xp.isfinite(gradient), gradient, 0)
         mean = slow * mean + (1 - slow) * gradient
         square = slower * square + (1 - slower) * gradient**2

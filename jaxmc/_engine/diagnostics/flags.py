@@ -95,7 +95,8 @@ def _status_of_tails(
 ) -> tuple[Array, Array]:
     integrand, fit = problem.integrand, findings.fit_on_draws
     outputs, model = integrand.outputs, problem.sampler.error_model
-    has_few_draws, is_heavy = judge_tails(problem, totals, n, findings.draws, fit)
+    values = integrand.controlled_means(findings.offsets, findings.coefficients)
+    has_few_draws, is_heavy = judge_tails(problem, totals, n, findings.draws, fit, values)
     is_judged = ((tail.contributors >= _CONTRIBUTORS_TO_JUDGE) & ~is_heavy)[: integrand.columns]
     is_off = is_off_its_mean(findings.offsets, findings.plain_errors, findings.draws.mean, model)
     shapes, is_heavy = problem.normalisation.with_tail_of_weights(tail.shape, is_heavy)

@@ -41,9 +41,11 @@ class TailVerdict(NamedTuple):
 
 
 def judge_tails(
-    problem: Problem, totals: Totals, n: Count, normalised: Moments, fit: Fit
+    problem: Problem, totals: Totals, n: Count, normalised: Moments, fit: Fit, values: Array
 ) -> TailVerdict:
-    """`normalised` are the moments of single draws, and `fit` is the regression on them."""
+    """`normalised` are the moments of single draws, `fit` is the regression on them, and
+    `values` are the estimates of the outputs.
+    """
     integrand, draws, tail = problem.integrand, totals.draws, totals.tail
     assert tail is not None
     outputs = integrand.outputs
@@ -54,7 +56,7 @@ def judge_tails(
         squares = put(squares, slice(outputs), fit.residual_squares * units)
         size = put(size, slice(outputs), size[:outputs] / _RESIDUALS_PER_TAIL_TERM)
     if integrand.controls:
-        squared_means = xp.square(draws.mean / draws.scale)[:outputs]
+        squared_means = xp.square(values / draws.scale[:outputs])
         is_well_tuned = squares[:outputs] <= _WELL_TUNED_VARIANCE * squared_means * n
         is_defended = is_well_tuned & integrand.has_mixture_control
         lenience = xp.where(is_defended, _DEFENDED_LENIENCE, RESIDUAL_LENIENCE)
