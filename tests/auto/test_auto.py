@@ -9,7 +9,12 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
-from tests.checks import ERRORS, assert_estimates
+from jaxmc._backend.control_flow import stack
+from jaxmc._backend.pytrees import assemble
+from jaxmc._controls.mixture_control import MixtureControl
+from jaxmc._proposals.normal_scores import NormalScores
+from jaxmc._proposals.warped_mixture import Component, Gaussian, WarpedMixture
+from tests.checks import ERRORS, assert_estimates, replicate
 
 N = 2**16
 
@@ -107,8 +112,25 @@ def test_a_hundred_dimensions_on_a_small_budget(key):
     runs = unflagged_runs(key, lambda key: mc.tail_probability(key, score, inputs, 2**14))
     assert_estimates(runs[0], 3.76943611833e-4)
     assert_pooled([run.value for run in runs], [run.stderr for run in runs], 3.76943611833e-4)
-    assert np.median([relative_error(run) for run in runs]) < 0.08
+    assert np.median([relative_error(run) for run in runs]) < 0.05
     assert not any(run.failure_point.any() for run in runs)
+
+
+@pytest.mark.thorough
+def test_a_badly_tuned_proposal_gets_no_lenience(key):
+    """Its main part is too narrow, and a few weights that are far from their bound carry it."""
+    size = 30
+    gaussian = Gaussian(np.zeros(size), np.full(size, 0.62), None, np.ones(size))
+    components = stack([Component(gaussian, np.full((2, size), 1.02))])
+    scores = WarpedMixture(components, jnp.array([[0.9, 0.05, 0.05]]))
+    law = mc.Normal(np.zeros(size), 1)
+    options = {
+        "proposal": assemble(NormalScores, dist=law, scores=scores, _family=None),
+        "controls": [MixtureControl(scores, jnp.ones(()), jnp.zeros(1))],
+        "points": mc.Sobol(),
+    }
+    runs = replicate(lambda key: mc.estimate(key, lambda z: z[0] ** 0, law, 2**13, **options), 200)
+    assert not np.any(runs.ok & (abs(runs.value - 1) > ERRORS * runs.stderr))
 
 
 @pytest.mark.thorough

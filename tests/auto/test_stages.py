@@ -13,6 +13,7 @@ from jaxmc._auto.tuner.constants import FEWEST_REPLICATES, FEWEST_TO_TUNE
 from jaxmc._auto.tuner.gaussians import (
     defended,
     denoised,
+    fit_to_failures,
     laplace_fit,
     standard_gaussian,
 )
@@ -163,3 +164,21 @@ def test_a_bend_straightens_a_parabola():
     gaussian, bend = fit_bend(standard_gaussian(2), draws)
     y = defended(gaussian, True)._replace(bend=bend).straightened(z)
     assert gaussian.stretch[0] < 0.11 and stats.kstest(y[0], "norm").pvalue > SMALLEST_P
+
+
+def test_a_fit_to_few_failures_drops_old_noise_and_keeps_an_old_direction():
+    random, size, count = np.random.default_rng(0), 100, 50
+    weights = np.full(count, 1 / count)
+
+    def refitted(centre, old):
+        z = centre[:, None] + random.standard_normal((size, count))
+        return fit_to_failures(z, weights, np.float64(count), old, 1)
+
+    centre, noise = 3 * np.eye(size)[0], 0.2 * random.standard_normal((2, size))
+    noisy = standard_gaussian(size)._replace(loc=centre + noise[0], scale=np.exp(noise[1]))
+    fit = refitted(centre, noisy)
+    assert np.sum((fit.loc - centre) ** 2) < 0.3 and np.sum(np.log(fit.scale) ** 2) < 0.3
+    # Means of 50 draws alone would miss by 2.
+    dense = 0.6 * random.standard_normal(size)
+    fit = refitted(dense, standard_gaussian(size)._replace(loc=dense))
+    assert np.sum((fit.loc - dense) ** 2) < 0.3

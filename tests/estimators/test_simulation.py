@@ -12,6 +12,33 @@ def identity(x):
     return x
 
 
+@pytest.mark.parametrize("points", [mc.IID(), pytest.param(mc.Sobol(), marks=pytest.mark.thorough)])
+def test_another_n_compiles_nothing_and_gives_the_values_of_a_trace(key, points, compilations):
+    def run(key, n):
+        return mc.simulate(key, jnp.sin, mc.Normal(), n, proposal=mc.Normal(0, 2), points=points)
+
+    run(key, 100_000)
+    before = compilations()
+    eager = run(key, 123_457)
+    assert compilations() == before
+    traced = jax.jit(run, static_argnums=1)(key, 123_457)
+    assert jax.tree.structure(eager) == jax.tree.structure(traced)
+    np.testing.assert_allclose(eager.values, traced.values, atol=1e-5)
+    np.testing.assert_allclose(eager.log_weights, traced.log_weights, atol=1e-4)
+
+
+@pytest.mark.thorough
+def test_a_quantile_on_numpy_is_that_of_a_trace(key, dtype):
+    draws, levels = mc.simulate(key, identity, mc.Normal(), 300_000), np.array([4, 16, 31]) / 32
+    exact = np.sort(draws.values)[[37_499, 149_999, 290_624]]
+    for ask in (mc.Simulation.quantile, mc.Simulation.expected_shortfall):
+        eager, traced = ask(draws, levels), jax.jit(ask)(draws, levels)
+        assert eager.value.dtype == dtype and isinstance(eager.value, jax.Array)
+        np.testing.assert_allclose(eager.value, traced.value, rtol=1e-5)
+        np.testing.assert_allclose(eager.interval(), traced.interval(), atol=1e-4)
+    np.testing.assert_array_equal(draws.quantile(levels).value, exact)
+
+
 @pytest.mark.thorough
 def test_the_mean_of_ten_cauchy_draws(key):
     statistic = mc.simulate(key, jnp.mean, mc.Cauchy(np.zeros(10)), 100_001)
