@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, Generic, TypeVar
 
 import jax
@@ -34,6 +34,7 @@ class CpuProgram(Generic[T]):
         self._function, self._static_argnames = function, static_argnames
         self._nested, self._runs_briefly = self._jit(), runs_briefly
         self._seen: set[int] = set()
+        self._latest: tuple[tuple, Future | None] = (), None
 
     @functools.cached_property
     def _outermost(self) -> Any:
@@ -88,8 +89,14 @@ class CpuProgram(Generic[T]):
 
         JAX's settings belong to a thread. So the result never traces again, and brings x64 along.
         """
-        compiling = _compilers().submit(self._on_one_core.lower(*examples, **static).compile)
-        has_x64 = float_dtype() == np.float64
+        leaves, structure = jax.tree.flatten(examples)
+        has_x64, device = float_dtype() == np.float64, jax.config.values["jax_default_device"]
+        form = structure, *map(jax.typeof, leaves), *static.values(), has_x64, device
+        # Only the latest is kept here. JAX keeps the others, and finds them in a millisecond.
+        latest, compiling = self._latest
+        if compiling is None or form != latest:
+            compiling = _compilers().submit(self._on_one_core.lower(*examples, **static).compile)
+            self._latest = form, compiling
 
         def run(*args: Any) -> T:
             with jax.enable_x64(has_x64):
