@@ -10,6 +10,7 @@ from jaxmc._controls.base import BaseControl
 from jaxmc._io import archive
 from jaxmc._io.migrations import MIGRATIONS
 from jaxmc._io.schema import STORED, STORED_NAMES, ByFields
+from jaxmc._points.user_defined import TracedPoints
 from jaxmc._runs.identity import HASHED_FIELDS
 
 
@@ -35,7 +36,7 @@ def test_every_law_point_set_and_control_is_stored_or_known_not_to_be():
     }
     own = {c for c in classes if c.__module__.startswith("jaxmc.") and dataclasses.is_dataclass(c)}
     left_out = {cls.__name__ for cls in own - set(STORED_NAMES) - set(HASHED_FIELDS)}
-    assert left_out == {"NormalScoreTarget", "StoredDraws", "TracedPoints"}
+    assert left_out == {"NormalScoreTarget", "StoredDraws", TracedPoints.__name__}
 
 
 def test_every_older_version_has_a_migration():
