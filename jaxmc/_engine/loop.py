@@ -16,7 +16,7 @@ from .._backend.xla.fusion import fusion_barrier
 from .plan import Plan, RunSettings, make_plan
 from .problem import Problem
 from .sampler import ChunkPosition
-from .step import evaluation_of, step_function
+from .step import chunk_function, evaluation_of
 from .sums import Sums, add_chunk, empty_sums, merge_sums
 from .totals import Totals, totals_of
 
@@ -72,10 +72,10 @@ def sum_on_one_device(
     origin: Array | int,
 ) -> Sums:
     """Add a range of chunks. `sums` already cover those from `origin` up to `first`."""
-    draw_and_evaluate = step_function(problem, evaluation_of(problem), plan.set_size, plan.lanes)
+    draw_and_evaluate = chunk_function(problem, evaluation_of(problem), plan)
 
-    def terms_and_weights(position: ChunkPosition) -> tuple[Array, Array | None]:
-        batch = draw_and_evaluate(position, plan.pairs)
+    def terms_and_weights(position: ChunkPosition, chunk: Array) -> tuple[Array, Array | None]:
+        batch = draw_and_evaluate(position, chunk)
         return batch.terms, None if batch.root_weights is None else batch.root_weights[None]
 
     origin, first, last = (jnp.asarray(x, jnp.int32) for x in (origin, first, last))
@@ -83,7 +83,7 @@ def sum_on_one_device(
     def step(chunk: Array, sums: Sums) -> Sums:
         def with_chunk(replicate: Array, sums: Sums) -> Sums:
             position = plan.chunk_position(stream, chunk, replicate)
-            terms, roots = fusion_barrier(terms_and_weights, position)
+            terms, roots = fusion_barrier(terms_and_weights, position, chunk)
             return add_chunk(sums, terms, roots, problem, plan, origin, chunk, replicate)
 
         def in_replicate(replicate: Array, sums: Sums) -> Sums:

@@ -55,7 +55,7 @@ class Problem:
     @property
     def stores_draws(self) -> bool:
         """Whether several kernels read each draw, and would each compute it again."""
-        return self.sampler.stores_draws or self.columns > 1
+        return self.sampler.stores_draws or self.columns > 1 or self.calls_host
 
     @property
     def uses_likelihood_ratio(self) -> bool:

@@ -5,10 +5,12 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.sampling import flat_batch
+from .plan import Plan
 from .problem import Problem
 from .sampler import ChunkPosition, DrawFunction
 
@@ -64,6 +66,27 @@ def step_function(
         return jax.tree.map(lambda x: x.reshape(*x.shape[:-1], 2, pairs), batch)
 
     return step
+
+
+def chunk_function(
+    problem: Problem, evaluation: Evaluation, plan: Plan
+) -> Callable[[ChunkPosition, Array], Batch]:
+    """`step_function` for a chunk's position and number. The host is never shown padding."""
+
+    def step(evaluation: Evaluation) -> Callable[[ChunkPosition], Batch]:
+        function = step_function(problem, evaluation, plan.set_size, plan.lanes)
+        return lambda position: function(position, plan.pairs)
+
+    whole = step(evaluation)
+    if not (plan.is_ragged and problem.calls_host):
+        return lambda position, _: whole(position)
+
+    order = (2 * np.arange(plan.pairs) + np.arange(2)[:, None]).ravel()
+    used = np.flatnonzero(order < plan.length.last_draws)
+    # The padding repeats draws that count.
+    back = np.minimum(np.searchsorted(used, np.arange(len(order))), len(used) - 1)
+    last = step(lambda draws: jax.tree.map(lambda x: x[..., back], evaluation(draws[..., used])))
+    return lambda position, chunk: lax.cond(chunk == plan.chunks - 1, last, whole, position)
 
 
 def draw_function(problem: Problem, size: int, lanes: int = 1) -> DrawFunction:

@@ -26,7 +26,7 @@ from .._engine.diagnostics.rounding import has_coarse_draws
 from .._engine.eager import runs_eagerly, with_room
 from .._engine.plan import Plan, RunSettings, eager_plan, make_plan
 from .._engine.problem import Problem
-from .._engine.step import evaluation_of, step_function
+from .._engine.step import chunk_function, evaluation_of
 from .._engine.stored_draws import StoredDraws
 from .._points.base import Points
 from .._points.iid import IID
@@ -138,11 +138,11 @@ def _status(problem: Problem, key_data: Array, n: Count) -> Array:
 
 def _row_function(problem: Problem, stream: Array, plan: Plan) -> Callable[[Array, Array], Array]:
     """The map from a chunk and a replicate to their draws' values, and last any log weight."""
-    step = step_function(problem, evaluation_of(problem, keeps_logs=True), plan.n, plan.lanes)
+    step = chunk_function(problem, evaluation_of(problem, keeps_logs=True), plan)
     is_valid = problem.sampler.is_valid()
 
     def rows_of(chunk: Array, replicate: Array) -> Array:
-        batch = step(plan.chunk_position(stream, chunk, replicate), plan.pairs)
+        batch = step(plan.chunk_position(stream, chunk, replicate), chunk)
         rows = batch.values
         if batch.log_target is not None and batch.log_sampling is not None:
             logs = batch.log_target - lax.stop_gradient(batch.log_sampling)

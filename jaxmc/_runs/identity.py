@@ -37,8 +37,8 @@ from .._points.antithetic import SymmetricPairs
 from .._points.base import Points
 from .._streams.stream import start, stream_of
 from .._tracing.closure import Closure
+from .._tracing.fingerprint import fingerprint
 from .._tracing.traced import Traced, traced_in
-from .fingerprint import fingerprint
 
 Identity = dict[str, Any]
 CODE = "function or distribution"

@@ -1,9 +1,9 @@
 """Functions that JAX cannot trace, called on the host a batch at a time."""
 
-import contextlib
 import dataclasses
-import re
-from collections.abc import Callable, Iterator, Sequence
+import os
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import Any
 
 import jax
@@ -13,10 +13,11 @@ from jax import Array, lax
 
 from .._backend.autodiff import refuse_derivative
 from .._backend.precision import float_dtype
+from .host_log import EvaluationLog
 from .program import Same, identity_of
+from .simulator import Simulator
 
 _NO_DERIVATIVE = "A function on the host has no derivative. Use gradient='score' for `dist`."
-_WRONG_RESULT = re.compile(r"on_host: `fn` returned [^{]*? takes one draw\.")
 
 
 def on_host(
@@ -25,6 +26,8 @@ def on_host(
     dtype: Any = float,
     *,
     batched: bool = True,
+    executor: Executor | None = None,
+    log: str | os.PathLike | None = None,
 ) -> Callable[..., Any]:
     """Wrap NumPy code or an outside simulator, so that it can be an `f` or a `score`.
 
@@ -34,6 +37,10 @@ def on_host(
         shape: The shape of the value for one draw.
         dtype: `float`, `bool`, `int` or `complex`.
         batched: False calls `fn` once for each draw instead.
+        executor: A `concurrent.futures` executor, which runs the draws of a batch side by side:
+            one in each task, or in up to 64 pieces if `fn` is `batched`.
+        log: The path of a file that records each evaluation as it ends. An input that is in it
+            already is not evaluated again.
 
     Returns:
         A function of one draw, to give to an estimator.
@@ -48,6 +55,13 @@ def on_host(
         raise TypeError(f"on_host: `fn` must be a function; got {fn!r}.")
     kind = np.dtype(dtype)
     result_shape = np.broadcast_shapes(shape)  # type: ignore[arg-type]
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"on_host: `executor` must be a concurrent.futures.Executor; got {executor!r}. For "
+            "Dask, give client.get_executor()."
+        )
+    opened = None if log is None else EvaluationLog(log, fn, result_shape, kind)
+    simulator = Simulator(fn, result_shape, kind, batched, executor, opened)
 
     def wrapped(x: Any, *args: Any) -> Any:
         leaves, structure = jax.tree.flatten(args)
@@ -56,7 +70,7 @@ def on_host(
         inputs = jax.tree.map(jnp.asarray, lax.stop_gradient((x, arrays)))
         result = np.dtype(jax.dtypes.canonicalize_dtype(kind))
         dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(inputs))
-        call = HostCall(fn, result_shape, kind, batched, structure, fixed, dtypes, result)
+        call = HostCall(simulator, structure, fixed, dtypes, result)
         words = jax.pure_callback(
             call,
             jax.eval_shape(_packed, jax.ShapeDtypeStruct(result_shape, result)),
@@ -74,10 +88,7 @@ def on_host(
 class HostCall:
     """One form of a call to a user's function. Equal ones share their compiled code."""
 
-    fn: Callable
-    shape: tuple[int, ...]
-    kind: np.dtype
-    batched: bool
+    simulator: Simulator
     structure: Any
     fixed: list
     """The leaves of `args`, with None for each array."""
@@ -89,9 +100,13 @@ class HostCall:
         # Equal objects may part later, so only plain values are compared by what they are.
         plain = (bool, int, float, complex, str, bytes, type(None))
         fixed = tuple(identity_of(v) if type(v) in plain else Same(v) for v in self.fixed)
-        options = self.shape, self.kind, self.batched, self.input_dtypes, self.result_dtype
-        owner = getattr(self.fn, "__self__", None), getattr(self.fn, "__func__", self.fn)
-        return *map(Same, owner), self.structure, fixed, options
+        own, fn = self.simulator, self.simulator.fn
+        options = own.shape, own.kind, own.batched, self.input_dtypes, self.result_dtype
+        objects = getattr(fn, "__self__", None), getattr(fn, "__func__", fn), own.executor, own.log
+        return *map(Same, objects), self.structure, fixed, options
+
+    def _fingerprinted_parts(self) -> dict[str, Any]:
+        return {"fn": self.simulator.fn, "args": self.fixed, "form": str(self.structure)}
 
     def __hash__(self) -> int:
         return hash(self._identity)
@@ -107,39 +122,14 @@ class HostCall:
         leaves, structure = jax.tree.flatten(inputs)
         pairs = zip(map(np.asarray, leaves), self.input_dtypes, strict=True)
         x, arrays = jax.tree.unflatten(structure, [_unpacked(*pair) for pair in pairs])
-        values = _over_batches(self._checked, marker.ndim, x, arrays)
+        values = _over_batches(self._values, marker.ndim, x, arrays)
         with np.errstate(over="ignore"):
             return _packed(values.astype(self.result_dtype))
 
-    def _checked(self, x: Any, arrays: list) -> np.ndarray:
-        count, given = len(jax.tree.leaves(x)[0]), iter(arrays)
+    def _values(self, x: Any, arrays: list) -> np.ndarray:
+        given = iter(arrays)
         leaves = [next(given)[()] if leaf is None else leaf for leaf in self.fixed]
-        args = jax.tree.unflatten(self.structure, leaves)
-        if self.batched:
-            values = np.asarray(self.fn(x, *args))
-        else:
-            draws = (jax.tree.map(lambda leaf, i=i: leaf[i], x) for i in range(count))
-            values = np.array([self.fn(draw, *args) for draw in draws])
-        shape = (count, *self.shape)
-        if values.shape != shape or not np.can_cast(values.dtype, self.kind, "same_kind"):
-            raise ValueError(
-                f"on_host: `fn` returned {values.dtype} of shape {values.shape} for {count} draws, "
-                f"not {self.kind} of shape {shape}. Give on_host the `shape` and the "
-                "`dtype` of one value, or batched=False if `fn` takes one draw."
-            )
-        return values
-
-
-@contextlib.contextmanager
-def explaining_host_errors() -> Iterator[None]:
-    """Raise jaxmc's complaint about a host function, which XLA buries in an error of its own."""
-    try:
-        yield
-    except (jax.errors.JaxRuntimeError, ValueError) as error:
-        found = _WRONG_RESULT.search(str(error))
-        if found is None or found[0] == str(error):
-            raise
-        raise ValueError(found[0]) from None
+        return self.simulator(x, jax.tree.unflatten(self.structure, leaves))
 
 
 def _is_wide(dtype: Any) -> bool:
@@ -185,10 +175,7 @@ def _over_batches(call: Callable, axes: int, x: Any, arrays: list) -> np.ndarray
             slice(i, i + 1) if size > 1 else slice(None)
             for i, size in zip(index, outer, strict=True)
         )
-        # A copy, since users' code may write into its argument.
-        draws = jax.tree.map(
-            lambda leaf, w=where: leaf[w].reshape(-1, *leaf.shape[axes:]).copy(), x
-        )
+        draws = jax.tree.map(lambda leaf, w=where: leaf[w].reshape(-1, *leaf.shape[axes:]), x)
         values = call(draws, [array[(*index, ...)] for array in arrays])
         if results is None:
             results = np.empty(batch + values.shape[1:], np.result_type(values, np.float64))

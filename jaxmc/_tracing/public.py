@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 from .._backend.modes import with_usual_promotion
-from .host import explaining_host_errors
+from .host_errors import explaining_host_errors
 
 P = ParamSpec("P")
 T = TypeVar("T")

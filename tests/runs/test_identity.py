@@ -10,7 +10,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc._runs.fingerprint import fingerprint
+from jaxmc._tracing.fingerprint import fingerprint
 from tests.checks import assert_estimates
 from tests.io import stored
 

@@ -25,7 +25,7 @@ from ..._numerics.moments import Moments, sum_products
 from ..loop import run
 from ..plan import Plan, RunSettings, make_plan
 from ..problem import Problem
-from ..step import Batch, Evaluation, evaluation_of, step_function, terms_of, weight_function
+from ..step import Batch, Evaluation, chunk_function, evaluation_of, terms_of, weight_function
 from ..totals import Totals
 from .continuity import moves_a_bound
 
@@ -151,7 +151,7 @@ def _centred_sums(
     There are three of them: for the single draws, the pairs and the weights.
     """
     evaluation = _differentiable_evaluation(problem, holds_draws)
-    draw_and_evaluate = step_function(problem, evaluation, plan.set_size, plan.lanes)
+    draw_and_evaluate = chunk_function(problem, evaluation, plan)
     model = problem.sampler.error_model
 
     def block_sums(
@@ -175,7 +175,7 @@ def _centred_sums(
     @functools.partial(jax.checkpoint, prevent_cse=False)
     def chunk_sums(chunk: Array, replicate: Array) -> Any:
         exists, chunk = chunk < plan.chunks, jnp.minimum(chunk, plan.chunks - 1)
-        batch = draw_and_evaluate(plan.chunk_position(stream, chunk, replicate), plan.pairs)
+        batch = draw_and_evaluate(plan.chunk_position(stream, chunk, replicate), chunk)
         used = plan.used(chunk) if plan.mesh is None else plan.used(chunk) & exists
         logs = batch.log_sampling
         ratio = 1.0 if logs is None else jnp.exp(logs - lax.stop_gradient(logs))

@@ -1,6 +1,7 @@
 """What a Python function is made of, as digests that another process can compare.
 
-A checkpoint must tell one host function from another, and their values on a few draws may all be 0.
+A checkpoint or a log must tell one host function from another, and their values on a few draws may
+all be 0.
 """
 
 import argparse
@@ -20,8 +21,6 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._tracing.host import HostCall
-
 # A function can reach a whole program through its objects, so the walk stops at this depth,
 _DEEPEST = 12
 # and after so many parts.
@@ -32,26 +31,33 @@ _PLAIN = (type(None), numbers.Number, str, bytes, range, slice, np.dtype, enum.E
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
-def fingerprint(callbacks: list[Any]) -> dict[str, str]:
-    """A digest for each part: code, and the arguments, variables and attributes that it reads."""
+def fingerprint(callbacks: list[Any], skips_empty: bool = False) -> dict[str, str]:
+    """A digest for each part: code, and the arguments, variables and attributes that it reads.
+
+    `skips_empty` leaves out empty lists, in which a function may be noting its calls.
+    """
     parts: dict[str, str] = {}
     for index, callback in enumerate(callbacks):
-        for path, content in _parts(callback, f"host[{index}]", ()):
+        for path, content in _parts(callback, f"host[{index}]", (), skips_empty):
             if len(parts) >= _MOST_PARTS:
                 return parts
             parts[path] = hashlib.sha256(content).hexdigest()[:16]
     return parts
 
 
-def _parts(value: Any, path: str, within: tuple[int, ...]) -> Iterator[tuple[str, bytes]]:
+def _parts(
+    value: Any, path: str, within: tuple[int, ...], skips_empty: bool
+) -> Iterator[tuple[str, bytes]]:
     """`within` are the objects on the way here, which ends cycles."""
+    if skips_empty and isinstance(value, list) and not value:
+        return
     yield path, _own_content(value)
     if id(value) in within or len(within) >= _DEEPEST:
         return
     inner = (
         part
         for name, child in _children(value).items()
-        for part in _parts(child, f"{path}.{name}", (*within, id(value)))
+        for part in _parts(child, f"{path}.{name}", (*within, id(value)), skips_empty)
     )
     if isinstance(value, list | tuple | dict) and len(value) > _MOST_NAMED:
         yield f"{path}.items", b"".join(content for _, content in inner)
@@ -83,8 +89,8 @@ def _flattened(constants: tuple) -> Iterator[Any]:
 
 
 def _children(value: Any) -> dict[Any, Any]:
-    if isinstance(value, HostCall):
-        return {"fn": value.fn, "args": value.fixed, "form": str(value.structure)}
+    if hasattr(type(value), "_fingerprinted_parts"):
+        return value._fingerprinted_parts()
     if isinstance(value, functools.partial):
         return {"fn": value.func, "args": value.args, "keywords": value.keywords}
     if isinstance(value, types.MethodType):

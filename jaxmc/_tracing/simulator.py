@@ -1,0 +1,179 @@
+"""Running a user's host function on a batch: in pieces, side by side, and only where needed."""
+
+import collections
+import dataclasses
+import queue
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
+from typing import Any
+
+import jax
+import numpy as np
+
+from .host_errors import remembered
+from .host_log import EvaluationLog, describe_inputs
+
+# An executor gets a batched function's draws in at most so many pieces.
+_MOST_PIECES = 64
+# A logged value is confirmed if a changed function gives it again to this share.
+_SAME_VALUE = 1e-9
+
+_Taker = Callable[[np.ndarray, np.ndarray], None]
+_Failure = tuple[np.ndarray, BaseException]
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Simulator:
+    """The arguments of `on_host`."""
+
+    fn: Callable
+    shape: tuple[int, ...]
+    kind: np.dtype
+    batched: bool
+    executor: Executor | None = None
+    log: EvaluationLog | None = None
+
+    def __call__(self, x: Any, args: tuple) -> np.ndarray:
+        """The values for the draws along the first axis of each array in `x`."""
+        batch = _Batch(self, x, args)
+        batch.evaluate(batch.take_from_log())
+        return batch.values
+
+
+class _Batch:
+    """Draws are known by their places in the batch."""
+
+    def __init__(self, simulator: Simulator, x: Any, args: tuple) -> None:
+        self.simulator, self.x, self.args, self.log = simulator, x, args, simulator.log
+        self.values = np.empty((len(jax.tree.leaves(x)[0]), *simulator.shape), simulator.kind)
+        self.inputs = describe_inputs(x, args) if self.log else []
+
+    def take_from_log(self) -> np.ndarray:
+        """Fill in the values that are known, and give the places of the others."""
+        if self.log is None:
+            return np.arange(len(self.values))
+        missing, doubted = [], collections.defaultdict(list)
+        for place, record in enumerate(map(self.log.find, self.inputs)):
+            if record is None:
+                missing.append(place)
+                continue
+            self.values[place] = record.value
+            if record.source not in self.log.trusted:
+                doubted[record.source].append(place)
+        for source, places in doubted.items():
+            self._confirm(np.array(places))
+            self.log.trusted.add(source)
+        return np.array(missing, int)
+
+    def _confirm(self, places: np.ndarray) -> None:
+        """Try the changed function at the draws with the smallest and the largest logged value."""
+        sizes = abs(self.values[places].astype(complex)).reshape(len(places), -1).sum(axis=1)
+        tried = np.unique(places[np.argsort(sizes)[[0, -1]]])
+        self._run(list(tried[:, None]), self._compare)
+
+    def _compare(self, piece: np.ndarray, values: np.ndarray) -> None:
+        assert self.log is not None
+        if not np.allclose(values, self.values[piece], _SAME_VALUE, 0, equal_nan=True):
+            message = (
+                f"on_host: `fn` now gives {values[0]} at x = {self._shown(piece[0])}, and "
+                f"{self.log.path} has {self.values[piece[0]]}. So that is the log of another "
+                "function. Give another path."
+            )
+            raise remembered(ValueError(message))
+
+    def evaluate(self, places: np.ndarray) -> None:
+        pieces: Any = places[:, None]
+        if self.simulator.batched and len(places):
+            most = _MOST_PIECES if self.simulator.executor else 1
+            pieces = np.array_split(places, min(most, len(places)))
+        self._run(pieces, self._keep)
+
+    def _run(self, pieces: Sequence[np.ndarray], take: _Taker) -> None:
+        """Give `take` the values of each piece as it ends, or raise for the draw that fails."""
+        if (failure := self._attempt(pieces, take)) is None:
+            return
+        piece, error = failure
+        # A batch that fails is halved, until one draw is left or both halves pass.
+        while len(piece) > 1 and not isinstance(error, BrokenExecutor):
+            if (failure := self._attempt(np.array_split(piece, 2), take)) is None:
+                break
+            piece, error = failure
+        raise self._explained(piece, error)
+
+    def _attempt(self, pieces: Sequence[np.ndarray], take: _Taker) -> _Failure | None:
+        if self.simulator.executor is not None:
+            return self._attempt_side_by_side(pieces, take, self.simulator.executor)
+        for piece in pieces:
+            try:
+                result = self.simulator.fn(self._draws(piece), *self.args)
+            except Exception as error:
+                return piece, error
+            take(piece, self._checked(piece, result))
+        return None
+
+    def _attempt_side_by_side(
+        self, pieces: Sequence[np.ndarray], take: _Taker, executor: Executor
+    ) -> _Failure | None:
+        """After a failure nothing more starts, but what has started is waited for and taken."""
+        futures: dict[Future, np.ndarray] = {}
+        # Unlike `as_completed`, a queue also hears of a future that is cancelled and never runs.
+        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        failure: _Failure | None = None
+        try:
+            for piece in pieces:
+                future = executor.submit(self.simulator.fn, self._draws(piece), *self.args)
+                futures[future] = piece
+                future.add_done_callback(ended.put)
+            for _ in futures:
+                future = ended.get()
+                error = CancelledError() if future.cancelled() else future.exception()
+                if error is None:
+                    take(futures[future], self._checked(futures[future], future.result()))
+                elif failure is None:
+                    failure = futures[future], error
+                    _cancel(futures)
+        finally:
+            _cancel(futures)
+        return failure
+
+    def _explained(self, piece: np.ndarray, error: BaseException) -> Exception:
+        where = "at" if len(piece) == 1 else f"for a batch of {len(piece)} draws, which starts with"
+        kept = f" The other values are kept in {self.log.path}." if self.log else ""
+        explained = jax.errors.JaxRuntimeError(
+            f"on_host: `fn` raised {error!r} {where} x = {self._shown(piece[0])}. Mend `fn`, or "
+            f"keep the law away from such inputs.{kept}"
+        )
+        explained.__cause__ = error
+        return remembered(explained)
+
+    def _draws(self, piece: np.ndarray) -> Any:
+        """A copy, since users' code may write into its argument."""
+        if self.simulator.batched:
+            return jax.tree.map(lambda leaf: leaf[piece], self.x)
+        return jax.tree.map(lambda leaf: leaf[piece[0]].copy(), self.x)
+
+    def _shown(self, place: int) -> str:
+        """With every digit, so that the user can try it again."""
+        return str(jax.tree.map(lambda leaf: leaf[place].tolist(), self.x))
+
+    def _checked(self, piece: np.ndarray, result: Any) -> np.ndarray:
+        values = np.asarray(result) if self.simulator.batched else np.asarray(result)[None]
+        shape, kind = (len(piece), *self.simulator.shape), self.simulator.kind
+        if values.shape != shape or not np.can_cast(values.dtype, kind, "same_kind"):
+            message = (
+                f"on_host: `fn` returned {values.dtype} of shape {values.shape} for {len(piece)} "
+                f"draws, not {kind} of shape {shape}. Give on_host the `shape` and the `dtype` of "
+                "one value, or batched=False if `fn` takes one draw."
+            )
+            raise remembered(ValueError(message))
+        return values
+
+    def _keep(self, piece: np.ndarray, values: np.ndarray) -> None:
+        self.values[piece] = values
+        if self.log:
+            self.log.add([self.inputs[place] for place in piece], list(self.values[piece]))
+
+
+def _cancel(futures: Iterable[Future]) -> None:
+    for future in futures:
+        future.cancel()

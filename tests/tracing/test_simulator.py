@@ -1,0 +1,194 @@
+"""A slow function on the host: executors, the log, and failures."""
+
+import json
+import math
+import multiprocessing
+import shutil
+import threading
+from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+
+import jaxmc as mc
+from jaxmc._tracing.host_log import EvaluationLog
+from jaxmc._tracing.simulator import Simulator
+from tests.checks import assert_estimates
+
+X = np.linspace(0, 1, 11)
+
+
+def simulator(fn, log=None, batched=False, executor=None, shape=(), kind=float):
+    kind = np.dtype(kind)
+    opened = log and EvaluationLog(log, fn, shape, kind)
+    return Simulator(fn, shape, kind, batched, executor, opened)
+
+
+def counting(fn, fails_above=np.inf):
+    calls = []
+
+    def model(x, *args):
+        if np.any(np.asarray(jax.tree.leaves(x)[0]) > fails_above):
+            raise ArithmeticError("no mesh")
+        calls.append(np.size(jax.tree.leaves(x)[0]))
+        return fn(x, *args)
+
+    return model, calls
+
+
+@pytest.mark.parametrize(
+    ("n", "options"),
+    [
+        (101, {}),
+        pytest.param(101, {"chunk_size": 30}, marks=pytest.mark.thorough),
+        pytest.param(303, {"points": mc.Sobol(3)}, marks=pytest.mark.thorough),
+    ],
+)
+def test_no_call_is_spent_on_padding(key, n, options):
+    model, calls = counting(np.cos)
+    estimate = mc.estimate(key, mc.on_host(model), mc.Normal(), n, **options)
+    assert sum(calls) == estimate.n <= n
+    traced = mc.estimate(key, jax.numpy.cos, mc.Normal(), n, **options)
+    np.testing.assert_allclose(estimate.value, traced.value, rtol=1e-5)
+    calls.clear()
+    kept = mc.simulate(key, mc.on_host(model), mc.Normal(), 101)
+    np.testing.assert_allclose(kept.values, np.cos(mc.Normal().sample(key, 101)), atol=1e-5)
+    assert sum(calls) == 101
+
+
+def test_an_executor_runs_draws_at_once():
+    meeting = threading.Barrier(3, timeout=30)
+    with ThreadPoolExecutor(3) as pool:
+        values = simulator(lambda x: x + 0 * meeting.wait(), executor=pool)(X[:9], ())
+        np.testing.assert_array_equal(values, X[:9])
+        many = np.arange(1000.0)
+        np.testing.assert_array_equal(simulator(abs, None, True, pool)(-many, ()), many)
+
+
+@pytest.mark.thorough
+def test_a_pool_of_processes(key):
+    with ProcessPoolExecutor(2, multiprocessing.get_context("spawn")) as pool:
+        f = mc.on_host(math.cos, batched=False, executor=pool)
+        assert_estimates(mc.estimate(key, f, mc.Normal(), 301), np.exp(-0.5))
+        with pytest.raises(RuntimeError, match=r"ValueError.* at x = -"):
+            mc.estimate(key, mc.on_host(math.log, batched=False, executor=pool), mc.Normal(), 301)
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::ResourceWarning", "ignore::DeprecationWarning")
+def test_a_dask_cluster(key, tmp_path):
+    distributed = pytest.importorskip("distributed")
+    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
+    with (
+        distributed.LocalCluster(n_workers=2, threads_per_worker=1, **options) as cluster,
+        distributed.Client(cluster) as client,
+    ):
+        f = mc.on_host(np.cos, executor=client.get_executor(), log=tmp_path / "log")
+        assert_estimates(mc.estimate(key, f, mc.Normal(), 301), np.exp(-0.5))
+        with pytest.raises(RuntimeError, match=r"ValueError.* at x = -"):
+            simulator(math.log, executor=client.get_executor())(X - 0.55, ())
+        with pytest.raises(TypeError, match="get_executor"):
+            mc.on_host(np.cos, executor=client)
+    assert len((tmp_path / "log").read_text().splitlines()) == 302
+
+
+def test_a_log_that_is_cut_anywhere_loses_one_line_at_most(tmp_path):
+    path = tmp_path / "log"
+    simulator(counting(np.sin)[0], path)(X[:3], ())
+    whole = path.read_bytes()
+    for size in [*range(30), *range(len(whole) - 120, len(whole) + 1)]:
+        path.write_bytes(whole[:size])
+        kept = max(whole[: size + 1].count(b"\n") - 1, 0)
+        for expected in (3 - kept, 0):
+            model, calls = counting(np.sin)
+            np.testing.assert_array_equal(simulator(model, path)(X[:3], ()), np.sin(X[:3]))
+            assert sum(calls) == expected, size
+
+
+@pytest.mark.parametrize("batched", [False, True])
+@pytest.mark.parametrize("threads", [0, 2])
+def test_a_failure_names_its_input_and_keeps_what_ended(tmp_path, batched, threads):
+    path, x = tmp_path / "log", np.r_[X[:7], 7.25, X[7:]]
+    model, calls = counting(np.sin, fails_above=1)
+    with (
+        ThreadPoolExecutor(2) as pool,
+        pytest.raises(RuntimeError, match=r"no mesh.* at x = 7.25\.") as caught,
+    ):
+        simulator(model, path, batched, pool if threads else None)(x, ())
+    assert isinstance(caught.value.__cause__, ArithmeticError) and sum(calls) >= 7
+    mended, further = counting(np.sin)
+    np.testing.assert_array_equal(simulator(mended, path, batched)(x, ()), np.sin(x))
+    # The mended function is another one, so it is tried on two of the old draws.
+    assert sum(calls) + sum(further) == len(x) + 2
+
+
+def test_a_failure_comes_out_of_an_estimate_once(key, caplog):
+    f = mc.on_host(counting(np.sin, fails_above=2)[0])
+    with pytest.raises(RuntimeError, match=r"^on_host: `fn` raised .* at x = [23]\.") as caught:
+        mc.estimate(key, f, mc.Normal(), 500)
+    assert isinstance(caught.value.__cause__, ArithmeticError) and not caplog.records
+
+
+def test_what_is_not_this_functions_log_is_refused_and_left_alone(tmp_path):
+    path = tmp_path / "log"
+    simulator(counting(np.sin)[0], path)(X, ())
+    before = path.read_bytes()
+    with pytest.raises(ValueError, match="log of another function"):
+        simulator(counting(np.tan)[0], path)(X, ())
+    with pytest.raises(ValueError, match="another function's log"):
+        mc.on_host(np.sin, shape=2, log=path)
+    assert path.read_bytes() == before
+    for content, message in [
+        (b"x,y\n1,2\n", "not a log"),
+        (before.replace(b'"version": 1', b'"version": 2'), "Upgrade"),
+    ]:
+        path.write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            mc.on_host(np.sin, log=path)
+        assert path.read_bytes() == content
+
+
+def test_named_draws_arguments_and_awkward_values_come_back_exactly(tmp_path):
+    def fn(x, scale):
+        return np.stack([scale * x["a"] + 1j / 3, np.where(x["b"][:, 0], np.nan, -np.inf)], axis=1)
+
+    x = {"a": X.astype(np.float32), "b": np.arange(22).reshape(11, 2) % 3}
+    for scale, expected in [(0.1, 11), (0.2, 11), (0.1, 0)]:
+        model, calls = counting(fn)
+        run = simulator(model, tmp_path / "log", True, shape=(2,), kind=complex)
+        np.testing.assert_array_equal(run(x, (np.float64(scale),)), fn(x, np.float64(scale)))
+        assert sum(calls) == expected
+    assert json.loads((tmp_path / "log").read_text().splitlines()[1])["x"] == {"a": 0, "b": [0, 1]}
+
+
+def test_a_log_of_version_1_opens(tmp_path):
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "log_1.jsonl", tmp_path)
+    model, calls = counting(lambda x, power: x**power)
+    np.testing.assert_array_equal(simulator(model, path)(X, (np.float32(1),)), X)
+    assert sum(calls) <= 2
+
+
+@pytest.mark.thorough
+def test_a_tail_probability_goes_on_after_a_crash(key, tmp_path):
+    def run(most):
+        calls = []
+
+        def score(z):
+            if len(calls) >= most[0]:
+                raise MemoryError
+            calls.extend(z)
+            return z.sum(axis=1)
+
+        f, law = mc.on_host(score, log=tmp_path / "log"), mc.Normal(np.zeros(2), 1)
+        most.append(next(limits))
+        try:
+            return mc.tail_probability(key, f, law, 4096, threshold=4), len(calls)
+        except RuntimeError:
+            return None, len(calls)
+
+    limits = iter([1000, np.inf])
+    (crashed, first), (estimate, second) = run([]), run([])
+    assert crashed is None and first >= 1000 and first + second <= estimate.n + 2
+    assert_estimates(estimate, math.erfc(2) / 2)
