@@ -46,8 +46,9 @@ AUTO_ADVICE = ADVICE | {
         "rises towards it, or raise n."
     ),
     Status.LOST_REGION: (
-        "The search hit a region of failure that the proposal hardly reaches, so the value may be "
-        "too low. Raise n, or estimate the failure modes in smaller groups and add them up."
+        "The search hit a region that the proposal hardly reaches, so its part of the value may be "
+        "missing. Raise n, or estimate the regions in smaller groups and add them up. For a bool "
+        "event, give jaxmc.tail_probability a score instead."
     ),
     Status.FEW_DRAWS: "Tuning did not find all the mass, so a few draws carry the result. Raise n.",
 }
@@ -111,7 +112,8 @@ def with_choice(problem: Problem, proposal: Distribution | None, controls: tuple
 def with_tuning(result: Estimate, tuned: Tuned, evaluations: int) -> Estimate:
     """The final run's result, with the tuner's flags and with its evaluations counted."""
     status = result.status | tuned.status & ~int(Status.NOTHING_SEEN)
-    return revised(result, n=result.n + evaluations, status=status, tuned=tuned)
+    history = result.history and result.history._replace(n=result.history.n + evaluations)
+    return revised(result, n=result.n + evaluations, status=status, tuned=tuned, history=history)
 
 
 def for_users(tuned: Tuned, dist: Distribution) -> Tuned:

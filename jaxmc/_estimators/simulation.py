@@ -226,10 +226,10 @@ class Simulation:
 def _as_levels(q: Parameter) -> Any:
     levels = as_real(q, "q")
     if not is_traced(levels) and not np.all((levels > 0) & (levels < 1)):
-        raise ValueError(
-            f"`q` must lie strictly between 0 and 1 in {levels.dtype}; got {q}. For a level very "
-            "near 1, simulate the negative and ask for the level near 0."
-        )
+        message = f"`q` must lie strictly between 0 and 1 in {levels.dtype}; got {q}."
+        if np.any(levels == 1):
+            message += " For a level very near 1, simulate the negative and ask for one near 0."
+        raise ValueError(message)
     return levels
 
 

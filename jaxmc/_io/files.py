@@ -4,6 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+from .._auto.run import with_tuning
 from .._tracing.public import public
 from . import archive
 from .archive import PathLike
@@ -64,4 +65,12 @@ def load(path: PathLike, *, functions: Mapping[str, Callable] | Sequence[Callabl
     file = archive.read(path)
     with archive.reading(path):
         stored = decode(file, functions)
-        return stored["estimate"] if file.kind == "checkpoint" else stored
+        return _latest_estimate(stored) if file.kind == "checkpoint" else stored
+
+
+def _latest_estimate(checkpoint: dict[str, Any]) -> Any:
+    """With the evaluations and the flags of any tuning."""
+    estimate, tuning = checkpoint["estimate"], checkpoint.get("tuning")
+    if estimate is None or tuning is None or tuning["tuned"] is None:
+        return estimate
+    return with_tuning(estimate, tuning["tuned"], tuning["evaluations"])

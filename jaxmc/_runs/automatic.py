@@ -105,12 +105,10 @@ class AutomaticRun:
     def estimate_with_latest(self) -> Estimate:
         """Its counts include every evaluation."""
         result, (tuned, spent, _) = self.run.estimate_with_latest(), self.tuning
-        assert result.history is not None
         tuned = tuned or nothing_tuned(self.problems.on_scores)
         with using_numpy():
-            counted = with_tuning(replace(result, history=None), tuned, spent)
-        history = result.history._replace(n=result.history.n + spent)
-        return replace(as_working_numpy(counted), history=history)
+            counted = with_tuning(result, tuned, spent)
+        return replace(as_working_numpy(replace(counted, history=None)), history=counted.history)
 
     @property
     def _affordable(self) -> int:

@@ -54,6 +54,8 @@ class Checkpoint:
         """The stored state, or None if there is no file. It raises for another run's file."""
         if not os.path.exists(self.path):
             return None
+        if os.path.isdir(self.path):
+            raise IsADirectoryError(f"`checkpoint` must name a file, and {self.path} is a folder.")
         file = archive.read(self.path)
         if file.kind != "checkpoint":
             self._refuse("was written by `save`, and is no checkpoint")

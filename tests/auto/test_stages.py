@@ -17,6 +17,7 @@ from jaxmc._auto.tuner.gaussians import (
     laplace_fit,
     standard_gaussian,
 )
+from jaxmc._auto.tuner.history import draw_from, sobol_points
 from jaxmc._auto.tuner.modes import best_split
 from jaxmc._auto.tuner.objective import Evaluations, Objective
 from jaxmc._auto.tuner.pipeline import STAGES, Task, run_stages
@@ -182,3 +183,45 @@ def test_a_fit_to_few_failures_drops_old_noise_and_keeps_an_old_direction():
     dense = 0.6 * random.standard_normal(size)
     fit = refitted(dense, standard_gaussian(size)._replace(loc=dense))
     assert np.sum((fit.loc - dense) ** 2) < 0.3
+
+
+def two_sided(z):
+    return abs(z.sum(axis=0)) / len(z) ** 0.5
+
+
+def best_of_two(z):
+    return z.reshape(2, len(z) // 2, -1).sum(axis=1).max(axis=0) / (len(z) / 2) ** 0.5
+
+
+def reaches(proposal, centre):
+    """Whether a draw in a hundred, or more, lies past `centre`."""
+    z = draw_from(proposal, sobol_points(STREAM, len(centre), 2**12))
+    return np.mean(centre @ z > centre @ centre) > 0.01
+
+
+HALF = np.repeat([1.0, 0], 15) / 15**0.5
+FAR_REGIONS = {
+    "two tails": (tail_of(two_sided, 150, 5.0), np.outer([5, -5], np.ones(150)) / 150**0.5),
+    "strangle": (
+        mean_of(lambda z: np.maximum(two_sided(z) - 4, 0), 50),
+        np.outer([4, -4], np.ones(50)) / 50**0.5,
+    ),
+    "bool": (
+        mean_of(lambda z: 1.0 * (two_sided(z) > 4), 10),
+        np.outer([4, -4], np.ones(10)) / 10**0.5,
+    ),
+    "best of two": (
+        mean_of(lambda z: np.maximum(best_of_two(z) - 4, 0), 30),
+        4 * np.stack([HALF, HALF[::-1]]),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", FAR_REGIONS)
+def test_a_second_far_region_is_found_or_flagged(name):
+    objective, centres = FAR_REGIONS[name]
+    budget = make_budget(2**14, objective.dimension, objective.is_tail)
+    for seed in range(3):
+        state = run_stages(Task(objective, budget, STREAM + np.uint32(seed)))
+        is_found = all(reaches(state.choice.proposal, centre) for centre in centres)
+        assert is_found or state.status & mc.Status.LOST_REGION

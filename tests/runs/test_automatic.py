@@ -49,6 +49,8 @@ def test_a_checkpoint_resumes_before_and_after_tuning(key, tmp_path):
     assert steps[0].tuned.n == 0 < steps[-1].tuned.n
     resumed = run(key, rtol=2e-5, checkpoint=path)
     assert (resumed.value, resumed.stderr, resumed.n) == (whole.value, whole.stderr, whole.n)
+    latest = mc.load(path)
+    assert (latest.n, latest.history.n[-1], latest.value) == (whole.n, whole.n, whole.value)
     with pytest.raises(ValueError, match="another `method`"):
         mc.converge(key, peak, CUBE, args=(WIDTH,), checkpoint=path)
     mc.save(path, resumed)

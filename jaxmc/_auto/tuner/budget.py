@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from . import constants as c
 from .candidates import CANDIDATES
-from .explore import Search, new_mode_rounds
+from .explore import Search
 
 # The index of a Sobol point is a 32-bit word.
 _LARGEST_LOG_SIZE = 31
@@ -16,6 +16,8 @@ class TuningBudget(NamedTuple):
     """How many gradients look for the important directions."""
     design_steps: int
     """Gradients in the search for the design point."""
+    checks: int
+    """Gradients that look for a lost region at the end."""
     trial_size: int
     """The points in each scramble of a trial."""
     evaluations: int
@@ -51,20 +53,23 @@ def tuning_budget(most: int, dimension: int, is_tail: bool) -> TuningBudget:
 
     affordable = most // (dimension + 1)
     gradients = min(affordable // c.GRADIENT_PARTS, c.MOST_GRADIENTS)
-    design_steps = new_modes = 0
+    design_steps = new_modes = early_rounds = 0
     if is_tail:
         design_steps = min(affordable // c.GRADIENT_PARTS, c.MOST_DESIGN_STEPS)
-        new_modes = min(
-            affordable // (c.NEW_MODE_PARTS * new_mode_rounds(rounds)), c.MOST_NEW_MODES
-        )
-    # A tail also takes a gradient to look for a lost region, and one value at the origin.
-    tangents = design_steps + new_modes * new_mode_rounds(rounds) + bool(new_modes)
+        for_new_modes = affordable // c.NEW_MODE_PARTS
+        early_rounds = min(int(c.NEW_MODE_ROUNDS * rounds), for_new_modes)
+        new_modes = min(for_new_modes // max(early_rounds, 1), c.MOST_NEW_MODES)
+    checks = (1 + is_tail) * (affordable >= c.GRADIENT_PARTS)
+    tangents = design_steps + new_modes * early_rounds + checks
+    # A tail also takes one value at the origin.
     others = scrambles * trial_size + (gradients + tangents) * (dimension + 1) + is_tail
+    others += 3 * c.MIRRORED_DRAWS
 
     draws = min(most - others, c.MOST_HISTORY_NUMBERS // dimension)
     batch = max(draws // rounds // c.BATCH_UNIT, 1) * c.BATCH_UNIT
-    search = Search(rounds, batch, _most_modes(dimension, batch, is_tail), new_modes)
-    return TuningBudget(search, gradients, design_steps, trial_size, others + rounds * batch)
+    search = Search(rounds, batch, _most_modes(dimension, batch, is_tail), new_modes, early_rounds)
+    evaluations = others + rounds * batch
+    return TuningBudget(search, gradients, design_steps, checks, trial_size, evaluations)
 
 
 def _most_modes(dimension: int, batch: int, is_tail: bool) -> int:

@@ -7,20 +7,15 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
-from ..._backend.arrays import with_numpy_form, xp
+from ..._backend.arrays import xp
 from ..._backend.precision import limits
 from ..._backend.pytrees import choose
 from ..._controls.mixture_control import MixtureControl
-from ..._engine.diagnostics.tails import FEWEST_CONTRIBUTORS
-from ..._numerics.elementary import normal_log_sf
 from ..._numerics.weights import normalised
 from ..._proposals.warped_mixture import WarpedMixture
-from ..._streams.normals import log_standard_normal
 from . import constants as c
 from .candidates import PLAIN
-from .gradients import log_target_at_failures, new_region
 from .history import SampleHistory
-from .modes import Modes
 from .objective import Objective
 from .shapes import SHAPES
 from .trials import Trial, main_parts
@@ -82,20 +77,3 @@ def is_out_of_reach(objective: Objective, history: SampleHistory) -> Array:
     """Whether mass lies further out than the target's draws can follow."""
     is_beyond = abs(history.z).max(axis=0) > objective.largest_score
     return normalised(history.log_masses(objective)).sum(where=is_beyond) > c.HARMLESS_SHARE
-
-
-def misses_a_region(
-    objective: Objective, history: SampleHistory, modes: Modes, proposal: WarpedMixture, draws: int
-) -> Array:
-    """Whether a failure shows a region that matters, and that few of the final `draws` reach."""
-    loc, is_new = new_region(objective, history.z, log_target_at_failures(history), modes)
-    log_mass = _log_normal_tail(xp.linalg.norm(loc))
-    log_weight = log_standard_normal(loc[:, None]) - proposal._density()(loc[:, None])
-    hits = float(draws) * xp.exp(log_mass - log_weight[0])
-    matters = log_mass > history.log_units()[0] + math.log(c.HARMLESS_SHARE)
-    return is_new & matters & (hits < FEWEST_CONTRIBUTORS)
-
-
-@with_numpy_form(lambda z: np.log(math.erfc(z / math.sqrt(2)) / 2))
-def _log_normal_tail(z: Array) -> Array:
-    return normal_log_sf(z)

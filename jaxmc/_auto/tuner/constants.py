@@ -135,6 +135,19 @@ DESIGN_DAMPING = 0.6
 ON_THE_BOUNDARY = 0.05
 """The search has settled if its last step began this near the boundary."""
 
+# Lost regions
+
+MIRRORED_DRAWS = 32
+"""So many typical draws are mirrored about 0: twice while exploring, and once at the end."""
+UNCOVERED_LOG_WEIGHT = 3.5
+"""A mirrored draw is not covered if its log weight is so much above its original's."""
+MIRRORED_SHARE = 1e-3
+"""Mirrored draws that are not covered matter from this share of the mass on."""
+SHARE_BEHIND = 0.1
+"""A second region as large as the first puts a quarter or more of the hits behind that one."""
+FEWEST_TO_HIDE = 6
+"""In fewer dimensions, the weights of the wide search show any region that it hits."""
+
 # Candidates
 
 MOST_FIT_DRAWS = 8192

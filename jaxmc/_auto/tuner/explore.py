@@ -4,6 +4,7 @@ Each round draws from a normal law for each mode, from wider copies of them, and
 Then each mode is refitted to the draws that are nearest to it.
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from . import constants as c
 from .gaussians import defended, widened_target
 from .gradients import new_region
 from .history import SampleHistory, empty_history, reweighted, sobol_points, with_round
+from .lost_regions import with_mirrored_mode
 from .modes import Modes, new_mode, pruned
 from .objective import Objective, rounded
 from .refit import refitted, tries_laplace_fits
@@ -32,6 +34,8 @@ class Search(NamedTuple):
     most_modes: int
     new_modes: int = 0
     """For a tail probability, how many gradients look for a new region in each early round."""
+    new_mode_rounds: int = 0
+    """How many rounds count as early."""
 
 
 class _Exploration(NamedTuple):
@@ -43,8 +47,9 @@ class _Exploration(NamedTuple):
     """How many rounds in a row have hit nothing."""
 
 
-def new_mode_rounds(rounds: int) -> int:
-    return int(c.NEW_MODE_ROUNDS * rounds)
+def mirror_rounds(search: Search) -> tuple[int, int]:
+    """The later one leaves a new mode just enough rounds to settle."""
+    return search.rounds // 2 - 1, search.rounds - c.ROUNDS_TO_SETTLE - 1
 
 
 def first_modes(dimension: int, search: Search) -> Modes:
@@ -67,6 +72,8 @@ def explore(objective: Objective, stream: Array, search: Search) -> tuple[Sample
         modes = pruned(refitted(objective, history, modes, search.batch, may_split))
         if search.new_modes:
             modes = _with_new_modes(objective, history, modes, index, search)
+        mirrored = functools.partial(with_mirrored_mode, objective, history, proposal=proposal)
+        modes = update_if((index == xp.asarray(mirror_rounds(search))).any(), mirrored, modes)
         hits = modes.ess.sum(where=modes.is_active)
         misses = xp.where(hits < c.FEWEST_HITS, misses + 1, 0)
         return _Exploration(history, modes, proposals, misses)
@@ -118,4 +125,4 @@ def _with_new_modes(
             starts, lambda modes: modes.with_mode(modes.free_slot, new_mode(loc)), modes
         )
 
-    return loop(search.new_modes * (index < new_mode_rounds(search.rounds)), add, modes)
+    return loop(search.new_modes * (index < search.new_mode_rounds), add, modes)

@@ -27,7 +27,7 @@ class Directions(NamedTuple):
     """The mode of each."""
 
 
-def _differences(height: Callable[[Array], Array], z: Array, units: Array) -> tuple[Array, Array]:
+def differences(height: Callable[[Array], Array], z: Array, units: Array) -> tuple[Array, Array]:
     """The heights at a batch of points, and their gradients by forward differences."""
     size, count = z.shape
     steps = by_precision(*c.DIFFERENCE_STEPS) * units
@@ -55,7 +55,7 @@ def important_directions(
 
     index = resample(xp.sqrt(tempered_weights(history.log_masses(objective), count)), count)
     labels = history.labels[index]
-    gradients = _differences(height, history.z[:, index], modes.gaussian.scale[labels].T)[1]
+    gradients = differences(height, history.z[:, index], modes.gaussian.scale[labels].T)[1]
     gradients = gradients / xp.maximum(abs(gradients).max(axis=0), limits().tiny)
     return Directions(gradients / xp.maximum(xp.linalg.norm(gradients, axis=0), 1), labels)
 
@@ -69,10 +69,17 @@ def _scores(objective: Objective, z: Array) -> Array:
 def _tangent_plane(objective: Objective, z: Array) -> tuple[Array, Array]:
     """The score's unit gradient at z, and how far along it a straight score meets the threshold."""
     height = functools.partial(_scores, objective)
-    score, gradient = _differences(height, z[:, None], xp.ones((len(z), 1)))
+    score, gradient = differences(height, z[:, None], xp.ones((len(z), 1)))
     size = abs(gradient).max()
     steepness = size * xp.linalg.norm(gradient / size)
     return gradient[:, 0] / steepness, (objective.threshold - score[0]) / steepness
+
+
+def lies_towards_no_mode(z: Array, modes: Modes) -> Array:
+    locs = modes.gaussian.loc
+    squares = (locs * locs).sum(axis=1, keepdims=True)
+    has_side = modes.is_active[:, None] & (squares > c.FAR**2)
+    return ~(has_side & (matmul(locs, z) > c.SAME_SIDE * squares)).any(axis=0)
 
 
 def new_region(
@@ -83,19 +90,13 @@ def new_region(
     It takes the likeliest such failure, where `log_target` is not -inf. Its weight may be tiny, as
     those of a wide search are in many dimensions, but its tangent plane shows where the mass is.
     """
-    locs = modes.gaussian.loc
-    squares = (locs * locs).sum(axis=1, keepdims=True)
-    has_side = modes.is_active[:, None] & (squares > c.FAR**2)
-
-    def is_new(z: Array) -> Array:
-        return ~(has_side & (matmul(locs, z) > c.SAME_SIDE * squares)).any(axis=0)
-
-    logs = xp.where(is_new(z), log_target, -xp.inf)
+    logs = xp.where(lies_towards_no_mode(z, modes), log_target, -xp.inf)
     z = z[:, xp.argmax(logs)]
     normal, across = _tangent_plane(objective, z)
     distance = (z * normal).sum() + across
     loc = xp.minimum(distance, c.FARTHEST) * normal
-    return loc, (logs.max() > -xp.inf) & (distance > c.FAR) & is_new(loc[:, None])[0]
+    is_new = (distance > c.FAR) & lies_towards_no_mode(loc[:, None], modes)[0]
+    return loc, (logs.max() > -xp.inf) & is_new
 
 
 def log_target_at_failures(history: SampleHistory) -> Array:

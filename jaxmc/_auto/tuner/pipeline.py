@@ -15,10 +15,11 @@ from ..._streams.labels import Label
 from ..._streams.stream import derive
 from .budget import Budget
 from .candidates import Candidate, fit_candidates
-from .choice import Choice, choose_best, is_out_of_reach, misses_a_region
+from .choice import Choice, choose_best, is_out_of_reach
 from .explore import explore
 from .gradients import Directions, design_point, important_directions
 from .history import SampleHistory
+from .lost_regions import misses_a_region
 from .modes import Modes
 from .objective import Objective
 from .trials import Trial, try_candidates
@@ -87,15 +88,13 @@ def find_design_point(task: Task, state: State) -> State:
 
 
 def set_flags(task: Task, state: State) -> State:
-    objective, history = task.objective, state.history
+    objective, history, proposal = task.objective, state.history, state.choice.proposal
+    sizes = task.budget.final_draws, task.budget.tuning.checks
     flags = {
         Status.NOTHING_SEEN: state.modes_found == 0,
         Status.OUT_OF_REACH: is_out_of_reach(objective, history),
+        Status.LOST_REGION: misses_a_region(objective, history, state.modes, proposal, *sizes),
     }
-    if task.budget.tuning.search.new_modes:
-        flags[Status.LOST_REGION] = misses_a_region(
-            objective, history, state.modes, state.choice.proposal, task.budget.final_draws
-        )
     return state._replace(status=status_from(flags))
 
 
