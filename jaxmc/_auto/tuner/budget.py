@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from . import constants as c
 from .candidates import CANDIDATES
-from .explore import Search
+from .explore import Search, mirror_rounds
 
 # The index of a Sobol point is a 32-bit word.
 _LARGEST_LOG_SIZE = 31
@@ -63,7 +63,8 @@ def tuning_budget(most: int, dimension: int, is_tail: bool) -> TuningBudget:
     tangents = design_steps + new_modes * early_rounds + checks
     # A tail also takes one value at the origin.
     others = scrambles * trial_size + (gradients + tangents) * (dimension + 1) + is_tail
-    others += 3 * c.MIRRORED_DRAWS
+    # The last look in the mirror is the check for a lost region.
+    others += (len(mirror_rounds(rounds)) + 1) * c.MIRRORED_DRAWS
 
     draws = min(most - others, c.MOST_HISTORY_NUMBERS // dimension)
     batch = max(draws // rounds // c.BATCH_UNIT, 1) * c.BATCH_UNIT

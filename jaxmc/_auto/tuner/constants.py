@@ -115,6 +115,10 @@ ALIKE_MEANS = 1.35
 """Means are alike if their median gap is under so many errors. Noise alone gives half of that."""
 SMALLEST_SPREAD = 16
 """No deviation is under so many roundings of its mean, and no eigenvalue under so many of 1."""
+MOVE_STRETCH, LONGEST_STRETCH = 3.0, 3.0
+"""A moving mode reaches so many times its last move further, but by at most so many deviations."""
+LARGEST_STRETCHED = 40
+"""In more dimensions, a move is mostly noise."""
 MOST_LAPLACE_TERMS, DRAWS_FOR_A_TERM = 320, 8
 """The Laplace fit is a full quadratic within these limits, and otherwise has no cross terms."""
 LAPLACE_MISFIT = 0.3

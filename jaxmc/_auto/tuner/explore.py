@@ -47,9 +47,9 @@ class _Exploration(NamedTuple):
     """How many rounds in a row have hit nothing."""
 
 
-def mirror_rounds(search: Search) -> tuple[int, int]:
+def mirror_rounds(rounds: int) -> tuple[int, int]:
     """The later one leaves a new mode just enough rounds to settle."""
-    return search.rounds // 2 - 1, search.rounds - c.ROUNDS_TO_SETTLE - 1
+    return rounds // 2 - 1, rounds - c.ROUNDS_TO_SETTLE - 1
 
 
 def first_modes(dimension: int, search: Search) -> Modes:
@@ -73,7 +73,8 @@ def explore(objective: Objective, stream: Array, search: Search) -> tuple[Sample
         if search.new_modes:
             modes = _with_new_modes(objective, history, modes, index, search)
         mirrored = functools.partial(with_mirrored_mode, objective, history, proposal=proposal)
-        modes = update_if((index == xp.asarray(mirror_rounds(search))).any(), mirrored, modes)
+        looks = (index == xp.asarray(mirror_rounds(search.rounds))).any()
+        modes = update_if(looks, mirrored, modes)
         hits = modes.ess.sum(where=modes.is_active)
         misses = xp.where(hits < c.FEWEST_HITS, misses + 1, 0)
         return _Exploration(history, modes, proposals, misses)

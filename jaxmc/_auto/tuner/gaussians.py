@@ -15,6 +15,7 @@ from ..._backend.precision import limits, matmul
 from ..._backend.pytrees import choose
 from ..._proposals.warped_mixture import Component, Gaussian
 from . import constants as c
+from .objective import Objective
 
 
 def standard_gaussian(size: int) -> Gaussian:
@@ -101,6 +102,29 @@ def fit_to_failures(
     is_few = (ess > c.FEWEST_TO_RESTART) & (ess < draws_a_dimension * size)
     fitted = fit_gaussian(z, weights, ess, choose(is_few, fresh, old))
     return fitted._replace(stretch=xp.where(ess < size, 1, fitted.stretch))
+
+
+def fit_to_mass(
+    objective: Objective, draws: tuple[Array, Array, Array], old: Gaussian, restart: float
+) -> Gaussian:
+    """The fit that suits the objective. `draws` are the scores, their weights and their ess."""
+    if objective.is_tail:
+        return fit_to_failures(*draws, old, restart)
+    return fit_gaussian(*draws, old)
+
+
+def stretched_along(gaussian: Gaussian, move: Array) -> Gaussian:
+    """Longer in the direction in which its mean has just moved, as in Hansen's CMA.
+
+    A fit to a few draws is round, so it shrinks to the width of a thin ridge and crawls along that.
+    """
+    assert gaussian.axes is not None
+    reach = c.MOVE_STRETCH * move / gaussian.scale
+    reach = reach * xp.minimum(c.LONGEST_STRETCH / xp.linalg.norm(reach), 1)
+    root = xp.concatenate([gaussian.axes * gaussian.stretch, reach[:, None]], axis=1)
+    variances, axes = eigh(matmul(root, root.T))
+    stretch = xp.sqrt(xp.maximum(variances, gaussian.stretch.min() ** 2))
+    return gaussian._replace(axes=axes, stretch=stretch)
 
 
 def _flattened(variances: Array, ess: Array) -> Array:

@@ -78,7 +78,7 @@ def _tangent_plane(objective: Objective, z: Array) -> tuple[Array, Array]:
 def lies_towards_no_mode(z: Array, modes: Modes) -> Array:
     locs = modes.gaussian.loc
     squares = (locs * locs).sum(axis=1, keepdims=True)
-    has_side = modes.is_active[:, None] & (squares > c.FAR**2)
+    has_side = (modes.is_active & modes.lies_far_out)[:, None]
     return ~(has_side & (matmul(locs, z) > c.SAME_SIDE * squares)).any(axis=0)
 
 

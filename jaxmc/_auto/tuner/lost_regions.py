@@ -111,9 +111,8 @@ def misses_a_region(
 
 def _lies_behind(z: Array, modes: Modes) -> Array:
     """Whether all the modes lie far out, and each draw is on the other side of 0 from them."""
-    locs = modes.gaussian.loc
-    has_side = (locs * locs).sum(axis=1, keepdims=True) > c.FAR**2
-    return (~modes.is_active[:, None] | (has_side & (matmul(locs, z) < 0))).all(axis=0)
+    is_behind = modes.lies_far_out[:, None] & (matmul(modes.gaussian.loc, z) < 0)
+    return (~modes.is_active[:, None] | is_behind).all(axis=0)
 
 
 def _ramp(objective: Objective, history: SampleHistory, z: Array) -> tuple[Array, Array]:

@@ -42,6 +42,11 @@ class Modes(NamedTuple):
         return jax.tree.map(lambda all_, one: put(all_, slot, one), self, mode)
 
     @property
+    def lies_far_out(self) -> Array:
+        """Whether each has a side of the origin, and a region of its own there."""
+        return xp.square(self.gaussian.loc).sum(axis=1) > c.FAR**2
+
+    @property
     def free_slot(self) -> Array:
         """The first one that is not active; or, if all are, an active one."""
         return xp.argmin(self.is_active)

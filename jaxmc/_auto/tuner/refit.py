@@ -15,7 +15,7 @@ from ..._backend.pytrees import choose
 from ..._numerics.roots import level_passed_by
 from ..._numerics.weights import effective_size, log_sum_exp, normalised, resample, tempered_weights
 from . import constants as c
-from .gaussians import fit_gaussian, fit_to_failures, laplace_fit, laplace_terms
+from .gaussians import fit_to_mass, laplace_fit, laplace_terms, stretched_along
 from .history import SampleHistory
 from .modes import Modes, best_split
 from .objective import Objective
@@ -110,10 +110,10 @@ def _refit(
     def fitted(group: Array) -> Modes:
         own_ess = xp.maximum(ess * group.mean(), 1)
         draws = z, group / group.sum(), own_ess
-        if objective.is_tail:
-            gaussian = fit_to_failures(*draws, old.gaussian, c.RESTART_IN_ROUNDS)
-        else:
-            gaussian = fit_gaussian(*draws, old.gaussian)
+        gaussian = fit_to_mass(objective, draws, old.gaussian, c.RESTART_IN_ROUNDS)
+        if not objective.is_tail and objective.dimension <= c.LARGEST_STRETCHED:
+            stretched = functools.partial(stretched_along, move=gaussian.loc - old.gaussian.loc)
+            gaussian = update_if(is_moving & ~is_split, stretched, gaussian)
         return old._replace(
             gaussian=gaussian,
             has_laplace_fit=xp.asarray(False),

@@ -10,7 +10,7 @@ from ..._backend.control_flow import entry, map_stacked, stack
 from ..._backend.precision import limits, matmul
 from ..._proposals.warped_mixture import Component, Gaussian
 from . import constants as c
-from .gaussians import defended, fit_gaussian, fit_marginals, fit_to_failures
+from .gaussians import defended, fit_marginals, fit_to_mass
 from .objective import Objective, rounded
 from .warps import ModeDraws, fit_bend, has_bend, unwarped, with_splines
 
@@ -67,10 +67,7 @@ def fit_shapes(
 
 
 def _mode_fits(objective: Objective, draws: ModeDraws, old: Gaussian, gradients: Array) -> ModeFits:
-    if objective.is_tail:
-        full = fit_to_failures(draws.z, draws.weights, draws.ess, old, c.RESTART_AT_THE_END)
-    else:
-        full = fit_gaussian(draws.z, draws.weights, draws.ess, old)
+    full = fit_to_mass(objective, (draws.z, draws.weights, draws.ess), old, c.RESTART_AT_THE_END)
     ones = xp.ones_like(full.loc)
     rotated = along_axes = Gaussian(full.loc, full.scale, None, ones)
     if full.axes is not None:
