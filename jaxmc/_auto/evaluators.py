@@ -1,6 +1,7 @@
 """Answering the tuner's requests for values: within a trace, or by two small programs."""
 
 import contextlib
+import dataclasses
 import functools
 from collections.abc import Callable, Iterator
 from typing import Any
@@ -22,6 +23,9 @@ from .._streams.normals import log_standard_normal
 from .exceedance import Exceedance
 from .tuner.objective import Evaluations, Objective
 
+Scorer = Callable[[Array], tuple[Array, Array]]
+"""From normal scores to a tail's scores, and their gradients or zeros."""
+
 
 def traced_objective(problem: Problem) -> Objective:
     to_arguments = problem.sampler.argument_function()
@@ -32,30 +36,85 @@ def traced_objective(problem: Problem) -> Objective:
     return _objective(problem, evaluate)
 
 
-def eager_objective(problem: Problem, batch: int, watcher: Watcher = lambda _: None) -> Objective:
+@dataclasses.dataclass
+class Tally:
+    count: int = 0
+    """The evaluations so far."""
+
+
+def eager_objective(
+    problem: Problem, batch: int, watcher: Watcher = lambda _: None
+) -> tuple[Objective, Tally]:
     """The objective for a tuner on NumPy, whose usual request is for `batch` points.
 
     Each shape would compile again, so requests are cut and padded to two: that one, and that of
     one gradient. A function on the host is never shown padding: its program compiles quickly.
     """
     gradient_size = problem.sampler.nominal._point_dimension + 1
-    calls_host = problem.calls_host
-
-    done = 0
+    calls_host, tally = problem.calls_host, Tally()
 
     def evaluate(z: Array) -> Evaluations:
-        nonlocal done
         count, rounded = z.shape[1], np.asarray(z, float_dtype())
         size = count if calls_host else gradient_size if count <= gradient_size else batch
         arguments = arguments_at(problem, rounded, batch)
         told = _in_blocks(
             functools.partial(_compiled_evaluations, problem), size, rounded, arguments
         )
-        watcher(done := done + count)
+        tally.count += count
+        watcher(tally.count)
         return _completed(as_float64(told), z.astype(float))
 
     objective = _objective(problem, evaluate)
-    return objective._replace(threshold=jax.device_get(objective.threshold))
+    return objective._replace(threshold=jax.device_get(objective.threshold)), tally
+
+
+def traced_scorer(problem: Problem) -> Scorer:
+    return functools.partial(_scores, problem, None, has_gradients=_has_gradients(problem))
+
+
+def eager_scorer(problem: Problem, batch: int, watcher: Watcher) -> Scorer:
+    """As `eager_objective`, for the score of a tail probability and its gradient."""
+    fits, tally = fits_on_host(problem.sampler), Tally()
+    program = functools.partial(
+        _compiled_scores, problem, fits, has_gradients=_has_gradients(problem)
+    )
+
+    def scorer(z: Array) -> tuple[Array, Array]:
+        size = z.shape[1] if problem.calls_host else batch
+        told = _in_blocks(program, size, np.asarray(z, float_dtype()))
+        tally.count += z.shape[1]
+        watcher(tally.count)
+        return as_float64(told)
+
+    return scorer
+
+
+def _has_gradients(problem: Problem) -> bool:
+    if problem.calls_host:
+        return False
+    z = jax.ShapeDtypeStruct((problem.sampler.nominal._point_dimension, 1), float_dtype())
+    try:
+        jax.eval_shape(functools.partial(_scores, fits=None, has_gradients=True), problem, z=z)
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+    return True
+
+
+def _scores(
+    problem: Problem, fits: Fits | None, z: Array, has_gradients: bool
+) -> tuple[Array, Array]:
+    event = problem.integrand.f
+    assert isinstance(event, Exceedance)
+
+    def score(z: Array) -> Array:
+        with contextlib.nullcontext() if fits is None else using_fits(problem.sampler, fits):
+            arguments = problem.sampler.nominal.to_draws()(z)
+        return problem.sampler.with_failures(event.score(arguments), arguments)[0]
+
+    if not has_gradients:
+        return score(z), jnp.zeros_like(z)
+    scores, pull_back = jax.vjp(score, z)
+    return scores, pull_back(jnp.ones_like(scores))[0]
 
 
 @contextlib.contextmanager
@@ -123,3 +182,4 @@ def _arguments(law: NormalScoreTarget, fits: Fits, z: Array) -> Array:
 
 _compiled_arguments = CpuProgram(_arguments, runs_briefly=True)
 _compiled_evaluations = CpuProgram(_evaluations, runs_briefly=True)
+_compiled_scores = CpuProgram(_scores, static_argnames=("has_gradients",), runs_briefly=True)

@@ -8,7 +8,7 @@ import jax
 
 from .arrays import using_numpy
 from .precision import as_float64, as_working_numpy
-from .xla.compiling import CpuProgram, is_eager, is_on_default_device
+from .xla.compiling import CpuProgram, may_use_numpy
 
 T = TypeVar("T")
 
@@ -19,7 +19,7 @@ def on_numpy_if_eager(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def call(*args: Any) -> T:
-        if not (is_eager(args) and is_on_default_device(args)):
+        if not may_use_numpy(args):
             return program(*args)
         with using_numpy():
             result = as_working_numpy(function(*as_float64(args)))

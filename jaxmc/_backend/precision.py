@@ -34,6 +34,11 @@ def in_working_precision(tree: PyTree) -> Any:
     return jax.tree.map(cast, tree)
 
 
+def count_as_float(n: int) -> np.ndarray:
+    """A count that a program takes as a value, and that may pass the range of an int32."""
+    return np.asarray(float(n), float_dtype())
+
+
 def as_float64(tree: PyTree) -> Any:
     """The leaves as NumPy's arrays, with the real ones in float64."""
 

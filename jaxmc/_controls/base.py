@@ -9,6 +9,7 @@ from jax import Array
 from .._backend.precision import matmul
 from .._backend.pytrees import pytree, static
 from .._distributions.base.distribution import Distribution
+from .._proposals.normal_scores import NormalScores
 from .._tracing.layout import Layout
 
 
@@ -41,7 +42,9 @@ class TracedControl:
     """A matrix (columns of f, columns of fn), a vector that pairs them, or None to fit it."""
     shape: tuple[int, ...] = static()
     weighs_itself: bool = static(default=False)
-    """Whether `fn` is a `MixtureControl`, which takes normal scores and weighs its own values."""
+    """Whether `fn` is a control from `auto`, which takes normal scores and weighs its values."""
+    is_surrogate: bool = static(default=False)
+    """Whether it has a column for each of f's, and may leave nothing of that but rounding."""
 
     def times(self, values: Array) -> Array:
         """What is subtracted from f's columns for (columns of fn, batch) values."""
@@ -54,6 +57,22 @@ class TracedControl:
         """A coefficient of this control in the form that `Control` takes."""
         paired = coefficient.ndim == 1
         return outputs.unflatten(coefficient if paired else coefficient.reshape(-1, *self.shape))
+
+
+def check_tuned_control(
+    name: str,
+    sizes: tuple[int, int],
+    outputs: Layout,
+    dist: Distribution,
+    sampling_distribution: Distribution,
+) -> None:
+    """`sizes` are the numbers of normal scores and of f's columns that it was tuned for."""
+    fits = dist._is_normalised and isinstance(sampling_distribution, NormalScores)
+    if not fits or (dist._point_dimension, outputs.columns) != sizes:
+        raise ValueError(
+            f"`{name}` comes from `auto`, and goes only with the proposal tuned with it and an `f` "
+            "with values of the same shape. Give `proposal=tuned.proposal`, or leave it out."
+        )
 
 
 def as_controls(controls: Any) -> tuple[BaseControl, ...]:

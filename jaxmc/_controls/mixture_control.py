@@ -13,9 +13,8 @@ from .._backend.arguments import on_host_if_known
 from .._backend.precision import in_working_precision
 from .._backend.pytrees import pytree
 from .._distributions.base.distribution import Distribution
-from .._proposals.normal_scores import NormalScores
 from .._tracing.layout import Layout
-from .base import BaseControl, TracedControl
+from .base import BaseControl, TracedControl, check_tuned_control
 
 
 @pytree
@@ -51,16 +50,8 @@ class MixtureControl(BaseControl):
         dist: Distribution,
         sampling_distribution: Distribution,
     ) -> TracedControl:
-        fits = dist._is_normalised and isinstance(sampling_distribution, NormalScores)
-        if not fits or (dist._point_dimension, outputs.columns) != (
-            self.cores._point_dimension,
-            self.coefficient.size,
-        ):
-            raise ValueError(
-                f"`{name}` comes from `auto`, and goes only with the proposal tuned with it and an "
-                "`f` with values of the same shape. Give `proposal=tuned.proposal`, or leave it "
-                "out."
-            )
+        sizes = self.cores._point_dimension, self.coefficient.size
+        check_tuned_control(name, sizes, outputs, dist, sampling_distribution)
         return self.as_traced()
 
     def as_traced(self) -> TracedControl:

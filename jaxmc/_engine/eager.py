@@ -4,6 +4,7 @@ Only the loop and the probes are compiled, side by side, and one program serves 
 size. What follows the loop depends on neither `f` nor `n`, and runs on NumPy.
 """
 
+import copy
 import time
 from collections.abc import Callable
 
@@ -13,10 +14,10 @@ from jax import Array
 
 from .._backend.arrays import using_numpy
 from .._backend.control_flow import entry
-from .._backend.precision import as_float64, as_working_numpy, float_dtype
+from .._backend.precision import as_float64, as_working_numpy, count_as_float
 from .._backend.pytrees import replace
 from .._backend.threads import side_by_side
-from .._backend.xla.compiling import CpuProgram, is_eager, is_on_default_device
+from .._backend.xla.compiling import CpuProgram, may_use_numpy
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._results.estimate import Estimate
 from .._streams.stream import stream_of
@@ -40,8 +41,7 @@ Watcher = Callable[[float], None]
 
 
 def runs_eagerly(problem: Problem, key_data: Array) -> bool:
-    inputs = problem, key_data
-    return is_eager(inputs) and is_on_default_device(inputs)
+    return may_use_numpy((problem, key_data))
 
 
 class Finisher:
@@ -71,7 +71,7 @@ class Finisher:
     ) -> tuple:
         normalisation = problem.normalisation.with_shifts(lambda: shifts)
         problem = replace(with_room(problem, self.plan), normalisation=normalisation)
-        return problem, fits_on_host(problem.sampler), self.key_data, _as_float(n), is_long
+        return problem, fits_on_host(problem.sampler), self.key_data, count_as_float(n), is_long
 
 
 class EagerRun:
@@ -79,7 +79,8 @@ class EagerRun:
 
     def __init__(self, problem: Problem, key_data: Array, settings: RunSettings) -> None:
         self.n, self.key_data = settings.n, key_data
-        self.plan, self.extent, runs_briefly, threads = eager_plan(problem, settings)
+        self._eager_plan = eager_plan(problem, settings)
+        self.plan, self.extent, runs_briefly, threads = self._eager_plan
         self.empty, self.threads = empty_sums_on_host(problem, self.plan), threads or 1
         self._finish = Finisher(problem, key_data, self.plan)
         inputs = *self._loop_inputs(problem), self.empty, np.zeros(3, np.int32)
@@ -87,6 +88,15 @@ class EagerRun:
             self._loop = _loop.compile_for_threads(*inputs, plan=self.plan)
         else:
             self._loop = _loop.brief_if(runs_briefly).compile_ahead(*inputs, plan=self.plan)
+
+    def resized(self, problem: Problem, settings: RunSettings) -> "EagerRun":
+        """For another `n`. It keeps the programs that are under way, if they serve."""
+        new = eager_plan(problem, settings)
+        if new._replace(extent=None) != self._eager_plan._replace(extent=None):
+            return EagerRun(problem, self.key_data, settings)
+        run = copy.copy(self)
+        run.n, run.extent = settings.n, new.extent
+        return run
 
     def __call__(self, problem: Problem, watcher: Watcher | None = None) -> Estimate:
         return self._finish(problem, *self._sums(problem, watcher), self.n)
@@ -122,16 +132,12 @@ class EagerRun:
 
     def _loop_inputs(self, problem: Problem) -> tuple:
         roomy, fits = with_room(problem, self.plan), fits_on_host(problem.sampler)
-        return roomy, fits, self.key_data, _as_float(self.n), self.extent
+        return roomy, fits, self.key_data, count_as_float(self.n), self.extent
 
 
 def empty_sums_on_host(problem: Problem, plan: Plan) -> Sums:
     with using_numpy():
         return as_working_numpy(empty_sums(problem, plan))
-
-
-def _as_float(n: int) -> np.ndarray:
-    return np.asarray(float(n), float_dtype())
 
 
 def with_room(problem: Problem, plan: Plan) -> Problem:

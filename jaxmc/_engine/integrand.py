@@ -87,13 +87,23 @@ class Integrand:
         return max([self.f.footprint, *(control.fn.footprint for control in self.controls)])
 
     @property
-    def has_mixture_control(self) -> bool:
+    def has_tuned_control(self) -> bool:
         return any(control.weighs_itself for control in self.controls)
+
+    @property
+    def surrogate_columns(self) -> slice | None:
+        """Those of a surrogate of f, if there is one."""
+        first = self.outputs
+        for control in self.given_controls:
+            if control.is_surrogate:
+                return slice(first, first + self.outputs)
+            first += control.mean.size
+        return None
 
     def __call__(self, x: Array, factor: Array | None = None) -> Array:
         """The columns for a batch of arguments, times any `factor` for each.
 
-        A mixture control is 0 here, and `with_mixture_controls` fills it in.
+        A control from `auto` is 0 here, and `with_tuned_controls` fills it in.
         """
 
         def scaled(values: Array) -> Array:
@@ -103,7 +113,9 @@ class Integrand:
             return jnp.where((factor == 0) & ~jnp.isfinite(values), 0, values) * factor
 
         def values_of(control: TracedControl) -> Array:
-            return jnp.zeros((1, x.shape[-1])) if control.weighs_itself else scaled(control.fn(x))
+            if control.weighs_itself:
+                return jnp.zeros((control.mean.size, x.shape[-1]))
+            return scaled(control.fn(x))
 
         outputs = scaled(self.f(x))
         given = [values_of(control) for control in self.given_controls]
@@ -112,9 +124,7 @@ class Integrand:
             outputs = outputs - control.times(values)
         return jnp.concatenate([outputs, *given, *map(values_of, self.fitted_controls)])
 
-    def with_mixture_controls(
-        self, terms: Array, draws: Array, log_sampling: Array | None
-    ) -> Array:
+    def with_tuned_controls(self, terms: Array, draws: Array, log_sampling: Array | None) -> Array:
         """Weighted columns, with the controls that weigh their own values filled in."""
         row = self.outputs
         for control in self.given_controls + self.fitted_controls:
@@ -123,7 +133,7 @@ class Integrand:
                 outputs = terms[: self.outputs]
                 if control.coefficient is not None:
                     outputs = outputs - control.times(values)
-                between, later = terms[self.outputs : row], terms[row + 1 :]
+                between, later = terms[self.outputs : row], terms[row + len(values) :]
                 terms = jnp.concatenate([outputs, between, values, later])
             row += control.mean.size
         return terms

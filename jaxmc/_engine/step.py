@@ -124,7 +124,7 @@ def weight_function(
     """
     holds = problem.uses_likelihood_ratio
     densities = problem.sampler.density_function(holds_bounds=holds)
-    needs_log_sampling = keeps_logs or problem.integrand.has_mixture_control
+    needs_log_sampling = keeps_logs or problem.integrand.has_tuned_control
 
     def weights(draws: Array) -> tuple[Array, Array | None, Array | None]:
         log_target, log_sampling = densities(draws)
@@ -143,7 +143,7 @@ def terms_of(
     problem: Problem, values: Array, roots: Array, draws: Array, log_sampling: Array | None
 ) -> Array:
     weighted = weigh(problem.normalisation.shifted(values), roots)
-    return problem.integrand.with_mixture_controls(weighted, draws, log_sampling)
+    return problem.integrand.with_tuned_controls(weighted, draws, log_sampling)
 
 
 def root_weights(log_weights: Array) -> Array:

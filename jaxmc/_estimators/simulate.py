@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from .._backend.arguments import Count
 from .._backend.autodiff import refuse_derivative
-from .._backend.precision import float_dtype
+from .._backend.precision import count_as_float, float_dtype
 from .._backend.pytrees import PyTree, replace
 from .._backend.xla.chunks import usual_chunk
 from .._backend.xla.compiling import CpuProgram
@@ -100,7 +100,7 @@ def _simulate_eagerly(problem: Problem, key_data: Array, n: int) -> Simulation:
     """One program makes a chunk, so that it serves every `n` of a like size. NumPy joins them."""
     plan, _, runs_briefly, _ = eager_plan(problem, RunSettings(n, usual_chunk(problem.footprint)))
     roomy, fits = with_room(problem, plan), fits_on_host(problem.sampler)
-    probe_inputs = roomy, key_data, np.asarray(n, float_dtype())
+    probe_inputs = roomy, key_data, count_as_float(n)
     probe = _status_program.compile_ahead(*probe_inputs)
     rows_of = functools.partial(_chunk_program.brief_if(runs_briefly), roomy, fits, key_data)
 

@@ -4,7 +4,7 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
-from .._auto.run import with_tuning
+from .._auto.findings import with_tuning
 from .._tracing.public import public
 from . import archive
 from .archive import PathLike

@@ -17,7 +17,14 @@ def _from_version_1(name: str, fields: Fields) -> tuple[str, Fields]:
     return name, fields
 
 
-MIGRATIONS: dict[int, Migration] = {1: _from_version_1}
+def _from_version_2(name: str, fields: Fields) -> tuple[str, Fields]:
+    """Version 3 says more of a design point."""
+    if name in ("Estimate", "QuantileEstimate"):
+        return name, fields | {"reliability_index": None, "importance_factors": None}
+    return name, fields
+
+
+MIGRATIONS: dict[int, Migration] = {1: _from_version_1, 2: _from_version_2}
 
 
 def migrated(name: str, fields: Fields, version: int) -> tuple[str, Fields]:

@@ -12,6 +12,7 @@ from typing import Any, NamedTuple
 from .._controls.control import Control
 from .._controls.mixture_control import MixtureControl
 from .._controls.stein import Stein
+from .._controls.surrogate_control import SurrogateControl
 from .._distributions.combinators.affine import Affine
 from .._distributions.combinators.compound import Compound
 from .._distributions.combinators.joint import Joint
@@ -123,6 +124,8 @@ _ESTIMATE = (
     "failure_point",
     "stopped",
     "history",
+    "reliability_index",
+    "importance_factors",
     "_limits",
     "_skewness",
     "_degrees_of_freedom",
@@ -208,6 +211,7 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Baseline": ByFields(MixtureControl, ("cores", "size", "coefficient")),
     "Control": ByFields(Control, ("fn", "mean", "coefficient")),
     "Stein": ByFields(Stein, ("degree", "target")),
+    "Surrogate": ByFields(SurrogateControl, ("frame", "is_legendre", "degrees", "cores", "last")),
     # Results.
     "Estimate": ByFields(Estimate, _ESTIMATE),
     "History": ByFields(History, ("n", "value", "stderr")),

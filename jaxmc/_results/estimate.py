@@ -50,6 +50,10 @@ class Estimate:
         stopped: From `converge`, why it ended.
         history: From `converge`, the arrays `n`, `value` and `stderr` along the way.
         failure_point: From `tail_probability`, the most likely point of the event.
+        reliability_index: From `tail_probability`, that point's distance from 0 in normal scores:
+            Hasofer and Lind's beta.
+        importance_factors: From `tail_probability`, each input's share in the variance of the
+            linearised score at that point. They are shaped like a draw, and add up to 1.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -76,6 +80,8 @@ class Estimate:
     failure_point: PyTree = None
     stopped: str | None = static(default=None)
     history: History | None = None
+    reliability_index: Array | None = None
+    importance_factors: PyTree = None
     _limits: tuple[Any, Any] | None = None
     """Where the variance would vanish, below and above each value."""
     _skewness: PyTree = None

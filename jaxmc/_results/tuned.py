@@ -32,7 +32,7 @@ class Tuned:
         points: `Sobol()` from `auto`, and `IID()` from `tune`.
         gains: From `auto`, for each candidate, the variance of crude sampling over its own, as a
             short trial predicts it, with a bonus for those that gain most from a long run. The
-            highest was chosen.
+            highest was chosen. One that was not tried has 0.
         modes: From `auto`, the number of separate regions of mass that it found.
 
     Example:
@@ -78,7 +78,8 @@ class Tuned:
     def _choice(self) -> list[str]:
         assert self.gains is not None
         names, gains = np.array(list(self.gains)), np.array(list(self.gains.values()))
-        order = np.argsort(-gains.reshape(len(names), -1).mean(axis=1), kind="stable")
+        means = gains.reshape(len(names), -1).mean(axis=1)
+        order = [index for index in np.argsort(-means, kind="stable") if means[index] != 0]
         return [
             f"chosen: {names[gains.argmax(axis=0)]}",
             f"modes found: {self.modes}",

@@ -11,8 +11,9 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._auto.run import nothing_tuned, tune_eagerly, with_choice, with_tuning
-from .._auto.tuner.budget import Budget, tuning_budget
+from .._auto.eager import tune_eagerly
+from .._auto.findings import nothing_tuned, with_choice, with_tuning
+from .._auto.tuner.budget import Budget, FinalRun, tuning_budget
 from .._auto.tuner.candidates import PLAIN
 from .._auto.tuner.constants import FEWEST_TO_TUNE, MOST_TUNING
 from .._backend.arrays import using_numpy
@@ -118,7 +119,7 @@ class AutomaticRun:
         problem = self.problems.on_scores
         most = int(min(wanted, self._affordable))
         stages = tuning_budget(most, problem.sampler.nominal._point_dimension, False)
-        budget = Budget(stages, problem.sampler.error_model.replicates, _COMPARED_SIZE)
+        budget = Budget(stages, FinalRun(problem.sampler.error_model.replicates, _COMPARED_SIZE))
         tuned = tune_eagerly(problem, self.key_data, budget).tuned  # type: ignore[arg-type]
         digest = zlib.crc32(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(tuned))) // 2
         if len(set(from_each_process(self.mesh, digest))) > 1:

@@ -202,7 +202,7 @@ def _probe(problem: Problem, key_data: Array) -> Array:
     if batch.log_weights is None:
         return jnp.concatenate([draws, batch.values])
     # With the target's density as its divisor, a mixture control is unweighted like the rest.
-    values = problem.integrand.with_mixture_controls(batch.values, batch.draws, batch.log_target)
+    values = problem.integrand.with_tuned_controls(batch.values, batch.draws, batch.log_target)
     return jnp.concatenate([draws, values, batch.log_weights[None]])
 
 

@@ -37,3 +37,6 @@ class Label(enum.IntEnum):
     BOUND_SEARCH = 9
     USER_POINTS = 10
     TUNED_RUN = 11
+    SCREENING = 12
+    SURROGATE_AT_A_MODE = 13
+    ACTIVE_LEARNING = 14

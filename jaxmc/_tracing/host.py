@@ -28,6 +28,7 @@ def on_host(
     batched: bool = True,
     executor: Executor | None = None,
     log: str | os.PathLike | None = None,
+    smooth: bool = False,
 ) -> Callable[..., Any]:
     """Wrap NumPy code or an outside simulator, so that it can be an `f` or a `score`.
 
@@ -41,6 +42,8 @@ def on_host(
             one in each task, or in up to 64 pieces if `fn` is `batched`.
         log: The path of a file that records each evaluation as it ends. An input that is in it
             already is not evaluated again.
+        smooth: True promises that `fn` has no jumps or kinks. The error bar of `auto` then needs no
+            room for one that no draw has met.
 
     Returns:
         A function of one draw, to give to an estimator.
@@ -70,15 +73,15 @@ def on_host(
         inputs = jax.tree.map(jnp.asarray, lax.stop_gradient((x, arrays)))
         result = np.dtype(jax.dtypes.canonicalize_dtype(kind))
         dtypes = tuple(leaf.dtype for leaf in jax.tree.leaves(inputs))
-        call = HostCall(simulator, structure, fixed, dtypes, result)
+        call = HostCall(simulator, structure, fixed, dtypes, result, bool(smooth))
         words = jax.pure_callback(
             call,
-            jax.eval_shape(_packed, jax.ShapeDtypeStruct(result_shape, result)),
+            jax.eval_shape(packed, jax.ShapeDtypeStruct(result_shape, result)),
             jnp.zeros((), jnp.float32),
-            *jax.tree.map(_packed, inputs),
+            *jax.tree.map(packed, inputs),
             vmap_method="expand_dims",
         )
-        return refuse_derivative(_unpacked(words, result), (x, arrays), _NO_DERIVATIVE)
+        return refuse_derivative(unpacked(words, result), (x, arrays), _NO_DERIVATIVE)
 
     wrapped.__name__ = wrapped.__qualname__ = getattr(fn, "__name__", "on_host")
     return wrapped
@@ -94,6 +97,7 @@ class HostCall:
     """The leaves of `args`, with None for each array."""
     input_dtypes: tuple[np.dtype, ...]
     result_dtype: np.dtype
+    is_smooth: bool
 
     @property
     def _identity(self) -> tuple:
@@ -103,7 +107,7 @@ class HostCall:
         own, fn = self.simulator, self.simulator.fn
         options = own.shape, own.kind, own.batched, self.input_dtypes, self.result_dtype
         objects = getattr(fn, "__self__", None), getattr(fn, "__func__", fn), own.executor, own.log
-        return *map(Same, objects), self.structure, fixed, options
+        return *map(Same, objects), self.structure, fixed, options, self.is_smooth
 
     def _fingerprinted_parts(self) -> dict[str, Any]:
         return {"fn": self.simulator.fn, "args": self.fixed, "form": str(self.structure)}
@@ -121,10 +125,10 @@ class HostCall:
         """The marker is a number, so its axes are those that vmap added."""
         leaves, structure = jax.tree.flatten(inputs)
         pairs = zip(map(np.asarray, leaves), self.input_dtypes, strict=True)
-        x, arrays = jax.tree.unflatten(structure, [_unpacked(*pair) for pair in pairs])
+        x, arrays = jax.tree.unflatten(structure, [unpacked(*pair) for pair in pairs])
         values = _over_batches(self._values, marker.ndim, x, arrays)
         with np.errstate(over="ignore"):
-            return _packed(values.astype(self.result_dtype))
+            return packed(values.astype(self.result_dtype))
 
     def _values(self, x: Any, arrays: list) -> np.ndarray:
         given = iter(arrays)
@@ -136,7 +140,7 @@ def _is_wide(dtype: Any) -> bool:
     return np.dtype(dtype) in (np.float64, np.int64, np.uint64, np.complex128)
 
 
-def _packed(x: Any) -> Any:
+def packed(x: Any) -> Any:
     """64-bit numbers as words along a last axis.
 
     A callback may run in another thread, which does not see `jax.enable_x64` and would round them.
@@ -149,14 +153,14 @@ def _packed(x: Any) -> Any:
     return jnp.concatenate([lax.bitcast_convert_type(part, jnp.uint32) for part in parts], axis=-1)
 
 
-def _unpacked(words: Any, dtype: np.dtype) -> Any:
+def unpacked(words: Any, dtype: np.dtype) -> Any:
     if not _is_wide(dtype):
         return words
     if isinstance(words, np.ndarray):
         return np.ascontiguousarray(words).view(dtype)[..., 0]
     if dtype != np.complex128:
         return lax.bitcast_convert_type(words, dtype)
-    return lax.complex(*(_unpacked(part, float_dtype()) for part in jnp.split(words, 2, axis=-1)))
+    return lax.complex(*(unpacked(part, float_dtype()) for part in jnp.split(words, 2, axis=-1)))
 
 
 def _over_batches(call: Callable, axes: int, x: Any, arrays: list) -> np.ndarray:

@@ -30,6 +30,7 @@ from .layout import Layout, flatten_values
 from .program import Program
 
 _NEEDS_A_VALUE = (jax.errors.ConcretizationTypeError, jax.errors.TracerIntegerConversionError)
+_STEPS_OF_A_HOST_CALL = {"pure_callback", "bitcast_convert_type"}
 
 
 @pytree
@@ -72,6 +73,14 @@ class Traced:
     def has_kinks(self) -> bool:
         """Whether it has an operation that is not analytic in the draw."""
         return any(step.has_kink for step in self.program.flow.all_steps())
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether it has no kinks, but in calls to the host that are declared to be smooth."""
+        kinks = {step.name for step in self.program.flow.all_steps() if step.has_kink}
+        callbacks = self.program.callbacks
+        is_declared = callbacks and all(getattr(call, "is_smooth", False) for call in callbacks)
+        return kinks <= (_STEPS_OF_A_HOST_CALL if is_declared else set())
 
     @property
     def may_blow_up(self) -> bool:

@@ -234,7 +234,7 @@ def test_a_long_call_shows_its_progress_and_gives_the_same(key, monkeypatch):
 
     quiet = mc.auto(key, jnp.exp, mc.Normal(), 2**17)
     monkeypatch.setattr(sys, "stderr", Terminal())
-    monkeypatch.setattr("jaxmc._auto.run._QUIET_SECONDS", 0)
+    monkeypatch.setattr("jaxmc._auto.run.QUIET_SECONDS", 0)
     mc.auto(key, jnp.exp, mc.Normal(), 2**17, progress=False)
     assert not sys.stderr.getvalue()
     assert mc.auto(key, jnp.exp, mc.Normal(), 2**17).value == quiet.value

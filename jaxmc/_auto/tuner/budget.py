@@ -24,24 +24,39 @@ class TuningBudget(NamedTuple):
     """What all of tuning takes."""
 
 
-class Budget(NamedTuple):
-    tuning: TuningBudget
+class FinalRun(NamedTuple):
     replicates: int
     replicate_size: int
 
     @property
-    def final_draws(self) -> int:
+    def draws(self) -> int:
         return self.replicates * self.replicate_size
 
 
-def make_budget(n: int, dimension: int, is_tail: bool) -> Budget:
-    """Sobol replicates must have 2^k points, so they come first and tuning gets the rest."""
+class Budget(NamedTuple):
+    tuning: TuningBudget
+    final: FinalRun
+
+
+def final_run(n: int) -> FinalRun:
+    """The longest Sobol replicates that fit in `n` draws."""
+    size = 2 ** min(max(n // c.FEWEST_REPLICATES, 1).bit_length() - 1, _LARGEST_LOG_SIZE)
+    return FinalRun(n // size, size)
+
+
+def make_budget(n: int, dimension: int, is_tail: bool, others: int = 0) -> Budget:
+    """Sobol replicates must have 2^k points, so they come first and tuning gets the rest.
+
+    `others` evaluations go to other stages. Tuning pays for them if it can spare so many, and
+    otherwise whole replicates do.
+    """
     share = next(share for least, share in c.TUNING_SHARES if n >= least)
     share *= c.TAIL_TUNING_FACTOR if is_tail else 1
-    left = n - min(int(share * n), c.MOST_TUNING)
-    size = 2 ** min((left // c.FEWEST_REPLICATES).bit_length() - 1, _LARGEST_LOG_SIZE)
-    tuning = tuning_budget(min(n - left // size * size, c.MOST_TUNING), dimension, is_tail)
-    return Budget(tuning, (n - tuning.evaluations) // size, size)
+    wanted, n = min(int(share * n), c.MOST_TUNING), n - others
+    spared = min(others, int(c.SPARE_TUNING * wanted))
+    most = n - final_run(n - (wanted - spared)).draws
+    tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail)
+    return Budget(tuning, final_run(n - tuning.evaluations))
 
 
 def tuning_budget(most: int, dimension: int, is_tail: bool) -> TuningBudget:

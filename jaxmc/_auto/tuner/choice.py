@@ -4,7 +4,6 @@ import math
 from collections.abc import Mapping
 from typing import NamedTuple
 
-import numpy as np
 from jax import Array
 
 from ..._backend.arrays import xp
@@ -18,7 +17,7 @@ from .candidates import PLAIN
 from .history import SampleHistory
 from .objective import Objective
 from .shapes import SHAPES
-from .trials import Trial, main_parts
+from .trials import Trial, main_parts, sobol_share_in_final_run
 
 # Gains are kept in the range of a float32.
 _LARGEST_VARIANCE = 1e20
@@ -52,17 +51,20 @@ def choose_best(
     return Choice(best.proposal, (MixtureControl(mains, xp.exp(log_size), coefficient),), gains)
 
 
+def crude_variance(trials: Mapping[str, Trial]) -> Array:
+    variance = trials[PLAIN].variance + trials[PLAIN].unseen + float(limits().eps) ** 2
+    return xp.minimum(variance, _LARGEST_VARIANCE)
+
+
 def predicted_gains(
     trials: Mapping[str, Trial], trial_size: int, final_size: int, favours_plain: bool
 ) -> dict[str, Array]:
     """Crude sampling's variance over each candidate's, at the length of the final run."""
-    lengths = np.log(final_size) / np.log([trial_size, max(trial_size / 4, 4)])
-    powers = xp.asarray(1 - c.GAIN_GROWTH + c.GAIN_GROWTH * lengths, float)
     rounding = float(limits().eps) ** 2
-    crude = xp.minimum(trials[PLAIN].variance + trials[PLAIN].unseen + rounding, _LARGEST_VARIANCE)
+    crude = crude_variance(trials)
 
     def gain(trial: Trial) -> Array:
-        sobol_share = (trial.sobol_share ** (powers / 2)).prod()
+        sobol_share = sobol_share_in_final_run(trial.sobol_share, trial_size, final_size)
         variance = trial.variance * sobol_share + c.UNSEEN_WEIGHT * trial.unseen
         return crude / (xp.where(xp.isnan(variance), xp.inf, variance) + rounding)
 

@@ -15,6 +15,8 @@ TAIL_TUNING_FACTOR = 1.5
 """A tail takes so much more, since its thresholds rise in steps."""
 MOST_TUNING = 2**17
 """The fits gain little from more evaluations."""
+SPARE_TUNING = 1 / 4
+"""Tuning gives up at most this share to other stages."""
 MOST_HISTORY_NUMBERS = 2**25
 """The history's draws hold at most so many numbers, which bounds the memory."""
 FEWEST_REPLICATES = 7

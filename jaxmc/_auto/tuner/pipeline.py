@@ -75,7 +75,7 @@ def run_trials(task: Task, state: State) -> State:
 
 
 def make_choice(task: Task, state: State) -> State:
-    sizes = task.budget.tuning.trial_size, task.budget.replicate_size
+    sizes = task.budget.tuning.trial_size, task.budget.final.replicate_size
     return state._replace(choice=choose_best(task.objective, state.history, state.trials, sizes))
 
 
@@ -89,7 +89,7 @@ def find_design_point(task: Task, state: State) -> State:
 
 def set_flags(task: Task, state: State) -> State:
     objective, history, proposal = task.objective, state.history, state.choice.proposal
-    sizes = task.budget.final_draws, task.budget.tuning.checks
+    sizes = task.budget.final.draws, task.budget.tuning.checks
     flags = {
         Status.NOTHING_SEEN: state.modes_found == 0,
         Status.OUT_OF_REACH: is_out_of_reach(objective, history),

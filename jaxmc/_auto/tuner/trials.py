@@ -3,6 +3,7 @@
 from collections.abc import Mapping
 from typing import NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._backend.arrays import covering, put, store, xp
@@ -53,7 +54,7 @@ def try_candidates(
         terms = terms.reshape(len(terms), c.TRIAL_REPLICATES, size)
         variance = (terms * terms).mean()
         unseen = xp.maximum(expected - c.UNSEEN_MARGIN * variance, 0)
-        return Trial(proposal, coefficient, variance, _sobol_share(terms, variance), unseen)
+        return Trial(proposal, coefficient, variance, sobol_share(terms, variance), unseen)
 
     return map_records(one, candidates)
 
@@ -101,13 +102,20 @@ def _relative_terms(
     return xp.concatenate([standard, xp.ones_like(standard[:1])]) * weights
 
 
-def _sobol_share(terms: Array, variance: Array) -> Array:
+def sobol_share(terms: Array, variance: Array) -> Array:
     """`terms` has the axes (values, scrambles, points), with the points laid out as a block."""
     size = terms.shape[-1]
     quarters = terms.reshape(*terms.shape[:2], 2, 4, -1).mean(axis=(2, 4))
     left = [means.var(axis=1, ddof=1).mean() for means in (quarters.mean(axis=2), quarters)]
     share = xp.stack(left) * xp.asarray([size, size / 4]) / variance
     return xp.where(variance > 0, xp.minimum(share, 1), 1)
+
+
+def sobol_share_in_final_run(shares: Array, trial_size: int, final_size: int) -> Array:
+    """From the two of `sobol_share`, and the points in one scramble of a trial and of that run."""
+    lengths = np.log(final_size) / np.log([trial_size, max(trial_size / 4, 4)])
+    powers = xp.asarray(1 - c.GAIN_GROWTH + c.GAIN_GROWTH * lengths, float)
+    return (shares ** (powers / 2)).prod()
 
 
 def with_tuned_shares(

@@ -116,10 +116,10 @@ def _nothing() -> Array:
     return jnp.zeros(0)
 
 
-def is_on_default_device(arguments: Any) -> bool:
-    """Whether no array was placed, and no mesh was set. Results may then pass through the host."""
+def may_use_numpy(arguments: Any) -> bool:
+    """Whether a call is eager, with no placed array and no mesh. It may pass through the host."""
     placed = (getattr(leaf, "committed", False) for leaf in jax.tree.leaves(arguments))
-    return not any(placed) and jax.sharding.get_abstract_mesh().empty
+    return is_eager(arguments) and not any(placed) and jax.sharding.get_abstract_mesh().empty
 
 
 @functools.cache

@@ -5,12 +5,14 @@ import functools
 from jax import Array
 
 from ..._backend.arguments import Count
-from ..._backend.arrays import stop_gradient, xp
+from ..._backend.arrays import put, stop_gradient, xp
 from ..._backend.precision import limits
 from ..._points.error_models import HiddenErrors
+from ..._tracing.traced import traced_in
 from ..problem import Problem
 from ..totals import Totals
 from .law_facts import LawFacts
+from .tails import FEWEST_CONTRIBUTORS
 
 # The constants in two log densities are rounded alike for every draw, by about so many roundings.
 _ROUNDINGS_IN_A_WEIGHT = 16
@@ -18,6 +20,8 @@ _ROUNDINGS_IN_A_WEIGHT = 16
 _USUAL_COARSENESS = 16
 # A rounding error is uniform over one spacing of floats, with a deviation of about a third of it.
 _SPACINGS_PER_DEVIATION = 3
+# From this Pareto shape on, what a surrogate leaves may hide so many more of its largest term.
+_LONG_TAIL, _UNSEEN_TERMS = 0.4, 4
 
 
 def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> Array:
@@ -43,4 +47,18 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
         rounding, deviation, tail, may_jump, bool(problem.integrand.regressors), n
     )
     floors = sampler.error_model.error_floors(hidden)
-    return functools.reduce(xp.maximum, floors, of_parameters)
+    floor = functools.reduce(xp.maximum, floors, of_parameters)
+    if (columns := problem.integrand.surrogate_columns) is None:
+        return floor
+
+    # What a surrogate leaves is tiny, but f and it are rounded at their own size.
+    own = xp.maximum(roundings * limits().eps * size, of_parameters)[columns]
+    if not all(function.is_smooth for function in traced_in(problem)) or sampler.target._jumps:
+        # They may agree on every draw, and part in a region that none has hit.
+        own = xp.maximum(own, deviation[columns] / n)
+    outputs = slice(problem.integrand.outputs)
+    if tail is not None:
+        # Where a polynomial cannot follow f, as at a root's cusp, a few terms carry the rest.
+        is_long = (tail.shape > _LONG_TAIL) | (tail.contributors < FEWEST_CONTRIBUTORS)
+        own = xp.maximum(own, (is_long * _UNSEEN_TERMS * tail.largest / n)[outputs])
+    return put(floor, outputs, xp.maximum(floor[outputs], own))

@@ -100,13 +100,20 @@ def _status_of_tails(
     is_judged = ((tail.contributors >= _CONTRIBUTORS_TO_JUDGE) & ~is_heavy)[: integrand.columns]
     is_off = is_off_its_mean(findings.offsets, findings.plain_errors, findings.draws.mean, model)
     shapes, is_heavy = problem.normalisation.with_tail_of_weights(tail.shape, is_heavy)
+    is_excused = fit.is_exact
+    if (columns := integrand.surrogate_columns) is not None:
+        # The error's floor covers a tail that is small beside f's own spread.
+        draws = findings.draws
+        deviations = draws.scale * xp.sqrt((draws.products + draws.products_error)[0] / n)
+        is_excused = is_excused | (tail.largest[:outputs] < deviations[columns])
     flags = {
-        Status.FEW_DRAWS: has_few_draws[:outputs] & ~fit.is_exact,
-        Status.HEAVY_TAIL: is_heavy[:outputs] & ~fit.is_exact,
+        Status.FEW_DRAWS: has_few_draws[:outputs] & ~is_excused,
+        Status.HEAVY_TAIL: is_heavy[:outputs] & ~is_excused,
         Status.CONTROL_MEAN: (is_judged & is_off)[outputs:],
     }
     # Smooth functions that agree on every draw agree everywhere. Others may part in a rare case.
-    if integrand.has_kinks:
+    # A surrogate's error has a floor for that case instead.
+    if integrand.has_kinks and integrand.surrogate_columns is None:
         flags[Status.EXACT_CONTROL] = fit.is_exact | _is_cancelled(integrand, tail.largest)
     return status_from(flags), shapes[:outputs]
 

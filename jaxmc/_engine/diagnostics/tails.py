@@ -58,7 +58,7 @@ def judge_tails(
     if integrand.controls:
         squared_means = xp.square(values / draws.scale[:outputs])
         is_well_tuned = squares[:outputs] <= _WELL_TUNED_VARIANCE * squared_means * n
-        is_defended = is_well_tuned & integrand.has_mixture_control
+        is_defended = is_well_tuned & integrand.has_tuned_control
         lenience = xp.where(is_defended, _DEFENDED_LENIENCE, RESIDUAL_LENIENCE)
         squares = put(squares, slice(outputs), squares[:outputs] * lenience)
     verdict = _verdict(tail._replace(size=size), draws.scale, squares, abs(draws.mean), n)

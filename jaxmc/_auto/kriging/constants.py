@@ -1,0 +1,78 @@
+"""Every constant of active learning. None can bias an estimate: fresh evaluations correct it.
+
+They were set by trial on the twelve failure probabilities of `benchmarks/few_calls.py`.
+"""
+
+# The budget
+
+FEWEST_CALLS = 100
+"""With fewer, too few would be left to check the surrogate."""
+LEARNING_SHARE = 2 / 3
+"""The share of `n` that trains the surrogate. The rest corrects it."""
+MOST_TRAINING, TRAINING_A_DIMENSION, LARGEST_TRAINING = 360, 5, 800
+"""It takes no more than the first, or the second for each dimension up to the third. The time
+grows as the cube."""
+ROUNDS, FIRST_ROUNDS = 11, 2
+"""The training points come in so many batches, of which the first few only fill the space."""
+WARP_ROUNDS = (2, 5, 9)
+"""Before these batches, every warp of the score is tried."""
+
+# The process
+
+FARTHEST = 8.5
+"""No training point has a larger normal score."""
+TABLE_NODES, LARGEST_INPUT = 1025, 100.0
+"""The inputs are tabulated on so many normal scores, and cut off at so many of their deviations."""
+DIRECTIONS, DIRECTION_POINTS = 3, 32
+"""The kernel also sees so many principal directions of the gradients, at the latest points."""
+JITTER = 1e-11
+"""Each part of the kernel has so much noise of its own, which keeps the matrix positive."""
+LOG_VARIANCES, LOG_INVERSE_LENGTHS = (-28.0, 10.0), (-8.0, 2.0)
+"""The bounds of the parameters, for values of unit variance."""
+USUAL_LENGTH, LENGTH_DOUBT, LENGTH_SPREAD = 4.0, 2.0, 1.2
+"""The prior of a length, and the deviations of its log: about that, and about the other inputs'."""
+FIT_STEPS = 20
+"""Steps of L-BFGS in each round, from the last round's parameters."""
+FIT_POINTS, FIT_POINTS_A_DIMENSION = 200, 4
+"""The parameters are fitted to the larger of these numbers of points."""
+WARP_MARGIN = 3.0
+"""A warp must raise the log likelihood by so much to replace the one in use."""
+
+# Choosing points
+
+FIRST_DISTANCES = 1.0, 7.0
+"""The first points lie as far out as failures do whose reliability index is in this range."""
+OPTIMISM = 2.0
+"""The search covers where the score would fail, if it were so many deviations higher."""
+SEARCH_ROUNDS, SEARCH_BATCH, SEARCH_MODES = 12, 384, 8
+"""The size of that search, in each round."""
+DOUBT_WIDENING = 1.5
+"""A sign is in doubt as if the deviation were so many times larger."""
+CANDIDATES = 400
+"""A batch is picked from so many doubtful points."""
+SCOUTING_SHARE, SCOUTING_MARGIN, SCOUTING_FACTOR = 1 / 4, 1.5, 1.6
+"""This share of a batch looks for other regions: so far past the reliability index, and in several
+dimensions up to so many times further, since a random direction points at none."""
+
+# The correction
+
+TUNING_A_DIMENSION, TUNING_LIMITS = 2048, (8192, 49152)
+"""The evaluations of the surrogate that tune a proposal for it."""
+REPLICATES, POOL_POINTS = 8, 2**12
+"""The checks are picked from a pool of so many scrambles of that proposal, with so many points."""
+SURROGATE_ERROR, MOST_SURROGATE_POINTS = 1e-3, 2**15
+"""The surrogate's own probability is found to this relative error, if such scrambles can."""
+NEGLIGIBLE_DOUBT = 3e-4
+"""If so small a share of the probability is in doubt, one deviation serves for all points."""
+CHECK_WIDENINGS, CHECK_SHARES = (1.0, 3.0), (0.45, 0.25, 0.15, 0.15)
+"""The checks are shared among the points in doubt at each widening of the deviation, those at
+every distance from the boundary, and the whole pool."""
+RESIDUAL_MARGIN = 1.5
+"""The error allows for residuals so many times larger than those that the checks show."""
+UNSEEN_QUANTILE, NEAREST_SHARE = 0.75, 1 / 3
+"""It also allows for one more wrong sign. That has this quantile of the weights of the checks
+that a residual might reach, or of this nearest share of them."""
+DEGREES_OF_FREEDOM = 10
+"""The error rests on a few wrong signs, so the interval is Student's."""
+LARGEST_ERROR = 0.3
+"""A larger relative error is flagged."""

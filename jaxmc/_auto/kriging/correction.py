@@ -1,0 +1,180 @@
+"""The surrogate's probability, plus what real evaluations say that it gets wrong.
+
+The checks are drawn from a fresh pool with known chances, none of them 0. So Horvitz and Thompson's
+sum of their wrong signs makes the estimate unbiased, however poor the surrogate is.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jax import Array
+
+from ..._backend.arrays import xp
+from ..._numerics.weights import log_sum_exp, normalised
+from ..._proposals.warped_mixture import WarpedMixture
+from ..._results.status import Status
+from ..._streams.normals import log_standard_normal
+from ..._streams.stream import split_stream, unfold
+from ..tuner.budget import Budget, FinalRun, tuning_budget
+from ..tuner.constants import MOST_DESIGN_STEPS
+from ..tuner.gradients import design_point
+from ..tuner.history import draw_from, sobol_points
+from ..tuner.pipeline import STAGES, Task, find_design_point, run_stages
+from . import constants as c
+from .features import Warp
+from .learning import survey
+from .process import Process
+from .surrogate import Surrogate, as_objective, optimistic_score
+
+Prediction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+_SURVEY, _TUNING, _POOL, _PICKS, _SURROGATE_RUN = range(5)
+
+
+class Checks(NamedTuple):
+    """The points to evaluate, and all that the estimate needs besides their scores."""
+
+    z: Array
+    weights: Array
+    """What a wrong sign at each adds to the probability, or takes from it."""
+    mean: Array
+    deviation: Array
+    """Those of the warped score."""
+    warp: Warp
+    probability: Array
+    probability_error: Array
+    """Those of the surrogate."""
+
+
+class Outcome(NamedTuple):
+    checks: Checks
+    proposal: WarpedMixture
+    gains: dict[str, Array]
+    modes: Array
+    design_point: Array
+    status: Array
+
+
+def surrogate_budget(dimension: int) -> Budget:
+    evaluations = int(np.clip(c.TUNING_A_DIMENSION * dimension, *c.TUNING_LIMITS))
+    return Budget(
+        tuning_budget(evaluations, dimension, True), FinalRun(c.REPLICATES, c.POOL_POINTS)
+    )
+
+
+def plan_checks(surrogate: Surrogate, stream: np.ndarray, dimension: int, count: int) -> Outcome:
+    process = surrogate.process
+    predict, score = _cheapest_prediction(process, split_stream(stream, _SURVEY), dimension)
+    task = Task(
+        as_objective(score, dimension), surrogate_budget(dimension), split_stream(stream, _TUNING)
+    )
+    state = run_stages(task, [stage for stage in STAGES if stage is not find_design_point])
+    proposal = state.choice.proposal
+
+    parts = [
+        _weighted_draws(proposal, split_stream(stream, _POOL, i), c.POOL_POINTS)
+        for i in range(c.REPLICATES)
+    ]
+    z, weights = (np.concatenate(part, axis=-1) for part in zip(*parts, strict=True))
+    mean, deviation = predict(z)
+    chances = _chances(weights, abs(mean) / deviation, count)
+    offset = unfold(sobol_points(split_stream(stream, _PICKS), 1, 2))[0, 0]
+    picks = _systematic_picks(chances, np.argsort(mean / deviation), count, float(offset))
+
+    in_pool = (weights * (mean > 0)).reshape(c.REPLICATES, -1).mean(axis=1)
+    probability = _probability(process, proposal, split_stream(stream, _SURROGATE_RUN), in_pool)
+    each = weights[picks] / len(weights) / chances[picks]
+    checks = Checks(z[:, picks], each, mean[picks], deviation[picks], surrogate.warp, *probability)
+
+    exact = as_objective(process.mean, dimension)
+    hits = state.history._replace(told=exact.evaluate(state.history.z))
+    point = design_point(exact, hits, state.modes, 3 * MOST_DESIGN_STEPS)
+    status = state.status & ~int(Status.NOTHING_SEEN)
+    return Outcome(checks, proposal, state.choice.gains, state.modes_found, point, status)
+
+
+def _cheapest_prediction(
+    process: Process, stream: np.ndarray, dimension: int
+) -> tuple[Prediction, Callable[[np.ndarray], np.ndarray]]:
+    """The mean and deviation, and the score to tune for. A deviation takes most of the time."""
+    found = survey(process, stream, dimension)
+    if log_sum_exp(found.log_doubts) > found.log_probability + math.log(c.NEGLIGIBLE_DOUBT):
+        return process.mean_and_deviation, optimistic_score(process)
+    usual = np.median(found.deviation)
+    return lambda z: (process.mean(z), np.full(z.shape[1], usual)), process.mean
+
+
+def _weighted_draws(
+    proposal: WarpedMixture, stream: np.ndarray, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    z = draw_from(proposal, sobol_points(stream, proposal.event_shape[0], count))
+    return z, np.exp(log_standard_normal(z.astype(float)) - proposal._density()(z))
+
+
+def _probability(
+    process: Process, proposal: WarpedMixture, stream: np.ndarray, in_pool: np.ndarray
+) -> tuple[float, float]:
+    """The surrogate's, and its error. The pool's replicates say how many points that needs."""
+    excess = in_pool.var(ddof=1) / c.REPLICATES / (c.SURROGATE_ERROR * in_pool.mean()) ** 2
+    doublings = math.ceil(math.log2(excess)) if 1 < excess < np.inf else 0
+    size = min(c.POOL_POINTS * 2**doublings, c.MOST_SURROGATE_POINTS)
+    means = []
+    for index in range(c.REPLICATES):
+        z, weights = _weighted_draws(proposal, split_stream(stream, index), size)
+        means.append(np.mean(weights * (process.mean(z) > 0)))
+    # In a few dimensions every scramble may hit the event equally often.
+    error = max(
+        np.std(means, ddof=1) / math.sqrt(c.REPLICATES), np.mean(means) / size / c.REPLICATES
+    )
+    return float(np.mean(means)), float(error)
+
+
+def _chances(weights: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray:
+    """Each point's chance to be among `count` checks, from its `distances` in deviations.
+
+    The least variance comes from chances as the weight times the root of the doubt. The wider parts
+    catch a process that is too sure.
+    """
+    from scipy import special  # SciPy is slow to import.
+
+    logs = [
+        np.log(weights) + special.log_ndtr(-distances / wider) / 2 for wider in c.CHECK_WIDENINGS
+    ]
+    logs += [-np.log1p(distances), np.zeros_like(weights)]
+    shares = np.array(c.CHECK_SHARES) @ np.array(list(map(normalised, logs)))
+    # The largest are taken for certain, and the others share what is left.
+    falling = np.sort(shares)[::-1]
+    factors = (count - np.arange(count)) / np.cumsum(falling[::-1])[::-1][:count]
+    return np.minimum(shares * factors[np.argmax(factors * falling[:count] <= 1)], 1)
+
+
+def _systematic_picks(
+    chances: np.ndarray, order: np.ndarray, count: int, offset: float
+) -> np.ndarray:
+    """Equal steps along the chances in that order, so that each band of doubt gets its share."""
+    places = np.searchsorted(np.cumsum(chances[order]), np.arange(count) + offset, side="right")
+    return order[np.minimum(places, len(order) - 1)]
+
+
+def corrected(checks: Checks, scores: Array) -> tuple[Array, Array]:
+    """The probability and its standard error, from the checks' real scores. It is `xp` code."""
+    unit = xp.where(checks.probability > 0, checks.probability, 1)
+    weights = checks.weights / unit
+    wrong = (scores > checks.warp.threshold) * 1.0 - (checks.mean > 0)
+    seen = xp.square(weights * wrong).sum()
+
+    # Few signs are wrong, and often none. The residuals say how many might have been.
+    distances = abs(checks.mean) / checks.deviation
+    residuals = abs(checks.warp(scores) - checks.mean) / checks.deviation
+    is_near = distances <= xp.quantile(distances, sum(c.CHECK_SHARES[:2]))
+    reaches = xp.sort(xp.where(is_near, c.RESIDUAL_MARGIN * residuals, 0))
+    chances = (len(scores) - xp.searchsorted(reaches, distances, side="right")) / is_near.sum() / 2
+    expected = (xp.where(chances > 0, weights, 0) ** 2 * chances).sum()
+    reach = xp.maximum(c.RESIDUAL_MARGIN * reaches[-1], xp.quantile(distances, c.NEAREST_SHARE))
+    unseen = xp.nanquantile(xp.where(distances <= reach, weights, xp.nan), c.UNSEEN_QUANTILE)
+    unseen = unseen * (checks.probability > 0)
+
+    variance = xp.maximum(seen, expected) + unseen**2 + (checks.probability_error / unit) ** 2
+    value = checks.probability + (checks.weights * wrong).sum()
+    return value, unit * xp.sqrt(variance)

@@ -1,0 +1,119 @@
+"""Choosing each batch of training points: where the sign is in doubt, and where nothing is known."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._numerics.weights import log_sum_exp, resample, tempered_weights
+from ..._streams.normals import standard_normal
+from ..._streams.stream import split_stream, unfold
+from ..tuner.explore import Search, explore
+from ..tuner.history import sobol_points
+from . import constants as c
+from .process import Process
+from .surrogate import as_objective, optimistic_score
+
+_SEARCH = Search(c.SEARCH_ROUNDS, c.SEARCH_BATCH, c.SEARCH_MODES, 2, c.SEARCH_ROUNDS * 2 // 3)
+# The first points and the scouts are picked from so many.
+_SPREAD_POINTS = 1024
+
+
+class Survey(NamedTuple):
+    """Weighted points that cover wherever the surrogate may fail."""
+
+    z: np.ndarray
+    log_weights: np.ndarray
+    mean: np.ndarray
+    deviation: np.ndarray
+
+    @property
+    def log_probability(self) -> float:
+        return float(log_sum_exp(np.where(self.mean > 0, self.log_weights, -np.inf)))
+
+    @property
+    def log_doubts(self) -> np.ndarray:
+        """Each point's weight times the chance that its sign is wrong."""
+        from scipy import special  # SciPy is slow to import.
+
+        return self.log_weights + special.log_ndtr(
+            -abs(self.mean) / self.deviation / c.DOUBT_WIDENING
+        )
+
+
+def survey(process: Process, stream: np.ndarray, dimension: int) -> Survey:
+    history = explore(as_objective(optimistic_score(process), dimension), stream, _SEARCH)[0]
+    mean = process.mean(history.z)
+    assert history.told.scores is not None
+    deviation = np.maximum((history.told.scores - mean) / c.OPTIMISM, math.sqrt(process.noise))
+    return Survey(np.asarray(history.z, float), np.asarray(history.log_weights), mean, deviation)
+
+
+def first_points(stream: np.ndarray, dimension: int, count: int) -> np.ndarray:
+    """The origin, and points at all the distances at which failures may lie."""
+    points = sobol_points(stream, dimension + 1, _SPREAD_POINTS)
+    # Neighbours in the block are far apart in the sequence, whose start is the most even.
+    points = (
+        points.reshape(-1, 2, _SPREAD_POINTS // 2).transpose(0, 2, 1).reshape(dimension + 1, -1)
+    )
+    low, high = c.FIRST_DISTANCES
+    distances = low + (high - low) * unfold(points[0, :count])
+    z = _at_distance(standard_normal(points[1:, :count]), np.sqrt(distances**2 + dimension - 1))
+    return z * (np.arange(count) > 0)
+
+
+def next_points(process: Process, known: np.ndarray, stream: np.ndarray, count: int) -> np.ndarray:
+    from scipy import special
+
+    dimension, scouts = len(known), round(c.SCOUTING_SHARE * count)
+    found = survey(process, split_stream(stream, 0), dimension)
+    doubtful = _most_telling(process, found, count - scouts)
+    index = np.clip(-special.ndtri_exp(min(found.log_probability, 0)), 1, c.FIRST_DISTANCES[1])
+    known = np.concatenate([known, doubtful], axis=1)
+    far = _scouts(known, split_stream(stream, 1), index, count - doubtful.shape[1])
+    return np.concatenate([far, doubtful], axis=1)
+
+
+def _most_telling(process: Process, found: Survey, count: int) -> np.ndarray:
+    """One by one, the points that would take the most variance from the doubtful ones."""
+    is_in_reach = abs(found.z).max(axis=0) <= c.FARTHEST
+    log_doubts = np.where(is_in_reach, found.log_doubts, -np.inf)
+    weights = tempered_weights(log_doubts, max(2 * count, c.CANDIDATES // 8))
+    index, copies = np.unique(resample(weights, c.CANDIDATES), return_counts=True)
+    covariance = process.covariance(found.z[:, index])
+    worth, chosen = copies / covariance.diagonal(), []
+    for _ in range(min(count, len(index))):
+        variances = np.maximum(covariance.diagonal(), process.noise)
+        gains = worth @ np.square(covariance) / variances
+        gains[chosen] = -1
+        chosen.append(best := int(np.argmax(gains)))
+        covariance = covariance - np.outer(covariance[best], covariance[best] / variances[best])
+    return found.z[:, index[chosen]]
+
+
+def _scouts(known: np.ndarray, stream: np.ndarray, index: float, count: int) -> np.ndarray:
+    """Points past the reliability `index`, each as far from all the others as can be.
+
+    They do not ask the process, which may be sure of a region that it has never seen.
+    """
+    dimension, distance = len(known), index + c.SCOUTING_MARGIN
+    factor = np.clip(math.sqrt(dimension / 2), 1, c.SCOUTING_FACTOR)
+    radius = max(distance * factor, math.sqrt(distance**2 + dimension - 2))
+    normals = standard_normal(sobol_points(stream, dimension, _SPREAD_POINTS))
+    # In one dimension there are only two directions, so the distances must vary.
+    z = _at_distance(normals, radius * np.linspace(0.8 if dimension > 1 else 0, 1, _SPREAD_POINTS))
+
+    def squared_gaps(others: np.ndarray) -> np.ndarray:
+        squares = (others * others).sum(axis=0)[:, None] + (z * z).sum(axis=0)
+        return (squares - 2 * others.T @ z).min(axis=0)
+
+    gaps, chosen = squared_gaps(known), []
+    for _ in range(count):
+        chosen.append(int(np.argmax(gaps)))
+        gaps = np.minimum(gaps, squared_gaps(z[:, chosen[-1:]]))
+    return z[:, chosen]
+
+
+def _at_distance(normals: np.ndarray, distances: np.ndarray) -> np.ndarray:
+    z = normals * distances / np.linalg.norm(normals, axis=0)
+    return np.clip(z, -c.FARTHEST, c.FARTHEST)

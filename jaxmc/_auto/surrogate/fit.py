@@ -1,0 +1,183 @@
+"""Sweeps to and fro with growing sizes, for as long as the surrogate gets better fast enough."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.precision import float_dtype, limits
+from ..._controls.surrogate_control import SurrogateControl
+from ..._numerics.polynomials import gauss_rule, polynomials_at
+from ..._proposals.warped_mixture import Gaussian
+from ..._streams.normals import log_standard_normal
+from ..tuner.objective import Objective
+from . import constants as c
+from .cross import Function, Sizes, Train, sweep, tail_shares, unit_columns
+from .sizes import Decay, affordable_sizes
+from .trial import Draws, relative_variance
+
+
+class Allowance(NamedTuple):
+    """Evaluations."""
+
+    first: float
+    """For the first sweep."""
+    cheap: float
+    """In all, without a sign of fast convergence."""
+    most: float
+    """In all, with one."""
+
+
+class Fit(NamedTuple):
+    control: SurrogateControl
+    error: float
+    """The deviation of the residuals on the known draws, over that of the terms."""
+    unseen_variance: float
+    """The relative variance that the last coefficients suggest, which a few draws may miss."""
+
+
+def probe_evaluations(dimension: int) -> int:
+    return 2 * c.PROBE_NODES * dimension
+
+
+def fit_surrogate(
+    objective: Objective, frame: Gaussian, known: Draws, units: np.ndarray, allowance: Allowance
+) -> Fit | None:
+    """The best of the sweeps, if one was affordable. `known` draws check them, and give pivots."""
+    spent, least_error = 0, c.ROUNDINGS * float(limits().eps)
+
+    def function_in(frame: Gaussian) -> Function:
+        def function(y: np.ndarray) -> np.ndarray:
+            nonlocal spent
+            spent += y.shape[1]
+            z = frame.colour(y)
+            log_ratio = log_standard_normal(z) - log_standard_normal(y) + frame.log_volume()
+            return np.nan_to_num(
+                objective.evaluate(z).values * np.exp(log_ratio), posinf=0, neginf=0
+            )
+
+        return function
+
+    # Draws come in this order as new suffixes: the worst explained first.
+    order = _largest_first(known.terms, units)
+    decay = _probe(function_in(frame), frame.whiten(known.z[:, order[:1]]))
+    converges_fast = decay.degree_error < c.SMOOTH_TAIL
+    pivots, wanted = [np.zeros((0, 0))] * (objective.dimension - 1), allowance.first
+    best: Fit | None = None
+    for _ in range(c.MOST_SWEEPS):
+        most = _next_cost(allowance, spent, wanted, converges_fast, is_first=best is None)
+        sizes, tolerance = affordable_sizes(decay, most, least_error)
+        if sizes.evaluations > most or (best and tolerance > best.error / c.SLOW_PROGRESS):
+            break
+        before, suffixes = spent, _suffixes(pivots, frame.whiten(known.z[:, order]), sizes)
+        tolerance = max(tolerance / c.DEGREE_SLACK, least_error)
+        train = sweep(function_in(frame), decay.is_legendre, sizes, suffixes, tolerance)
+        wanted = c.COST_GROWTH * max(spent - before, wanted / c.GROWTH)
+
+        control = _as_control(train, frame, decay.is_legendre)
+        residuals = known.residuals(control)
+        decay = Decay(decay.is_legendre[::-1], train.degree_tails[::-1], train.rank_tails[::-1])
+        fit = _judged(control, decay, residuals, known, units)
+        goes_on, converges_fast = _outlook(fit, best, decay, converges_fast)
+        best = fit if best is None or fit.error < best.error else best
+        if not goes_on or fit.error < c.DEGREE_SLACK * least_error:
+            break
+        decay, order = decay.calibrated(fit.error, least_error), _largest_first(residuals, units)
+        frame = frame.reordered(np.arange(objective.dimension)[::-1])
+        pivots = [prefixes[::-1] for prefixes in train.prefixes[::-1]]
+    return best
+
+
+def _next_cost(
+    allowance: Allowance, spent: int, wanted: float, converges_fast: bool, is_first: bool
+) -> float:
+    """The most that the next sweep may take."""
+    cheap, left = allowance.cheap - spent, allowance.most - spent
+    # To go just past the cheap share would halve the final replicates for little.
+    if not converges_fast or wanted / c.GROWTH < cheap < wanted:
+        left = cheap
+    # One large sweep gains more than two smaller ones.
+    return left if left < c.GROWTH * wanted and not is_first else min(wanted, left)
+
+
+def _outlook(fit: Fit, best: Fit | None, decay: Decay, was_fast: bool) -> tuple[bool, bool]:
+    """Whether another sweep is worth a try, and whether it is worth more than the cheap share."""
+    has_low_rank = decay.rank_error < c.LOW_RANK
+    if best is None:
+        is_promising = fit.error < c.FIRST_PROMISE
+        return is_promising or has_low_rank, (
+            is_promising and was_fast
+        ) or fit.error < c.SMOOTH_TAIL
+    progress = best.error / fit.error
+    has_few_nodes = np.mean(list(map(len, decay.degree_tails))) <= c.FEW_NODES
+    is_fast = progress > (c.ANY_PROGRESS if was_fast and has_few_nodes else c.FAST_PROGRESS)
+    # A narrow peak shows no progress until there are enough nodes for it.
+    is_unresolved = has_low_rank and decay.degree_error > c.RESOLVED_TAIL / c.DEGREE_SLACK
+    return is_fast or progress > c.SLOW_PROGRESS or is_unresolved, is_fast
+
+
+def _judged(
+    control: SurrogateControl, decay: Decay, residuals: np.ndarray, known: Draws, units: np.ndarray
+) -> Fit:
+    variance = relative_variance(known.terms, units) + limits().tiny
+    error = np.sqrt(relative_variance(residuals, units) / variance)
+    norm = np.square(control.last / units[:, None]).sum(axis=1).mean()
+    unseen = norm * (c.UNSEEN_ERROR * decay.degree_error) ** 2
+    return Fit(control, np.nan_to_num(error, nan=np.inf), unseen)
+
+
+def _largest_first(terms: np.ndarray, units: np.ndarray) -> np.ndarray:
+    return np.argsort(-(abs(terms) / units[:, None]).sum(axis=0), kind="stable")
+
+
+def _probe(function: Function, centre: np.ndarray) -> Decay:
+    """Choose each coordinate's polynomials, by how fast they converge on a line through a point."""
+    size = len(centre)
+
+    def on_lines(is_legendre: bool) -> np.ndarray:
+        """With the axes (coordinate, node, value)."""
+        nodes = gauss_rule(c.PROBE_NODES, is_legendre).nodes
+        y = np.where(np.eye(size, dtype=bool)[..., None], nodes, centre[..., None])
+        return function(y.reshape(size, -1)).T.reshape(size, c.PROBE_NODES, -1)
+
+    def tails_of(lines: np.ndarray) -> np.ndarray:
+        return np.array([tail_shares(np.linalg.norm(unit_columns(x), axis=1)) for x in lines])
+
+    rule, values = gauss_rule(c.PROBE_NODES, True), on_lines(True)
+    legendre = rule.to_coefficients @ values
+    if tails_of(legendre)[:, -2].max() < c.SMOOTH_TAIL / c.DEGREE_SLACK:
+        return Decay(np.ones(size, bool), list(tails_of(legendre)))
+    hermite = gauss_rule(c.PROBE_NODES, False).to_coefficients @ on_lines(False)
+    # Hermite's nodes lie far apart, and may miss a peak that Legendre's have seen.
+    gaps = polynomials_at(rule.nodes, c.PROBE_NODES, False) @ hermite - values
+    agrees = abs(gaps).max(axis=1) <= c.RESOLVED_TAIL * abs(values).max(axis=1)
+    is_hermite = agrees.all(axis=1) & (tails_of(hermite)[:, -2] < tails_of(legendre)[:, -2])
+    return Decay(
+        ~is_hermite, list(tails_of(np.where(is_hermite[:, None, None], hermite, legendre)))
+    )
+
+
+def _suffixes(pivots: list[np.ndarray], fresh: np.ndarray, sizes: Sizes) -> list[np.ndarray]:
+    """The last sweep's best points, and at least one new one.
+
+    Without those, two inputs that interact only across a third would never be seen to.
+    """
+    suffixes = []
+    for k, (old, count) in enumerate(zip(pivots, sizes.suffixes, strict=True)):
+        later = fresh[k + 1 :]
+        old = old[:, : count - 1].reshape(len(later), -1)
+        suffixes.append(np.concatenate([old, later], axis=1)[:, :count])
+    return suffixes
+
+
+def _as_control(train: Train, frame: Gaussian, is_legendre: np.ndarray) -> SurrogateControl:
+    """Its numbers are rounded to the working precision, as the final run will see them."""
+    shapes = np.array([core.shape for core in train.cores])
+    degrees, rank = (
+        max(2 ** int(size - 1).bit_length(), least)
+        for size, least in zip(shapes[:, 1:].max(axis=0), c.SMALLEST_PADDING, strict=True)
+    )
+    cores = np.zeros((len(shapes), degrees, rank, rank), float_dtype())
+    for padded, core, (before, count, after) in zip(cores, train.cores, shapes, strict=True):
+        padded[:count, :after, :before] = core.transpose(1, 2, 0)
+    last = np.pad(train.last, [(0, 0), (0, rank - train.last.shape[1])])
+    return SurrogateControl(frame, is_legendre, shapes[:, 1], cores, last)
