@@ -48,28 +48,58 @@ def of_each(limit_state):
 
 def _standard(name):
     f, law, size, exact, _ = STANDARD[name]
-    return normal(f, exact, size) if law == "normal" else Failure(f, "Exponential", (np.ones(size),), exact)
+    return (
+        normal(f, exact, size)
+        if law == "normal"
+        else Failure(f, "Exponential", (np.ones(size),), exact)
+    )
 
 
 TWELVE = {
     "rp8": lognormal(
-        lambda xp, x: x @ np.array([-1, -2, -2, -1, 5, 5]), 7.898e-4, [120] * 4 + [50, 40], [12] * 4 + [10, 8]
+        lambda xp, x: x @ np.array([-1, -2, -2, -1, 5, 5]),
+        7.898e-4,
+        [120] * 4 + [50, 40],
+        [12] * 4 + [10, 8],
     ),
     "rp24": normal(
-        of_each(lambda xp, a, b: 2.5 - 0.2357 * (a - b) + 0.00463 * (a + b - 20) ** 4), 2.85995e-3, [10, 10], 3
+        of_each(lambda xp, a, b: 2.5 - 0.2357 * (a - b) + 0.00463 * (a + b - 20) ** 4),
+        2.85995e-3,
+        [10, 10],
+        3,
     ),
-    "rp25": normal(of_each(lambda xp, a, b: xp.maximum(a * a - 8 * b + 16, b - 16 * a + 32)), 4.14857e-5, 2),
-    "rp28": normal(of_each(lambda xp, a, b: a * b - 146.14), 1.45329e-7, [78064, 0.0104], np.array([11710, 0.00156])),
-    "rp53": normal(of_each(lambda xp, a, b: xp.sin(2.5 * a) + 2 - (a * a + 4) * (b - 1) / 20), 3.13205e-2, [1.5, 2.5]),
-    "rp77": normal(of_each(lambda xp, a, b, c: xp.where(c <= 5, a - b - c, c - b)), 2.69084e-7, [10, 0, 4], np.array([0.5, 1, 1])),
-    "rp89": normal(of_each(lambda xp, a, b: xp.minimum(8 - a * a - b, 6 - a / 5 - b)), 5.47128e-3, 2),
+    "rp25": normal(
+        of_each(lambda xp, a, b: xp.maximum(a * a - 8 * b + 16, b - 16 * a + 32)), 4.14857e-5, 2
+    ),
+    "rp28": normal(
+        of_each(lambda xp, a, b: a * b - 146.14),
+        1.45329e-7,
+        [78064, 0.0104],
+        np.array([11710, 0.00156]),
+    ),
+    "rp53": normal(
+        of_each(lambda xp, a, b: xp.sin(2.5 * a) + 2 - (a * a + 4) * (b - 1) / 20),
+        3.13205e-2,
+        [1.5, 2.5],
+    ),
+    "rp77": normal(
+        of_each(lambda xp, a, b, c: xp.where(c <= 5, a - b - c, c - b)),
+        2.69084e-7,
+        [10, 0, 4],
+        np.array([0.5, 1, 1]),
+    ),
+    "rp89": normal(
+        of_each(lambda xp, a, b: xp.minimum(8 - a * a - b, 6 - a / 5 - b)), 5.47128e-3, 2
+    ),
     **{name: _standard(name) for name, problem in STANDARD.items() if problem.is_probability},
 }
 
 
 def _mean(function, law=stats.norm):
     low, high = law.ppf(1e-18), law.isf(1e-18)
-    return integrate.quad(lambda t: law.pdf(t) * function(t), low, high, epsabs=0, epsrel=1e-9, limit=500)[0]
+    return integrate.quad(
+        lambda t: law.pdf(t) * function(t), low, high, epsabs=0, epsrel=1e-9, limit=500
+    )[0]
 
 
 _SF = stats.norm.sf
@@ -86,7 +116,10 @@ FURTHER_FAILURES = {
     "wedge4": normal(lambda xp, z: z[..., :3].min(-1) - 1.5, _SF(1.5) ** 3, 4),
     "sphere3": normal(lambda xp, z: xp.sqrt((z * z).sum(-1)) - 4.2, stats.chi.sf(4.2, 3), 3),
     "product5": Failure(
-        lambda xp, x: x.prod(-1) - 40, "LogNormal", (np.zeros(5), _LOADS), _SF(math.log(40) / np.linalg.norm(_LOADS))
+        lambda xp, x: x.prod(-1) - 40,
+        "LogNormal",
+        (np.zeros(5), _LOADS),
+        _SF(math.log(40) / np.linalg.norm(_LOADS)),
     ),
     "wavy6": normal(
         lambda xp, z: xp.tanh((z @ _TURN[:, 0] + 0.6 * xp.sin(2 * z @ _TURN[:, 1]) - 4) / 3),
@@ -94,10 +127,19 @@ FURTHER_FAILURES = {
         6,
     ),
     "late_branch2": normal(
-        lambda xp, z: xp.maximum(0.2 * (z[..., 0] - 3.6), 3 * (-z[..., 1] - 3.7)), 1 - (1 - _SF(3.6)) * (1 - _SF(3.7)), 2
+        lambda xp, z: xp.maximum(0.2 * (z[..., 0] - 3.6), 3 * (-z[..., 1] - 3.7)),
+        1 - (1 - _SF(3.6)) * (1 - _SF(3.7)),
+        2,
     ),
-    "stairs3": normal(lambda xp, z: xp.floor(2 * z[..., 0]) / 2 + z[..., 1] - 4, sum((_SF(k / 2) - _SF(k / 2 + 0.5)) * _SF(4 - k / 2) for k in range(-16, 17)), 3),
+    "stairs3": normal(
+        lambda xp, z: xp.floor(2 * z[..., 0]) / 2 + z[..., 1] - 4,
+        sum((_SF(k / 2) - _SF(k / 2 + 0.5)) * _SF(4 - k / 2) for k in range(-16, 17)),
+        3,
+    ),
     "ratio12": Failure(
-        lambda xp, x: x[..., :3].sum(-1) / x[..., 3:].sum(-1) - 2.5, "Exponential", (np.ones(12),), stats.beta(3, 9).sf(2.5 / 3.5)
+        lambda xp, x: x[..., :3].sum(-1) / x[..., 3:].sum(-1) - 2.5,
+        "Exponential",
+        (np.ones(12),),
+        stats.beta(3, 9).sf(2.5 / 3.5),
     ),
 }

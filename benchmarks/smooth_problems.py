@@ -1,4 +1,4 @@
-"""Integrands on the unit cube for `accuracy.py`: Genz's six families, and smooth ones of full rank."""
+"""Integrands on the unit cube: Genz's six families, and smooth ones of full rank."""
 
 import functools
 import math
@@ -91,7 +91,10 @@ def _soft_maximum(size):
 
 
 def _ring_of_products(size):
-    return lambda xp, x: xp.sin(1 + 2 / size * (x * xp.roll(x, 2, -1)).sum(-1)) * xp.sqrt(1 + x[..., 0] + x[..., -1] ** 2)
+    return lambda xp, x: (
+        xp.sin(1 + 2 / size * (x * xp.roll(x, 2, -1)).sum(-1))
+        * xp.sqrt(1 + x[..., 0] + x[..., -1] ** 2)
+    )
 
 
 @functools.cache
@@ -101,5 +104,7 @@ def smooth():
     for make in (_quadratic_form, _soft_maximum, _ring_of_products):
         for size in SIZES:
             f = make(size)
-            problems[f"{make.__name__[1:]}{size}"] = Problem(f, "uniform", size, _by_gauss_product(f, size))
+            problems[f"{make.__name__[1:]}{size}"] = Problem(
+                f, "uniform", size, _by_gauss_product(f, size)
+            )
     return problems

@@ -31,13 +31,16 @@ def auto(
     them. The best is frozen, and the rest of `n` estimates on fresh points. Print the result's
     `tuned` for what was chosen; give its parts to `estimate` to go on without tuning.
 
+    Outside a trace it also tries a surrogate of `f` with a known mean, as a control variate. For a
+    smooth `f` in a few dimensions, that can give ten digits or more under x64.
+
     Args:
         key: A JAX PRNG key.
         f: A function of one draw, as for `estimate`. It needs no derivative. If it has several
             values, their relative errors count alike.
         dist: Any law. A `Box` gives an integral. An `Unnormalized` one needs its `shape`, and gives
             the evidence as `log_normalizer`.
-        n: The most evaluations of `f`, tuning included. Below 4,096 nothing is tuned.
+        n: The most evaluations of `f`, tuning included. Below 4,096 no proposal is tuned.
         args: A tuple of further arguments for `f`.
         progress: Show a bar during a long call in a terminal or a notebook, if tqdm is installed.
 

@@ -20,6 +20,7 @@ from .._results.estimate import Estimate
 from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
+from .._tracing.traced import traced_in
 from .evaluators import Tally, arguments_at, eager_objective, tuning_on_numpy
 from .exceedance import Exceedance
 from .findings import (
@@ -67,7 +68,9 @@ def estimate_eagerly(problem: Problem, key_data: Array, n: int, bar: Bar) -> Est
     def show(done: float) -> None:
         bar.show(spent + done, spent + final.draws, "estimating")
 
-    result = run(chosen, show if bar.is_shown else None)
+    # Each step of a watched run repeats the pilot, and the host would be called for it again.
+    repeats_calls = problem.calls_host and not problem.sampler.can_draw_target
+    result = run(chosen, show if bar.is_shown and not repeats_calls else None)
     with using_numpy():
         result = as_working_numpy(with_findings(result, problem, found))
     return jax.device_put(result)
@@ -121,7 +124,8 @@ def _with_tuner(
     screening: Screening | None,
     tally: Tally,
 ) -> Found:
-    reserve = frame_evaluations(screening, objective.dimension, n) if screening else 0
+    is_smooth = all(function.is_smooth for function in traced_in(problem))
+    reserve = frame_evaluations(screening, objective.dimension, n, is_smooth) if screening else 0
     usual, budget = _budget(problem, n).tuning.search, _budget(problem, n, tally.count + reserve)
     # The final run is compiled for the usual number of modes.
     search = budget.tuning.search._replace(most_modes=usual.most_modes)
@@ -142,13 +146,13 @@ def _with_tuner(
 
 def _with_surrogate(tuned: Tuned, surrogate: Surrogate | None, crude_variance: float) -> Tuned:
     """With its gain, and with the surrogate itself if that is the highest."""
-    assert tuned.gains is not None
+    gains: Any = tuned.gains
     if surrogate is None:
         return tuned
     gain = min(crude_variance / surrogate.variance, s.LARGEST_GAIN)
-    if gain > max(tuned.gains.values()):
+    if gain > max(gains.values()):
         tuned = replace(tuned, proposal=surrogate.proposal, controls=(surrogate.control,))
-    return replace(tuned, gains=tuned.gains | {SURROGATE: max(gain, tuned.gains[SURROGATE])})
+    return replace(tuned, gains=gains | {SURROGATE: max(gain, gains[SURROGATE])})
 
 
 def _budget(problem: Problem, n: int, others: int = 0) -> Budget:
@@ -171,5 +175,6 @@ def _form_of(problem: Problem) -> Any:
 def _any_choice(problem: Problem, budget: Budget) -> tuple[WarpedMixture, tuple]:
     """A proposal and its controls, with the shapes of those that the tuner will choose."""
     proposal = example_proposal(problem.sampler.nominal._point_dimension, budget)
-    control = MixtureControl(proposal, np.ones(()), np.zeros(problem.integrand.outputs))
+    ones_and_zeros: Any = np.ones(()), np.zeros(problem.integrand.outputs)
+    control = MixtureControl(proposal, *ones_and_zeros)
     return as_working_numpy((proposal, (control,) * problem.sampler.can_draw_target))

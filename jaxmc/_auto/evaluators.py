@@ -108,7 +108,7 @@ def _scores(
 
     def score(z: Array) -> Array:
         with contextlib.nullcontext() if fits is None else using_fits(problem.sampler, fits):
-            arguments = problem.sampler.nominal.to_draws()(z)
+            arguments = NormalScoreTarget(problem.sampler.target).to_draws()(z)
         return problem.sampler.with_failures(event.score(arguments), arguments)[0]
 
     if not has_gradients:

@@ -63,7 +63,7 @@ def example_proposal(dimension: int, budget: Budget) -> WarpedMixture:
     count = budget.tuning.search.most_modes + 1
     with using_numpy():
         components = stack([unwarped(widened_target(dimension, SEARCH_WIDTHS))] * count)
-    return WarpedMixture(components, np.zeros((count, PARTS)))
+        return WarpedMixture(components, xp.zeros((count, PARTS)))
 
 
 def with_choice(problem: Problem, proposal: Distribution | None, controls: tuple) -> Problem:

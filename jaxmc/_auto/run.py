@@ -11,6 +11,7 @@ from .._backend.xla.compiling import CpuProgram
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import build_problem
 from .._engine.eager import runs_eagerly
+from .._engine.host_calls import with_room_for_probes
 from .._engine.plan import RunSettings
 from .._engine.problem import Problem
 from .._engine.solve import solve_as_one_program
@@ -65,7 +66,10 @@ def tune_and_estimate(
     if n < FEWEST_TO_TUNE and isinstance(problem.integrand.f, Exceedance):
         with Bar(progress and runs_eagerly(problem, key_data), "evaluations", QUIET_SECONDS) as bar:
             result = learn_and_correct(problem, key_data, n, bar)
-    elif runs_eagerly(problem, key_data):
+        return replace(result, tuned=for_users(result.tuned, dist))
+
+    problem, n = with_room_for_probes(problem, n)
+    if runs_eagerly(problem, key_data):
         with Bar(progress, "evaluations", delay=QUIET_SECONDS) as bar:
             result = estimate_eagerly(problem, key_data, n, bar)
     else:

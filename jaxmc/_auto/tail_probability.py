@@ -32,21 +32,24 @@ def tail_probability(
 ) -> Estimate:
     """Estimate P(score(X, *args) > threshold), down to about 1e-15.
 
-    It works as `auto` does, and finds the event by thresholds that rise towards the given one.
+    From n = 4,096 on it works as `auto` does, and finds the event by thresholds that rise towards
+    the given one. With fewer evaluations it learns a surrogate of the score, and corrects that by
+    real evaluations near the boundary of failure.
 
     Args:
         key: A JAX PRNG key.
         score: A function of one draw, with one real value that grows as failure comes nearer. It is
             minus the limit-state function of structural reliability.
         dist: The law of X.
-        n: The most evaluations of `score`, tuning included. It is at least 4,096.
+        n: The most evaluations of `score`, tuning included. It is at least 100.
         threshold: The level that the score must pass.
         args: A tuple of further arguments for `score`.
         progress: As for `auto`.
 
     Returns:
         An `Estimate` of the probability. Its `failure_point` is the design point: the point of the
-        event whose normal scores are nearest to 0, or NaN if none was found.
+        event whose normal scores are nearest to 0, or NaN if none was found. Beside it are its
+        `reliability_index` and each input's `importance_factors`.
 
     Example:
         >>> import jax, jax.numpy as jnp, jaxmc as mc

@@ -9,7 +9,7 @@ import contextlib
 import contextvars
 import functools
 from collections.abc import Callable, Iterator
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,8 @@ from jax import Array, lax
 
 P = ParamSpec("P")
 T = TypeVar("T")
+HostArray: TypeAlias = Any
+"""A NumPy array in code that calls `xp` functions, which are annotated with JAX's type."""
 _uses_numpy = contextvars.ContextVar("uses_numpy", default=False)
 
 

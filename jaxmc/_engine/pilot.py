@@ -18,6 +18,8 @@ from .step import draw_function
 _PILOT_PAIRS = 128
 # It reads on until the kept weights add up to this many times the largest.
 _ENOUGH_WEIGHT = 8
+# A function on the host sees only so many of them.
+_HOST_CALLS = 4
 # Its count of chunks is an int32.
 _MOST_CHUNKS = 2**30
 
@@ -26,6 +28,11 @@ class _Kept(NamedTuple):
     chunks: Array
     draws: Array
     log_weights: Array
+
+
+def pilot_calls(problem: Problem) -> int:
+    """How often the pilot calls a function on the host."""
+    return 0 if problem.sampler.can_draw_target else _HOST_CALLS
 
 
 def with_shifts(problem: Problem, stream: Array, n: int | Array) -> Problem:
@@ -65,4 +72,7 @@ def pilot_shifts(problem: Problem, stream: Array, n: int | Array) -> Shifts:
     shape = (*pilot.sampler.sampling_distribution.event_shape, 2 * pairs)
     nothing = _Kept(jnp.int32(0), jnp.zeros(shape), jnp.full(2 * pairs, -jnp.inf, float))
     kept = lax.while_loop(is_short, read_on, nothing)
+    if problem.calls_host:
+        logs, heaviest = lax.top_k(kept.log_weights, min(_HOST_CALLS, 2 * pairs))
+        kept = kept._replace(draws=kept.draws[..., heaviest], log_weights=logs)
     return shifts_for(pilot.evaluate(kept.draws), kept.log_weights)

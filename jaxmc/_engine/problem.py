@@ -20,6 +20,8 @@ class Problem:
     gradient: str = static(default="auto")
     covariance: bool = static(default=False)
     diagnostics: bool = static(default=True)
+    probes_edges: bool = static(default=True)
+    """Whether the diagnostics may evaluate f beside the ends of the support."""
 
     def with_sampler(self, **changes: Any) -> "Problem":
         return replace(self, sampler=replace(self.sampler, **changes))

@@ -21,6 +21,7 @@ from .derivatives.second_pass import differentiable_run
 from .diagnostics.law_facts import law_facts
 from .eager import EagerRun, runs_eagerly
 from .finalise import finalise, with_count
+from .host_calls import with_room_for_probes
 from .pilot import with_shifts
 from .plan import RunSettings
 from .problem import Problem
@@ -36,7 +37,7 @@ def solve(
 ) -> Estimate:
     """Check the size of the run, lay the points out for it, and run."""
     key_data = key_data_of(key)
-    problem, count = arrange(problem, n)
+    problem, count = arrange(*with_room_for_probes(problem, n))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", 2)
     return solve_arranged(problem, key_data, RunSettings(count, chunk_size, as_mesh(mesh)))

@@ -24,6 +24,7 @@ from .._engine.diagnostics.biases import probe_biases
 from .._engine.diagnostics.flags import HARMLESS_BIAS
 from .._engine.diagnostics.rounding import has_coarse_draws
 from .._engine.eager import runs_eagerly, with_room
+from .._engine.host_calls import with_room_for_probes
 from .._engine.plan import Plan, RunSettings, eager_plan, make_plan
 from .._engine.problem import Problem
 from .._engine.step import chunk_function, evaluation_of
@@ -71,7 +72,8 @@ def simulate(
         >>> print(f"{losses.quantile(0.95).value:.1f} {losses.expected_shortfall(0.95).value:.1f}")
         2.0 2.3
     """
-    problem, count = arrange(build_problem(f, dist, args, proposal, points=points), n)
+    problem = build_problem(f, dist, args, proposal, points=points)
+    problem, count = arrange(*with_room_for_probes(problem, n, keeps_values=True))
     if problem.integrand.layout.mark("c").any() or count >= 2**31:
         raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
     key_data = key_data_of(key)

@@ -1,4 +1,4 @@
-"""Work of jaxmc's own that only NumPy can do: a plain call outside a trace, and a callback in one."""
+"""jaxmc's own work on NumPy: a plain call outside a trace, and a callback in one."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar

@@ -42,7 +42,7 @@ def find_modes(objective: Objective, key_data: Array | np.ndarray, search: Searc
 
 
 def find_modes_eagerly(problem: Problem, key_data: Array, search: Search) -> Modes:
-    objective = eager_objective(problem, search.batch)
+    objective, _ = eager_objective(problem, search.batch)
     with tuning_on_numpy(problem):
         return as_working_numpy(find_modes(objective, np.asarray(key_data), search))
 

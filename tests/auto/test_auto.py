@@ -79,6 +79,9 @@ def test_tail_probabilities_from_common_to_impossible(key, dtype, compilations):
         assert relative_error(estimate) < 2e-3
         point = abs(np.log(jax.tree.leaves(estimate.failure_point)))
         np.testing.assert_allclose(point, threshold * 3**0.5 / 2, rtol=0.01)
+        np.testing.assert_allclose(estimate.reliability_index, threshold, rtol=0.01)
+        # The inputs are dependent and alike, so their order must not matter.
+        np.testing.assert_allclose(jax.tree.leaves(estimate.importance_factors), 0.5, atol=0.02)
     with pytest.warns(mc.ReliabilityWarning, match="NOTHING_SEEN"):
         impossible = run(3.0, cap=2.0)
     assert impossible.value == 0 and np.isnan(impossible.failure_point["a"])
@@ -93,12 +96,12 @@ def test_bad_arguments(key):
         mc.tail_probability(key, lambda x: x > 3, mc.Normal(), N)
     with pytest.raises(ValueError, match="threshold"):
         mc.tail_probability(key, abs, mc.Normal(), N, threshold=[1, 2])
-    with pytest.raises(ValueError, match="at least 4096"):
-        mc.tail_probability(key, abs, mc.Normal(), 1000)
+    with pytest.raises(ValueError, match="at least 100"):
+        mc.tail_probability(key, abs, mc.Normal(), 99)
 
 
 def test_a_small_budget_tunes_nothing(key):
-    estimate = mc.auto(key, jnp.cos, mc.Normal(), 1024)
+    estimate = mc.auto(key, jnp.cos, mc.Normal(), 256)
     assert_estimates(estimate, np.exp(-0.5))
     assert estimate.tuned.n == 0 and "too few" in str(estimate.tuned)
 
@@ -145,7 +148,7 @@ def test_many_regions_of_failure_on_the_host(key):
         key, mc.on_host(largest), mc.Normal(np.zeros(5), 1), N, threshold=5
     )
     assert_estimates(estimate, 10 * stats.norm.sf(5))
-    assert estimate.tuned.modes >= 10 and sum(calls) == estimate.n and len(calls) < 200
+    assert estimate.tuned.modes >= 10 and sum(calls) == estimate.n <= N and len(calls) < 200
 
 
 @pytest.mark.thorough

@@ -66,7 +66,7 @@ def bump(centre, width):
 def test_a_budget_is_never_overspent(dimension, is_tail):
     for n in np.geomspace(FEWEST_TO_TUNE, 1e11, 40).astype(int).tolist():
         budget = make_budget(n, dimension, is_tail)
-        assert 0.85 * n < budget.tuning.evaluations + budget.final_draws <= n
+        assert 0.85 * n < budget.tuning.evaluations + budget.final.draws <= n
         assert budget.replicates >= FEWEST_REPLICATES
 
 

@@ -136,6 +136,14 @@ def laws_of_version_2():
     ]
 
 
+def results_of_version_3():
+    key, cube = jax.random.key(0), mc.Box(np.zeros(2), 1)
+    return {
+        "smooth": mc.auto(key, lambda x: jnp.exp(x[0] * x[1]), cube, 2**12),
+        "tail": mc.tail_probability(key, jnp.sum, LOADS, 100, threshold=10),
+    }
+
+
 if __name__ == "__main__":
     folder, version = Path(sys.argv[1]), archive.VERSION
     if version == 1:
@@ -144,6 +152,8 @@ if __name__ == "__main__":
         long_run(folder / "checkpoint-1.jaxmc", 2e-3)
     if version == 2:
         mc.save(folder / "objects-2.jaxmc", laws_of_version_2())
+    if version == 3:
+        mc.save(folder / "objects-3.jaxmc", results_of_version_3())
     for name, (run, _) in RUNS.items():
         if name.endswith(f"-{version}"):
             run(folder / f"{name}.jaxmc")

@@ -41,6 +41,18 @@ def test_files_of_version_2_open_whole():
     assert loaded[0].cdf(1.6) == pytest.approx(0.3) and loaded[1].cdf(2) == pytest.approx(0.75)
 
 
+def test_files_of_version_3_open_whole():
+    loaded = mc.load(DATA / "objects-3.jaxmc")
+    (surrogate,) = loaded["smooth"].tuned.controls
+    np.testing.assert_allclose(surrogate.as_traced().mean, 1.3179021515, rtol=1e-5)
+    assert_estimates(loaded["tail"], 2 * np.exp(-10))
+    assert loaded["tail"].importance_factors[0] > 0.9 and 3 < loaded["tail"].reliability_index < 4
+    assert (
+        mc.load(DATA / "objects-1.jaxmc", functions=stored.FUNCTIONS)["tail"].reliability_index
+        is None
+    )
+
+
 @pytest.mark.exhaustive
 def test_stored_tuning_and_functions_still_work(key, tmp_path):
     loaded = mc.load(DATA / "objects-1.jaxmc", functions=stored.FUNCTIONS)

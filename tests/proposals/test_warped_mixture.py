@@ -85,7 +85,7 @@ def test_every_candidate_that_auto_fits_to_a_long_path(key, dtype):
     target = mc.Normal(np.zeros(252), 1)
     problem, budget = build_auto_problem(payoff, "f", target, ()), make_budget(2**16, 252, False)
 
-    objective = eager_objective(problem, budget.tuning.search.batch)
+    objective, _ = eager_objective(problem, budget.tuning.search.batch)
     with tuning_on_numpy(problem):
         trials = run_stages(Task(objective, budget, stream_of(np.asarray(key_data_of(key))))).trials
     for mixture in (trial.proposal for name, trial in trials.items() if name != PLAIN):

@@ -58,6 +58,35 @@ def test_no_call_is_spent_on_padding(key, n, options):
     assert sum(calls) == 101
 
 
+@pytest.mark.thorough
+@pytest.mark.parametrize(
+    ("dist", "options", "n"),
+    [
+        (mc.Normal(), {"proposal": mc.Uniform(-7, 7)}, 101),
+        (mc.Gamma(0.02, 1), {}, 101),
+        (mc.Uniform(0, 1), {"proposal": mc.Beta(1, 0.8)}, 2000),
+        (mc.Unnormalized(lambda x: -x * x), {"proposal": mc.Normal()}, 101),
+    ],
+    ids=["uncovered", "underflow", "edges", "pilot"],
+)
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+def test_n_bounds_the_calls_of_the_probes_too(key, dist, options, n):
+    model, calls = counting(np.cos)
+    assert 0.8 * n < mc.estimate(key, mc.on_host(model), dist, n, **options).n < sum(calls) <= n
+    calls.clear()
+    assert 0.8 * n < mc.simulate(key, mc.on_host(model), dist, n, **options).n <= sum(calls) <= n
+
+
+@pytest.mark.thorough
+def test_the_few_probes_of_the_host_still_find_a_bias(key):
+    with pytest.warns(mc.ReliabilityWarning, match="UNCOVERED"):
+        f = mc.on_host(lambda x: np.exp(x) * (x > 3))
+        mc.estimate(key, f, mc.Normal(), 5000, proposal=mc.Uniform(-5, 4))
+    with pytest.warns(mc.ReliabilityWarning, match="UNDERFLOW"):
+        f = mc.on_host(lambda x: (1 - x) ** -0.45)
+        mc.estimate(key, f, mc.Uniform(0, 1), 2**22, points=mc.Sobol())
+
+
 def test_an_executor_runs_draws_at_once():
     meeting = threading.Barrier(3, timeout=30)
     with ThreadPoolExecutor(3) as pool:

@@ -58,20 +58,26 @@ dimensions up to so many times further, since a random direction points at none.
 
 TUNING_A_DIMENSION, TUNING_LIMITS = 2048, (8192, 49152)
 """The evaluations of the surrogate that tune a proposal for it."""
+DESIGN_STEPS = 36
+"""Steps towards the design point, which cost next to nothing on a surrogate."""
 REPLICATES, POOL_POINTS = 8, 2**12
 """The checks are picked from a pool of so many scrambles of that proposal, with so many points."""
-SURROGATE_ERROR, MOST_SURROGATE_POINTS = 1e-3, 2**15
-"""The surrogate's own probability is found to this relative error, if such scrambles can."""
+SURROGATE_ERROR, MOST_SURROGATE_POINTS, MOST_SURROGATE_NUMBERS = 1e-3, 2**15, 2**21
+"""The surrogate's own probability is found to this relative error, if scrambles so large can."""
 NEGLIGIBLE_DOUBT = 3e-4
 """If so small a share of the probability is in doubt, one deviation serves for all points."""
-CHECK_WIDENINGS, CHECK_SHARES = (1.0, 3.0), (0.45, 0.25, 0.15, 0.15)
-"""The checks are shared among the points in doubt at each widening of the deviation, those at
-every distance from the boundary, and the whole pool."""
-RESIDUAL_MARGIN = 1.5
+CHECK_WIDENING, CHECK_SHARES = 3.0, (0.4, 0.35, 0.15, 0.1)
+"""The checks are shared among the points in doubt, those that would be with so much wider a
+deviation, those at every distance from the boundary, and the whole pool."""
+HEAVIEST_WEIGHT = 5.0
+"""A point whose sign is all but sure counts as at most so many times the median weight."""
+RESIDUAL_MARGIN = 1.25
 """The error allows for residuals so many times larger than those that the checks show."""
-UNSEEN_QUANTILE, NEAREST_SHARE = 0.75, 1 / 3
+UNSEEN_QUANTILE, NEAREST_SHARE = 0.6, 1 / 3
 """It also allows for one more wrong sign. That has this quantile of the weights of the checks
 that a residual might reach, or of this nearest share of them."""
+LARGEST_UNSEEN_SHARE = 0.2
+"""Nor does it count as more than this share of the probability, unless most checks do."""
 DEGREES_OF_FREEDOM = 10
 """The error rests on a few wrong signs, so the interval is Student's."""
 LARGEST_ERROR = 0.3

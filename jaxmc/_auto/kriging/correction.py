@@ -9,67 +9,62 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jax import Array
 
-from ..._backend.arrays import xp
+from ..._backend.arrays import HostArray, xp
 from ..._numerics.weights import log_sum_exp, normalised
 from ..._proposals.warped_mixture import WarpedMixture
-from ..._results.status import Status
 from ..._streams.normals import log_standard_normal
 from ..._streams.stream import split_stream, unfold
 from ..tuner.budget import Budget, FinalRun, tuning_budget
-from ..tuner.constants import MOST_DESIGN_STEPS
-from ..tuner.gradients import design_point
 from ..tuner.history import draw_from, sobol_points
-from ..tuner.pipeline import STAGES, Task, find_design_point, run_stages
+from ..tuner.pipeline import STAGES, Task, find_design_point, run_stages, set_flags
 from . import constants as c
 from .features import Warp
 from .learning import survey
 from .process import Process
 from .surrogate import Surrogate, as_objective, optimistic_score
 
-Prediction = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+Prediction = Callable[[HostArray], tuple[HostArray, HostArray]]
 _SURVEY, _TUNING, _POOL, _PICKS, _SURROGATE_RUN = range(5)
 
 
 class Checks(NamedTuple):
     """The points to evaluate, and all that the estimate needs besides their scores."""
 
-    z: Array
-    weights: Array
+    z: HostArray
+    weights: HostArray
     """What a wrong sign at each adds to the probability, or takes from it."""
-    mean: Array
-    deviation: Array
+    mean: HostArray
+    deviation: HostArray
     """Those of the warped score."""
     warp: Warp
-    probability: Array
-    probability_error: Array
+    probability: HostArray
+    probability_error: HostArray
     """Those of the surrogate."""
 
 
 class Outcome(NamedTuple):
     checks: Checks
     proposal: WarpedMixture
-    gains: dict[str, Array]
-    modes: Array
-    design_point: Array
-    status: Array
+    gains: dict[str, HostArray]
+    modes: HostArray
+    design_point: HostArray
+    status: HostArray
 
 
 def surrogate_budget(dimension: int) -> Budget:
     evaluations = int(np.clip(c.TUNING_A_DIMENSION * dimension, *c.TUNING_LIMITS))
-    return Budget(
-        tuning_budget(evaluations, dimension, True), FinalRun(c.REPLICATES, c.POOL_POINTS)
-    )
+    tuning = tuning_budget(evaluations, dimension, True)._replace(design_steps=c.DESIGN_STEPS)
+    return Budget(tuning, FinalRun(c.REPLICATES, c.POOL_POINTS))
 
 
-def plan_checks(surrogate: Surrogate, stream: np.ndarray, dimension: int, count: int) -> Outcome:
+def plan_checks(surrogate: Surrogate, stream: HostArray, dimension: int, count: int) -> Outcome:
     process = surrogate.process
     predict, score = _cheapest_prediction(process, split_stream(stream, _SURVEY), dimension)
     task = Task(
         as_objective(score, dimension), surrogate_budget(dimension), split_stream(stream, _TUNING)
     )
-    state = run_stages(task, [stage for stage in STAGES if stage is not find_design_point])
+    state = run_stages(task, STAGES[: STAGES.index(find_design_point)])
     proposal = state.choice.proposal
 
     parts = [
@@ -87,16 +82,17 @@ def plan_checks(surrogate: Surrogate, stream: np.ndarray, dimension: int, count:
     each = weights[picks] / len(weights) / chances[picks]
     checks = Checks(z[:, picks], each, mean[picks], deviation[picks], surrogate.warp, *probability)
 
-    exact = as_objective(process.mean, dimension)
-    hits = state.history._replace(told=exact.evaluate(state.history.z))
-    point = design_point(exact, hits, state.modes, 3 * MOST_DESIGN_STEPS)
-    status = state.status & ~int(Status.NOTHING_SEEN)
-    return Outcome(checks, proposal, state.choice.gains, state.modes_found, point, status)
+    # The design point and the flags are those of the likeliest score, not of the optimistic one.
+    task = task._replace(objective=as_objective(process.mean, dimension))
+    history = state.history._replace(told=task.objective.evaluate(state.history.z))
+    state = set_flags(task, find_design_point(task, state._replace(history=history)))
+    modes, point = state.modes_found, state.design_point
+    return Outcome(checks, proposal, state.choice.gains, modes, point, state.status)
 
 
 def _cheapest_prediction(
-    process: Process, stream: np.ndarray, dimension: int
-) -> tuple[Prediction, Callable[[np.ndarray], np.ndarray]]:
+    process: Process, stream: HostArray, dimension: int
+) -> tuple[Prediction, Callable[[HostArray], HostArray]]:
     """The mean and deviation, and the score to tune for. A deviation takes most of the time."""
     found = survey(process, stream, dimension)
     if log_sum_exp(found.log_doubts) > found.log_probability + math.log(c.NEGLIGIBLE_DOUBT):
@@ -106,19 +102,20 @@ def _cheapest_prediction(
 
 
 def _weighted_draws(
-    proposal: WarpedMixture, stream: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
+    proposal: WarpedMixture, stream: HostArray, count: int
+) -> tuple[HostArray, HostArray]:
     z = draw_from(proposal, sobol_points(stream, proposal.event_shape[0], count))
     return z, np.exp(log_standard_normal(z.astype(float)) - proposal._density()(z))
 
 
 def _probability(
-    process: Process, proposal: WarpedMixture, stream: np.ndarray, in_pool: np.ndarray
+    process: Process, proposal: WarpedMixture, stream: HostArray, in_pool: HostArray
 ) -> tuple[float, float]:
     """The surrogate's, and its error. The pool's replicates say how many points that needs."""
     excess = in_pool.var(ddof=1) / c.REPLICATES / (c.SURROGATE_ERROR * in_pool.mean()) ** 2
     doublings = math.ceil(math.log2(excess)) if 1 < excess < np.inf else 0
-    size = min(c.POOL_POINTS * 2**doublings, c.MOST_SURROGATE_POINTS)
+    affordable = 2 ** ((c.MOST_SURROGATE_NUMBERS // proposal.event_shape[0]).bit_length() - 1)
+    size = min(c.POOL_POINTS * 2**doublings, c.MOST_SURROGATE_POINTS, affordable)
     means = []
     for index in range(c.REPLICATES):
         z, weights = _weighted_draws(proposal, split_stream(stream, index), size)
@@ -130,7 +127,7 @@ def _probability(
     return float(np.mean(means)), float(error)
 
 
-def _chances(weights: np.ndarray, distances: np.ndarray, count: int) -> np.ndarray:
+def _chances(weights: HostArray, distances: HostArray, count: int) -> HostArray:
     """Each point's chance to be among `count` checks, from its `distances` in deviations.
 
     The least variance comes from chances as the weight times the root of the doubt. The wider parts
@@ -138,10 +135,11 @@ def _chances(weights: np.ndarray, distances: np.ndarray, count: int) -> np.ndarr
     """
     from scipy import special  # SciPy is slow to import.
 
-    logs = [
-        np.log(weights) + special.log_ndtr(-distances / wider) / 2 for wider in c.CHECK_WIDENINGS
-    ]
-    logs += [-np.log1p(distances), np.zeros_like(weights)]
+    # A rare event is lighter than the root of the faintest doubt about the bulk.
+    log_capped = np.log(np.minimum(weights, c.HEAVIEST_WEIGHT * np.median(weights)))
+    log_doubts, wider = (special.log_ndtr(-distances / x) for x in (1, c.CHECK_WIDENING))
+    logs = [np.maximum(log_capped + log_doubts / 2, np.log(weights) + log_doubts)]
+    logs += [log_capped + wider / 2, -np.log1p(distances), np.zeros_like(weights)]
     shares = np.array(c.CHECK_SHARES) @ np.array(list(map(normalised, logs)))
     # The largest are taken for certain, and the others share what is left.
     falling = np.sort(shares)[::-1]
@@ -149,15 +147,13 @@ def _chances(weights: np.ndarray, distances: np.ndarray, count: int) -> np.ndarr
     return np.minimum(shares * factors[np.argmax(factors * falling[:count] <= 1)], 1)
 
 
-def _systematic_picks(
-    chances: np.ndarray, order: np.ndarray, count: int, offset: float
-) -> np.ndarray:
+def _systematic_picks(chances: HostArray, order: HostArray, count: int, offset: float) -> HostArray:
     """Equal steps along the chances in that order, so that each band of doubt gets its share."""
     places = np.searchsorted(np.cumsum(chances[order]), np.arange(count) + offset, side="right")
     return order[np.minimum(places, len(order) - 1)]
 
 
-def corrected(checks: Checks, scores: Array) -> tuple[Array, Array]:
+def corrected(checks: Checks, scores: HostArray) -> tuple[HostArray, HostArray]:
     """The probability and its standard error, from the checks' real scores. It is `xp` code."""
     unit = xp.where(checks.probability > 0, checks.probability, 1)
     weights = checks.weights / unit
@@ -165,12 +161,15 @@ def corrected(checks: Checks, scores: Array) -> tuple[Array, Array]:
     seen = xp.square(weights * wrong).sum()
 
     # Few signs are wrong, and often none. The residuals say how many might have been.
-    distances = abs(checks.mean) / checks.deviation
-    residuals = abs(checks.warp(scores) - checks.mean) / checks.deviation
+    distances = xp.nan_to_num(abs(checks.mean) / checks.deviation)
+    residuals = xp.nan_to_num(abs(checks.warp(scores) - checks.mean) / checks.deviation)
     is_near = distances <= xp.quantile(distances, sum(c.CHECK_SHARES[:2]))
     reaches = xp.sort(xp.where(is_near, c.RESIDUAL_MARGIN * residuals, 0))
     chances = (len(scores) - xp.searchsorted(reaches, distances, side="right")) / is_near.sum() / 2
-    expected = (xp.where(chances > 0, weights, 0) ** 2 * chances).sum()
+    # A far heavier check says only that its part of the pool was thinly sampled.
+    usual = xp.nanmedian(xp.where(is_near, weights, xp.nan))
+    weights = xp.minimum(weights, xp.maximum(c.HEAVIEST_WEIGHT * usual, c.LARGEST_UNSEEN_SHARE))
+    expected = (weights * weights * chances).sum()
     reach = xp.maximum(c.RESIDUAL_MARGIN * reaches[-1], xp.quantile(distances, c.NEAREST_SHARE))
     unseen = xp.nanquantile(xp.where(distances <= reach, weights, xp.nan), c.UNSEEN_QUANTILE)
     unseen = unseen * (checks.probability > 0)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import xp
+from ..._backend.arrays import HostArray, xp
 from . import constants as c
 
 WARPS = 3
@@ -14,38 +14,38 @@ _TINY = 1e-30
 class Data(NamedTuple):
     """The evaluations. The last axis counts them."""
 
-    z: np.ndarray
-    scores: np.ndarray
-    gradients: np.ndarray
+    z: HostArray
+    scores: HostArray
+    gradients: HostArray
     """In normal scores. All 0 if the score has none."""
 
 
 class Inputs(NamedTuple):
     """Each input as a function of its own normal score. Many scores are simple in those."""
 
-    table: np.ndarray
+    table: HostArray
     """Standardised, with the axes (input, node)."""
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
+    def __call__(self, z: HostArray) -> HostArray:
         low, high, share = self._cell(z)
         return low + share * (high - low)
 
-    def slopes(self, z: np.ndarray) -> np.ndarray:
+    def slopes(self, z: HostArray) -> HostArray:
         low, high, _ = self._cell(z)
         return (high - low) / (2 * c.FARTHEST / (c.TABLE_NODES - 1))
 
-    def _cell(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def _cell(self, z: HostArray) -> tuple[HostArray, HostArray, HostArray]:
         place = np.clip((z / c.FARTHEST + 1) / 2, 0, 1) * (c.TABLE_NODES - 1)
         cell = np.minimum(place.astype(int), c.TABLE_NODES - 2)
         index = cell + c.TABLE_NODES * np.arange(len(z))[:, None]
         return self.table.take(index), self.table.take(index + 1), place - cell
 
 
-def table_nodes() -> np.ndarray:
+def table_nodes() -> HostArray:
     return np.linspace(-c.FARTHEST, c.FARTHEST, c.TABLE_NODES)
 
 
-def standard_inputs(arguments: np.ndarray, dimension: int) -> Inputs:
+def standard_inputs(arguments: HostArray, dimension: int) -> Inputs:
     """`arguments` are the draws at which every normal score is one of `table_nodes`."""
     x = np.nan_to_num(arguments.reshape(-1, c.TABLE_NODES), posinf=0, neginf=0)
     if len(x) != dimension:
@@ -58,21 +58,21 @@ def standard_inputs(arguments: np.ndarray, dimension: int) -> Inputs:
 class Warp(NamedTuple):
     """A rising map of the score that is 0 at the threshold: linear near `centre`, then a log."""
 
-    threshold: float
-    centre: float
-    scale: float
+    threshold: HostArray
+    centre: HostArray
+    scale: HostArray
 
-    def __call__(self, scores: np.ndarray) -> np.ndarray:
+    def __call__(self, scores: HostArray) -> HostArray:
         level, values = (
             xp.arcsinh((x - self.centre) / self.scale) for x in (self.threshold, scores)
         )
         return values - level
 
-    def slopes(self, scores: np.ndarray) -> np.ndarray:
+    def slopes(self, scores: HostArray) -> HostArray:
         return 1 / np.hypot(self.scale, scores - self.centre)
 
 
-def warp_of(kind: int, scores: np.ndarray, threshold: float) -> Warp:
+def warp_of(kind: int, scores: HostArray, threshold: float) -> Warp:
     """As good as none; one that tames large values; or a stronger one, the log if it can be."""
     gaps = abs(scores - threshold)
     largest = max(gaps.max(), _TINY)
@@ -96,7 +96,7 @@ def usable(data: Data, threshold: float) -> Data:
     return Data(z, scores, np.where(np.isfinite(gradients).all(axis=0), gradients, 0))
 
 
-def additive_fit(z: np.ndarray, gradients: np.ndarray, inputs: Inputs) -> np.ndarray:
+def additive_fit(z: HostArray, gradients: HostArray, inputs: Inputs) -> HostArray:
     """The multiples of each z, z^2 / 2 and input whose sum has the nearest gradients.
 
     A few gradients fix them in any dimension, where values would have to outnumber them.
@@ -108,7 +108,7 @@ def additive_fit(z: np.ndarray, gradients: np.ndarray, inputs: Inputs) -> np.nda
     return (np.linalg.pinv(slopes, 1e-6) @ gradients[:, has_one, None])[..., 0].T
 
 
-def principal_directions(gradients: np.ndarray) -> np.ndarray:
+def principal_directions(gradients: HostArray) -> HostArray:
     largest = np.maximum(abs(gradients).max(axis=0), 1e-300)
     unit = gradients / largest / np.maximum(np.linalg.norm(gradients / largest, axis=0), 1)
     count = min(c.DIRECTIONS, len(unit))
@@ -117,10 +117,10 @@ def principal_directions(gradients: np.ndarray) -> np.ndarray:
 
 class Features(NamedTuple):
     inputs: Inputs
-    additive: np.ndarray
-    directions: np.ndarray
+    additive: HostArray
+    directions: HostArray
 
-    def __call__(self, z: np.ndarray) -> "Described":
+    def __call__(self, z: HostArray) -> "Described":
         x, squares = self.inputs(z), z * z
         additive = self.additive[0] @ z + self.additive[1] @ squares / 2 + self.additive[2] @ x
         blocks = np.ones_like(z[:1]), z, squares - 1, x, additive[None]
@@ -128,9 +128,9 @@ class Features(NamedTuple):
 
 
 class Described(NamedTuple):
-    linear: tuple[np.ndarray, ...]
+    linear: tuple[HostArray, ...]
     """The trend has a multiple of each row of these."""
-    quadratic: tuple[np.ndarray, ...]
+    quadratic: tuple[HostArray, ...]
     """And of the product of any two rows of one of these."""
-    places: np.ndarray
+    places: HostArray
     """The coordinates in which the rest is stationary."""

@@ -1,10 +1,11 @@
-"""Choosing each batch of training points: where the sign is in doubt, and where nothing is known."""
+"""Choosing training points: where the sign is in doubt, and where nothing is known."""
 
 import math
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend.arrays import HostArray, xp
 from ..._numerics.weights import log_sum_exp, resample, tempered_weights
 from ..._streams.normals import standard_normal
 from ..._streams.stream import split_stream, unfold
@@ -22,17 +23,17 @@ _SPREAD_POINTS = 1024
 class Survey(NamedTuple):
     """Weighted points that cover wherever the surrogate may fail."""
 
-    z: np.ndarray
-    log_weights: np.ndarray
-    mean: np.ndarray
-    deviation: np.ndarray
+    z: HostArray
+    log_weights: HostArray
+    mean: HostArray
+    deviation: HostArray
 
     @property
     def log_probability(self) -> float:
-        return float(log_sum_exp(np.where(self.mean > 0, self.log_weights, -np.inf)))
+        return float(log_sum_exp(xp.where(self.mean > 0, self.log_weights, -np.inf)))
 
     @property
-    def log_doubts(self) -> np.ndarray:
+    def log_doubts(self) -> HostArray:
         """Each point's weight times the chance that its sign is wrong."""
         from scipy import special  # SciPy is slow to import.
 
@@ -41,7 +42,7 @@ class Survey(NamedTuple):
         )
 
 
-def survey(process: Process, stream: np.ndarray, dimension: int) -> Survey:
+def survey(process: Process, stream: HostArray, dimension: int) -> Survey:
     history = explore(as_objective(optimistic_score(process), dimension), stream, _SEARCH)[0]
     mean = process.mean(history.z)
     assert history.told.scores is not None
@@ -49,7 +50,7 @@ def survey(process: Process, stream: np.ndarray, dimension: int) -> Survey:
     return Survey(np.asarray(history.z, float), np.asarray(history.log_weights), mean, deviation)
 
 
-def first_points(stream: np.ndarray, dimension: int, count: int) -> np.ndarray:
+def first_points(stream: HostArray, dimension: int, count: int) -> HostArray:
     """The origin, and points at all the distances at which failures may lie."""
     points = sobol_points(stream, dimension + 1, _SPREAD_POINTS)
     # Neighbours in the block are far apart in the sequence, whose start is the most even.
@@ -62,7 +63,7 @@ def first_points(stream: np.ndarray, dimension: int, count: int) -> np.ndarray:
     return z * (np.arange(count) > 0)
 
 
-def next_points(process: Process, known: np.ndarray, stream: np.ndarray, count: int) -> np.ndarray:
+def next_points(process: Process, known: HostArray, stream: HostArray, count: int) -> HostArray:
     from scipy import special
 
     dimension, scouts = len(known), round(c.SCOUTING_SHARE * count)
@@ -74,14 +75,15 @@ def next_points(process: Process, known: np.ndarray, stream: np.ndarray, count: 
     return np.concatenate([far, doubtful], axis=1)
 
 
-def _most_telling(process: Process, found: Survey, count: int) -> np.ndarray:
+def _most_telling(process: Process, found: Survey, count: int) -> HostArray:
     """One by one, the points that would take the most variance from the doubtful ones."""
     is_in_reach = abs(found.z).max(axis=0) <= c.FARTHEST
-    log_doubts = np.where(is_in_reach, found.log_doubts, -np.inf)
+    log_doubts: HostArray = np.where(is_in_reach, found.log_doubts, -np.inf)
     weights = tempered_weights(log_doubts, max(2 * count, c.CANDIDATES // 8))
     index, copies = np.unique(resample(weights, c.CANDIDATES), return_counts=True)
     covariance = process.covariance(found.z[:, index])
-    worth, chosen = copies / covariance.diagonal(), []
+    worth = copies / covariance.diagonal()
+    chosen: list[int] = []
     for _ in range(min(count, len(index))):
         variances = np.maximum(covariance.diagonal(), process.noise)
         gains = worth @ np.square(covariance) / variances
@@ -91,7 +93,7 @@ def _most_telling(process: Process, found: Survey, count: int) -> np.ndarray:
     return found.z[:, index[chosen]]
 
 
-def _scouts(known: np.ndarray, stream: np.ndarray, index: float, count: int) -> np.ndarray:
+def _scouts(known: HostArray, stream: HostArray, index: float, count: int) -> HostArray:
     """Points past the reliability `index`, each as far from all the others as can be.
 
     They do not ask the process, which may be sure of a region that it has never seen.
@@ -103,7 +105,7 @@ def _scouts(known: np.ndarray, stream: np.ndarray, index: float, count: int) -> 
     # In one dimension there are only two directions, so the distances must vary.
     z = _at_distance(normals, radius * np.linspace(0.8 if dimension > 1 else 0, 1, _SPREAD_POINTS))
 
-    def squared_gaps(others: np.ndarray) -> np.ndarray:
+    def squared_gaps(others: HostArray) -> HostArray:
         squares = (others * others).sum(axis=0)[:, None] + (z * z).sum(axis=0)
         return (squares - 2 * others.T @ z).min(axis=0)
 
@@ -114,6 +116,6 @@ def _scouts(known: np.ndarray, stream: np.ndarray, index: float, count: int) -> 
     return z[:, chosen]
 
 
-def _at_distance(normals: np.ndarray, distances: np.ndarray) -> np.ndarray:
+def _at_distance(normals: HostArray, distances: HostArray) -> HostArray:
     z = normals * distances / np.linalg.norm(normals, axis=0)
     return np.clip(z, -c.FARTHEST, c.FARTHEST)

@@ -4,10 +4,12 @@ The likelihood sets the variance of each part, so those that the data do not nee
 """
 
 import math
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend.arrays import HostArray
 from . import constants as c
 from .features import Described, Features
 
@@ -17,28 +19,28 @@ _SMOOTH, _ROUGH, _NOISE = range(_LINEAR + _QUADRATIC, _LINEAR + _QUADRATIC + 3)
 _PARTS = _NOISE + 1
 # Predictions are made for so many pairs of points at a time, which fit the cache.
 _PAIRS_AT_ONCE = 2**17
-# A part whose variance is under so many times the noise's is left out of predictions.
-_NEGLIGIBLE = 1e-2
+# A part with less than this share of the variance counts as noise, which saves its time.
+_NEGLIGIBLE = 1e-8
 
 
-def first_parameters(dimension: int) -> np.ndarray:
+def first_parameters(dimension: int) -> HostArray:
     variances = np.r_[np.full(_LINEAR + _QUADRATIC, -2.0), -1, -6, -12]
     return np.r_[variances, _usual_inverse_lengths(dimension)]
 
 
-def _usual_inverse_lengths(dimension: int) -> np.ndarray:
+def _usual_inverse_lengths(dimension: int) -> HostArray:
     directions = min(c.DIRECTIONS, dimension)
     return -np.log(c.USUAL_LENGTH * np.r_[np.full(dimension, dimension**0.5), np.ones(directions)])
 
 
-def _distances(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+def _distances(first: HostArray, second: HostArray) -> HostArray:
     squares = (-2 * first).T @ second
     squares += (first * first).sum(axis=0)[:, None]
     squares += (second * second).sum(axis=0)
     return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
 
-def _trend_sizes(points: Described) -> np.ndarray:
+def _trend_sizes(points: Described) -> HostArray:
     """The mean variance of each part of the trend, before it is scaled."""
     linear = [(x * x).sum(axis=0).mean() for x in points.linear]
     quadratic = [np.square((x * x).sum(axis=0)).mean() for x in points.quadratic]
@@ -46,8 +48,8 @@ def _trend_sizes(points: Described) -> np.ndarray:
 
 
 def fit_parameters(
-    points: Described, values: np.ndarray, start: np.ndarray
-) -> tuple[np.ndarray, float]:
+    points: Described, values: HostArray, start: HostArray
+) -> tuple[HostArray, float]:
     """The parameters of highest posterior density, and its log. `values` have unit variance."""
     from scipy import linalg, optimize  # SciPy is slow to import.
 
@@ -56,7 +58,7 @@ def fit_parameters(
     trends = np.array(grams).reshape(len(grams), -1) / _trend_sizes(points)[:, None]
     usual = _usual_inverse_lengths(dimension)
 
-    def loss(parameters: np.ndarray) -> tuple[float, np.ndarray]:
+    def loss(parameters: HostArray) -> tuple[float, HostArray]:
         variances = np.exp(parameters[:_PARTS])
         places = points.places * np.exp(parameters[_PARTS:, None])
         r = _distances(places, places)
@@ -102,7 +104,7 @@ def fit_parameters(
     return found.x, -found.fun
 
 
-def revived(parameters: np.ndarray) -> np.ndarray:
+def revived(parameters: HostArray) -> HostArray:
     """A start for the next fit. A part that has faded has no gradient to come back by."""
     variances = parameters[:_PARTS]
     least = variances[_SMOOTH:].max() - np.r_[np.full(_SMOOTH, 3), 3, 9, 12]
@@ -112,9 +114,9 @@ def revived(parameters: np.ndarray) -> np.ndarray:
 class _Scaled(NamedTuple):
     """A `Described`, scaled so that plain products and distances give the kernel."""
 
-    linear: np.ndarray
-    quadratic: list[np.ndarray]
-    places: np.ndarray | None
+    linear: HostArray
+    quadratic: list[HostArray]
+    places: HostArray | None
 
 
 class Process:
@@ -123,18 +125,19 @@ class Process:
     def __init__(
         self,
         features: Features,
-        z: np.ndarray,
-        values: np.ndarray,
+        z: HostArray,
+        values: HostArray,
         unit: float,
-        parameters: np.ndarray,
+        parameters: HostArray,
     ) -> None:
         """The `parameters` are those for `values` in this `unit`."""
         from scipy import linalg
 
         self.features, points = features, features(z)
         variances = np.exp(parameters[:_PARTS]) * unit**2
-        self.noise = variances[_NOISE] + c.JITTER * variances.sum()
-        variances = variances * (variances > _NEGLIGIBLE * self.noise)
+        is_noise = (variances < _NEGLIGIBLE * unit**2) | (np.arange(_PARTS) == _NOISE)
+        self.noise = variances.sum(where=is_noise) + c.JITTER * variances.sum()
+        variances = variances * ~is_noise
         self.trend_variances = variances[:_SMOOTH] / _trend_sizes(points)
         self.smooth, self.rough = variances[_SMOOTH], variances[_ROUGH]
         self.inverse_lengths = np.exp(parameters[_PARTS:, None])
@@ -152,7 +155,7 @@ class Process:
         self.whitener = linalg.lapack.dtrtri(root, lower=True)[0]
         self.weights = linalg.lapack.dpotrs(root, values, lower=True)[0]
 
-    def mean(self, z: np.ndarray) -> np.ndarray:
+    def mean(self, z: HostArray) -> HostArray:
         slopes = self.known.linear @ self.weights
         means = []
         for points in self._in_blocks(z):
@@ -162,7 +165,7 @@ class Process:
             means.append(mean)
         return np.concatenate(means)
 
-    def mean_and_deviation(self, z: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def mean_and_deviation(self, z: HostArray) -> tuple[HostArray, HostArray]:
         means, variances = [], []
         for points in self._in_blocks(z):
             kernel = self._kernel(self.known, points)
@@ -173,23 +176,22 @@ class Process:
             )
         return np.concatenate(means), np.sqrt(np.maximum(np.concatenate(variances), 0) + self.noise)
 
-    def covariance(self, z: np.ndarray) -> np.ndarray:
+    def covariance(self, z: HostArray) -> HostArray:
         points = self._scaled(self.features(z))
         explained = self._whitened(self._kernel(self.known, points))
         covariance = self._kernel(points, points) - explained.T @ explained
         np.fill_diagonal(covariance, np.maximum(covariance.diagonal(), 0) + self.noise)
         return covariance
 
-    def _whitened(self, kernel: np.ndarray) -> np.ndarray:
+    def _whitened(self, kernel: HostArray) -> HostArray:
         from scipy.linalg import blas
 
         return blas.dtrmm(1.0, self.whitener, kernel.T, side=1, lower=True, trans_a=True).T
 
-    def _in_blocks(self, z: np.ndarray) -> "map[_Scaled]":
+    def _in_blocks(self, z: HostArray) -> Iterator[_Scaled]:
         blocks = math.ceil(z.shape[1] * len(self.weights) / _PAIRS_AT_ONCE)
-        return map(
-            self._scaled, map(self.features, np.array_split(z.astype(float), blocks, axis=1))
-        )
+        for block in np.array_split(z.astype(float), blocks, axis=1):
+            yield self._scaled(self.features(block))
 
     def _scaled(self, points: Described) -> _Scaled:
         of_linear, of_quadratic = np.split(self.trend_variances, [_LINEAR])
@@ -200,11 +202,11 @@ class Process:
             points.places * self.inverse_lengths if self.smooth or self.rough else None,
         )
 
-    def _kernel(self, first: _Scaled, second: _Scaled) -> np.ndarray:
+    def _kernel(self, first: _Scaled, second: _Scaled) -> HostArray:
         return first.linear.T @ second.linear + self._nonlinear_kernel(first, second)
 
-    def _nonlinear_kernel(self, first: _Scaled, second: _Scaled) -> np.ndarray | float:
-        total: np.ndarray | float = 0.0
+    def _nonlinear_kernel(self, first: _Scaled, second: _Scaled) -> HostArray | float:
+        total: HostArray | float = 0.0
         if first.places is not None and second.places is not None:
             # Matern's kernels of order 5/2 and 1/2.
             r = _distances(first.places, second.places)
@@ -218,6 +220,6 @@ class Process:
             total += np.square(products, out=products)
         return total
 
-    def _prior_variance(self, points: _Scaled) -> np.ndarray:
+    def _prior_variance(self, points: _Scaled) -> HostArray:
         quadratic = sum(np.square((x * x).sum(axis=0)) for x in points.quadratic)
         return np.square(points.linear).sum(axis=0) + quadratic + self.smooth + self.rough

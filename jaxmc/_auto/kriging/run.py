@@ -1,4 +1,4 @@
-"""The rounds of evaluations, between which the stages on NumPy run. Under a trace they are callbacks."""
+"""The rounds of evaluations. The stages between them run on NumPy, by callback under a trace."""
 
 import functools
 from collections.abc import Callable
@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from ..._backend.arrays import store_columns, xp
+from ..._backend.arrays import HostArray, store_columns, xp
 from ..._backend.autodiff import refuse_derivative
 from ..._backend.control_flow import loop
 from ..._backend.precision import as_working_numpy
@@ -100,7 +100,7 @@ def _run(
 
     def one_round(index: Array, state: tuple[Data, Memory]) -> tuple[Data, Memory]:
         data, memory = state
-        example = np.zeros((dimension, batch)), first_memory(dimension)
+        example: Any = np.zeros((dimension, batch)), first_memory(dimension)
         z, memory = numpy_stage(_next_batch, example, setting, data, memory, index)
         new = Data(z, *scorer(z))
         return jax.tree.map(
@@ -159,7 +159,7 @@ def _fitted(setting: Setting, data: Data, memory: Memory, tries_warps: bool) -> 
 
 def _next_batch(
     setting: Setting, data: Data, memory: Memory, index: int
-) -> tuple[np.ndarray, Memory]:
+) -> tuple[HostArray, Memory]:
     dimension, batch = len(data.z), len(data.scores) // c.ROUNDS
     if index < c.FIRST_ROUNDS:
         z = first_points(split_stream(setting.stream, 0), dimension, c.FIRST_ROUNDS * batch)

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend.arrays import HostArray
 from ..._streams.normals import log_standard_normal
 from ..tuner.gradients import differences
 from ..tuner.objective import Evaluations, Objective
@@ -26,10 +27,10 @@ from .process import Process, first_parameters, fit_parameters, revived
 class Memory(NamedTuple):
     """What one fit leaves for the next."""
 
-    parameters: np.ndarray
+    parameters: HostArray
     """Those of the process, for each kind of warp."""
-    warp: np.ndarray
-    directions: np.ndarray
+    warp: HostArray
+    directions: HostArray
 
 
 class Surrogate(NamedTuple):
@@ -74,19 +75,25 @@ def fit_surrogate(
     )
 
 
-def as_objective(score: Callable[[np.ndarray], np.ndarray], dimension: int) -> Objective:
+def as_objective(score: Callable[[HostArray], HostArray], dimension: int) -> Objective:
     """The event that a cheap score is positive."""
 
-    def evaluate(z: np.ndarray) -> Evaluations:
+    def evaluate(z: HostArray) -> Evaluations:
         z = z.astype(float)
         scores = score(z)
         return Evaluations((scores > 0)[None] * 1.0, scores, log_standard_normal(z))
 
-    return Objective(evaluate, dimension, threshold=0.0, has_whole_values=True)
+    return Objective(
+        evaluate,
+        dimension,
+        threshold=0.0,
+        has_whole_values=True,
+        harmless_share=c.SURROGATE_ERROR / 2,
+    )
 
 
-def optimistic_score(process: Process) -> Callable[[np.ndarray], np.ndarray]:
-    def score(z: np.ndarray) -> np.ndarray:
+def optimistic_score(process: Process) -> Callable[[HostArray], HostArray]:
+    def score(z: HostArray) -> HostArray:
         mean, deviation = process.mean_and_deviation(z)
         return mean + c.OPTIMISM * deviation
 

@@ -9,7 +9,7 @@ FEWEST_TO_SCREEN = 512
 """With fewer evaluations, even a look would cost too many."""
 LARGEST_DIMENSION = 64
 """In more dimensions the errors of the cores add up, and a proposal pays more often."""
-TRIAL_PARTS, TRIAL_SIZES = 512, (8, 128)
+TRIAL_PARTS, TRIAL_SIZES = 512, (8, 64)
 """One scramble of a trial has one part in so many of `n`, within these limits."""
 SMALL_BUDGET, SCRAMBLES = 4096, (4, 8)
 """A trial has so many scrambles below that budget, and from it on."""
@@ -31,6 +31,10 @@ LARGEST_GAIN = 1e30
 """A gain stays in the range of a float32."""
 FEWEST_FOR_A_FRAME, LARGEST_FRAME = 2**15, 20
 """From this `n` on, and up to this dimension, a surrogate is tried around a tuned mode too."""
+FRAME_WIDENING = 1.4
+"""That frame is wider than the mode, so that what the surrogate stands for falls off far out."""
+FRAME_SHARES = (0.9, 0.04, 0.03), (0.01, 0.01, 0.01)
+"""Its proposal's shares: for the frame and its wider copies, and for the target and its copies."""
 WIDENED_COORDINATES = 3
 """Hermite's errors lie in the tails. So the draws' variance is doubled, in up to so many
 coordinates; more of them share that widening."""
@@ -39,7 +43,7 @@ coordinates; more of them share that widening."""
 
 PROBE_NODES = 12
 """Each coordinate is first looked at along one line, on so many nodes of each kind."""
-SMOOTH_TAIL, RESOLVED_TAIL = 1e-3, 0.1
+SMOOTH_TAIL, RESOLVED_TAIL = 3e-3, 0.1
 """A line is smooth with last coefficients under the first, and unresolved over the second."""
 FIRST_RANK, FIRST_SHARE = 2, 1 / 24
 """The first sweep has this rank. It takes this share of `n`, unless its fewest nodes take more."""

@@ -46,6 +46,12 @@ class Train(NamedTuple):
     rank_tails: list[np.ndarray]
     """For each core but the last, the share from each singular vector on."""
 
+    @property
+    def dropped(self) -> np.ndarray:
+        """For each core but the last, the share of its block that it left out."""
+        pairs = zip(self.rank_tails, self.cores, strict=False)
+        return np.array([np.r_[tails, 0][core.shape[2]] for tails, core in pairs])
+
 
 def sweep(
     function: Function,

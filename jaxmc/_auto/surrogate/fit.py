@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend.arrays import HostArray, xp
 from ..._backend.precision import float_dtype, limits
 from ..._controls.surrogate_control import SurrogateControl
 from ..._numerics.polynomials import gauss_rule, polynomials_at
@@ -12,8 +13,8 @@ from ..._streams.normals import log_standard_normal
 from ..tuner.objective import Objective
 from . import constants as c
 from .cross import Function, Sizes, Train, sweep, tail_shares, unit_columns
-from .sizes import Decay, affordable_sizes
-from .trial import Draws, relative_variance
+from .sizes import Decay, affordable_sizes, decay_after
+from .trial import Draws
 
 
 class Allowance(NamedTuple):
@@ -30,7 +31,7 @@ class Allowance(NamedTuple):
 class Fit(NamedTuple):
     control: SurrogateControl
     error: float
-    """The deviation of the residuals on the known draws, over that of the terms."""
+    """The deviation of the residuals on the known draws, over that of the terms, at the worst."""
     unseen_variance: float
     """The relative variance that the last coefficients suggest, which a few draws may miss."""
 
@@ -40,13 +41,13 @@ def probe_evaluations(dimension: int) -> int:
 
 
 def fit_surrogate(
-    objective: Objective, frame: Gaussian, known: Draws, units: np.ndarray, allowance: Allowance
+    objective: Objective, frame: Gaussian, known: Draws, units: HostArray, allowance: Allowance
 ) -> Fit | None:
     """The best of the sweeps, if one was affordable. `known` draws check them, and give pivots."""
     spent, least_error = 0, c.ROUNDINGS * float(limits().eps)
 
     def function_in(frame: Gaussian) -> Function:
-        def function(y: np.ndarray) -> np.ndarray:
+        def function(y: HostArray) -> HostArray:
             nonlocal spent
             spent += y.shape[1]
             z = frame.colour(y)
@@ -63,10 +64,11 @@ def fit_surrogate(
     converges_fast = decay.degree_error < c.SMOOTH_TAIL
     pivots, wanted = [np.zeros((0, 0))] * (objective.dimension - 1), allowance.first
     best: Fit | None = None
+    last_error = np.inf
     for _ in range(c.MOST_SWEEPS):
         most = _next_cost(allowance, spent, wanted, converges_fast, is_first=best is None)
         sizes, tolerance = affordable_sizes(decay, most, least_error)
-        if sizes.evaluations > most or (best and tolerance > best.error / c.SLOW_PROGRESS):
+        if sizes.evaluations > most or tolerance > last_error / c.SLOW_PROGRESS:
             break
         before, suffixes = spent, _suffixes(pivots, frame.whiten(known.z[:, order]), sizes)
         tolerance = max(tolerance / c.DEGREE_SLACK, least_error)
@@ -75,14 +77,16 @@ def fit_surrogate(
 
         control = _as_control(train, frame, decay.is_legendre)
         residuals = known.residuals(control)
-        decay = Decay(decay.is_legendre[::-1], train.degree_tails[::-1], train.rank_tails[::-1])
-        fit = _judged(control, decay, residuals, known, units)
-        goes_on, converges_fast = _outlook(fit, best, decay, converges_fast)
+        left_out = max([*(tails[-2] for tails in train.degree_tails), *train.dropped])
+        fit = _judged(control, left_out, residuals, known, units)
+        goes_on, converges_fast = _outlook(train, fit.error, last_error, converges_fast)
+        last_error = fit.error
         best = fit if best is None or fit.error < best.error else best
         if not goes_on or fit.error < c.DEGREE_SLACK * least_error:
             break
-        decay, order = decay.calibrated(fit.error, least_error), _largest_first(residuals, units)
-        frame = frame.reordered(np.arange(objective.dimension)[::-1])
+        decay = decay_after(train, decay.is_legendre, fit.error, least_error)
+        order = _largest_first(residuals, units)
+        frame = frame.reordered(xp.arange(objective.dimension)[::-1])
         pivots = [prefixes[::-1] for prefixes in train.prefixes[::-1]]
     return best
 
@@ -99,52 +103,57 @@ def _next_cost(
     return left if left < c.GROWTH * wanted and not is_first else min(wanted, left)
 
 
-def _outlook(fit: Fit, best: Fit | None, decay: Decay, was_fast: bool) -> tuple[bool, bool]:
+def _outlook(train: Train, error: float, last_error: float, was_fast: bool) -> tuple[bool, bool]:
     """Whether another sweep is worth a try, and whether it is worth more than the cheap share."""
-    has_low_rank = decay.rank_error < c.LOW_RANK
-    if best is None:
-        is_promising = fit.error < c.FIRST_PROMISE
-        return is_promising or has_low_rank, (
-            is_promising and was_fast
-        ) or fit.error < c.SMOOTH_TAIL
-    progress = best.error / fit.error
-    has_few_nodes = np.mean(list(map(len, decay.degree_tails))) <= c.FEW_NODES
-    is_fast = progress > (c.ANY_PROGRESS if was_fast and has_few_nodes else c.FAST_PROGRESS)
+    degree_error = max(tails[-2] for tails in train.degree_tails)
+    has_low_rank = all(tails[-1] < c.LOW_RANK for tails in train.rank_tails)
+    if last_error == np.inf:
+        is_promising = error < c.FIRST_PROMISE
+        is_smooth = was_fast or min(degree_error, error) < c.SMOOTH_TAIL
+        return is_promising or has_low_rank, is_promising and is_smooth
+    if was_fast and train.dropped.max(initial=0) > c.LOW_RANK and last_error < c.LOW_RANK:
+        # A new suffix has found more of f than the ranks had room for.
+        return True, True
+    has_few_nodes = np.mean(list(map(len, train.degree_tails))) <= c.FEW_NODES
+    is_fast = last_error / error > (
+        c.ANY_PROGRESS if was_fast and has_few_nodes else c.FAST_PROGRESS
+    )
     # A narrow peak shows no progress until there are enough nodes for it.
-    is_unresolved = has_low_rank and decay.degree_error > c.RESOLVED_TAIL / c.DEGREE_SLACK
-    return is_fast or progress > c.SLOW_PROGRESS or is_unresolved, is_fast
+    is_unresolved = has_low_rank and degree_error > c.RESOLVED_TAIL / c.DEGREE_SLACK
+    return is_fast or last_error / error > c.SLOW_PROGRESS or is_unresolved, is_fast
 
 
 def _judged(
-    control: SurrogateControl, decay: Decay, residuals: np.ndarray, known: Draws, units: np.ndarray
+    control: SurrogateControl, left_out: float, residuals: HostArray, known: Draws, units: HostArray
 ) -> Fit:
-    variance = relative_variance(known.terms, units) + limits().tiny
-    error = np.sqrt(relative_variance(residuals, units) / variance)
+    # A constant has no deviation, and is judged by its size.
+    left, whole = ((x / units[:, None]).std(axis=1) for x in (residuals, known.terms))
+    error = (left / np.maximum(whole, c.SMOOTH_TAIL)).max() + limits().tiny
     norm = np.square(control.last / units[:, None]).sum(axis=1).mean()
-    unseen = norm * (c.UNSEEN_ERROR * decay.degree_error) ** 2
-    return Fit(control, np.nan_to_num(error, nan=np.inf), unseen)
+    unseen = norm * (c.UNSEEN_ERROR * left_out) ** 2
+    return Fit(control, np.nan_to_num(error, nan=limits().max), unseen)
 
 
-def _largest_first(terms: np.ndarray, units: np.ndarray) -> np.ndarray:
+def _largest_first(terms: HostArray, units: HostArray) -> HostArray:
     return np.argsort(-(abs(terms) / units[:, None]).sum(axis=0), kind="stable")
 
 
-def _probe(function: Function, centre: np.ndarray) -> Decay:
+def _probe(function: Function, centre: HostArray) -> Decay:
     """Choose each coordinate's polynomials, by how fast they converge on a line through a point."""
     size = len(centre)
 
-    def on_lines(is_legendre: bool) -> np.ndarray:
+    def on_lines(is_legendre: bool) -> HostArray:
         """With the axes (coordinate, node, value)."""
         nodes = gauss_rule(c.PROBE_NODES, is_legendre).nodes
         y = np.where(np.eye(size, dtype=bool)[..., None], nodes, centre[..., None])
         return function(y.reshape(size, -1)).T.reshape(size, c.PROBE_NODES, -1)
 
-    def tails_of(lines: np.ndarray) -> np.ndarray:
+    def tails_of(lines: HostArray) -> HostArray:
         return np.array([tail_shares(np.linalg.norm(unit_columns(x), axis=1)) for x in lines])
 
     rule, values = gauss_rule(c.PROBE_NODES, True), on_lines(True)
     legendre = rule.to_coefficients @ values
-    if tails_of(legendre)[:, -2].max() < c.SMOOTH_TAIL / c.DEGREE_SLACK:
+    if tails_of(legendre)[:, -2].max() < c.FIRST_TOLERANCE:
         return Decay(np.ones(size, bool), list(tails_of(legendre)))
     hermite = gauss_rule(c.PROBE_NODES, False).to_coefficients @ on_lines(False)
     # Hermite's nodes lie far apart, and may miss a peak that Legendre's have seen.
@@ -156,7 +165,7 @@ def _probe(function: Function, centre: np.ndarray) -> Decay:
     )
 
 
-def _suffixes(pivots: list[np.ndarray], fresh: np.ndarray, sizes: Sizes) -> list[np.ndarray]:
+def _suffixes(pivots: list[HostArray], fresh: HostArray, sizes: Sizes) -> list[HostArray]:
     """The last sweep's best points, and at least one new one.
 
     Without those, two inputs that interact only across a third would never be seen to.
@@ -169,15 +178,15 @@ def _suffixes(pivots: list[np.ndarray], fresh: np.ndarray, sizes: Sizes) -> list
     return suffixes
 
 
-def _as_control(train: Train, frame: Gaussian, is_legendre: np.ndarray) -> SurrogateControl:
+def _as_control(train: Train, frame: Gaussian, is_legendre: HostArray) -> SurrogateControl:
     """Its numbers are rounded to the working precision, as the final run will see them."""
-    shapes = np.array([core.shape for core in train.cores])
+    shapes: HostArray = np.array([core.shape for core in train.cores])
     degrees, rank = (
         max(2 ** int(size - 1).bit_length(), least)
         for size, least in zip(shapes[:, 1:].max(axis=0), c.SMALLEST_PADDING, strict=True)
     )
-    cores = np.zeros((len(shapes), degrees, rank, rank), float_dtype())
+    cores: HostArray = np.zeros((len(shapes), degrees, rank, rank), float_dtype())
     for padded, core, (before, count, after) in zip(cores, train.cores, shapes, strict=True):
         padded[:count, :after, :before] = core.transpose(1, 2, 0)
-    last = np.pad(train.last, [(0, 0), (0, rank - train.last.shape[1])])
+    last: HostArray = np.pad(train.last, [(0, 0), (0, rank - train.last.shape[1])])
     return SurrogateControl(frame, is_legendre, shapes[:, 1], cores, last)

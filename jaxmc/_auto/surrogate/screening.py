@@ -9,20 +9,23 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.control_flow import entry
+from ..._backend.arrays import HostArray, xp
+from ..._backend.control_flow import entry, stack
 from ..._backend.precision import limits
 from ..._backend.pytrees import assemble
 from ..._controls.surrogate_control import SurrogateControl
 from ..._distributions.base.distribution import Distribution
 from ..._numerics.weights import log_sum_exp
 from ..._proposals.named_families import ShiftedNormal
+from ..._proposals.warped_mixture import WarpedMixture, in_units
 from ..._streams.normals import log_standard_normal, standard_normal
 from ..._streams.stream import split_stream
 from ..tuner.constants import SEARCH_WIDTHS
-from ..tuner.gaussians import standard_gaussian
+from ..tuner.gaussians import defended, standard_gaussian
 from ..tuner.history import draw_from
-from ..tuner.objective import Objective
+from ..tuner.objective import Objective, rounded
 from ..tuner.pipeline import State
+from ..tuner.warps import unwarped
 from . import constants as c
 from .fit import Allowance, Fit, fit_surrogate, probe_evaluations
 from .trial import (
@@ -40,6 +43,7 @@ from .trial import (
 _REPLICATES = 8
 # The streams of the draws that guide a fit, and of those that then try it.
 _KNOWN, _FRESH = 0, 1
+_FRAME_TRIAL = TrialSize(8, 32)
 
 
 class Surrogate(NamedTuple):
@@ -70,11 +74,11 @@ def is_worth_screening(objective: Objective, n: int) -> bool:
     return n >= c.FEWEST_TO_SCREEN and objective.dimension <= c.LARGEST_DIMENSION
 
 
-def shifted_normal(scales: np.ndarray) -> Distribution:
+def shifted_normal(scales: HostArray) -> Distribution:
     return assemble(ShiftedNormal, loc=np.zeros_like(scales), scale=scales)
 
 
-def screen(objective: Objective, stream: np.ndarray, n: int, is_bounded: bool) -> Screening:
+def screen(objective: Objective, stream: HostArray, n: int, is_bounded: bool) -> Screening:
     """`is_bounded` says whether all the inputs are. A rotation then gains little."""
     size, dimension = trial_size(n), objective.dimension
     pilot, plain_terms = _pilot(objective, split_stream(stream, _KNOWN), size)
@@ -84,7 +88,7 @@ def screen(objective: Objective, stream: np.ndarray, n: int, is_bounded: bool) -
 
     weights = np.exp(log_standard_normal(pilot.z) - pilot.log_sampling)
     squares = np.square(pilot.terms / units[:, None]) / np.maximum(weights, limits().tiny)
-    is_tame = bool(squares.mean(axis=1).max() < c.TAME * weights.mean() ** -1)
+    is_tame = bool(squares.mean(axis=1).max() < c.TAME)
     crude = relative_variance(plain_terms, units)
     is_even = share_left(plain_terms, units, size).prod() < (size.points / 2) ** (-2 * c.EASY_RATE)
     is_small = dimension == 1 or (dimension <= c.EASY_DIMENSION and not objective.has_whole_values)
@@ -106,8 +110,11 @@ def screen(objective: Objective, stream: np.ndarray, n: int, is_bounded: bool) -
     if fit is None or fit.error > c.FIRST_PROMISE:
         return found
 
-    is_hermite = abs(fit.control.frame.axes) @ ~fit.control.is_legendre
-    scales = np.sqrt(1 + is_hermite * min(c.WIDENED_COORDINATES / max(is_hermite.sum(), 1), 1))
+    # The last sweep may have taken the coordinates backwards.
+    axes: HostArray = fit.control.frame.axes
+    is_hermite: HostArray = axes @ ~fit.control.is_legendre
+    widening = c.WIDENED_COORDINATES / max(float(is_hermite.sum()), c.WIDENED_COORDINATES)
+    scales = np.sqrt(1 + is_hermite * widening)
     points = trial_points(split_stream(stream, _FRESH), dimension, size)
     z = standard_normal(points) * scales[:, None]
     draws = evaluated(objective, z, _log_normal(z, scales))
@@ -115,29 +122,33 @@ def screen(objective: Objective, stream: np.ndarray, n: int, is_bounded: bool) -
     return found._replace(surrogate=Surrogate(shifted_normal(scales), fit.control, variance))
 
 
-def frame_evaluations(screening: Screening, dimension: int, n: int) -> int:
-    """What a first try of `around_the_mode` takes; 0 if it is not worth one."""
+def frame_evaluations(screening: Screening, dimension: int, n: int, is_smooth: bool) -> int:
+    """What a first try of `around_the_mode` takes; 0 if it is not worth one.
+
+    `is_smooth` says that f is known to have no kinks, so its zeros are only underflow.
+    """
     fits = n >= c.FEWEST_FOR_A_FRAME and dimension <= c.LARGEST_FRAME
-    if screening.is_tame or not (fits and screening.may_be_smooth):
+    if screening.is_tame or not (fits and (screening.may_be_smooth or is_smooth)):
         return 0
-    return (
-        2 * trial_size(n // 4).evaluations + probe_evaluations(dimension) + _first_sweep(dimension)
-    )
+    return 2 * _FRAME_TRIAL.evaluations + probe_evaluations(dimension) + _first_sweep(dimension)
 
 
 def around_the_mode(
-    objective: Objective, stream: np.ndarray, state: State, n: int, most: int
+    objective: Objective, stream: HostArray, state: State, n: int, most: int
 ) -> Surrogate | None:
-    """A surrogate in the frame of the tuner's one mode, for the proposal that the tuner chose."""
+    """A surrogate in the frame of the tuner's one mode, with a proposal that goes with it."""
     if state.modes_found != 1:
         return None
-    size, proposal, dimension = trial_size(n // 4), state.choice.proposal, objective.dimension
+    size, dimension = _FRAME_TRIAL, objective.dimension
+    mode = entry(state.modes.gaussian, np.argmax(state.modes.shares(0)))
+    frame = rounded(mode._replace(stretch=c.FRAME_WIDENING * mode.stretch))
+    components = [unwarped(defended(frame, True)), entry(state.choice.proposal.components, -1)]
+    proposal = rounded(WarpedMixture(stack(components), in_units(xp.asarray(c.FRAME_SHARES))))
 
     def draws_from(part: int) -> Draws:
         z = draw_from(proposal, trial_points(split_stream(stream, part), dimension, size))
         return evaluated(objective, z.astype(float), proposal._density()(z))
 
-    frame = entry(state.modes.gaussian, np.argmax(state.modes.shares(0)))
     known, units = draws_from(_KNOWN), np.exp(state.history.log_units())
     first = _first_sweep(dimension)
     allowance = Allowance(first, probe_evaluations(dimension) + first, most - 2 * size.evaluations)
@@ -152,7 +163,7 @@ def _first_sweep(dimension: int) -> int:
     return c.FIRST_RANK * (c.FIRST_RANK + 1) * 2 * c.PROBE_NODES * dimension
 
 
-def _pilot(objective: Objective, stream: np.ndarray, size: TrialSize) -> tuple[Draws, np.ndarray]:
+def _pilot(objective: Objective, stream: HostArray, size: TrialSize) -> tuple[Draws, HostArray]:
     """Plain draws and half as many wider ones, weighted together; and f on the plain ones."""
     dimension, count = objective.dimension, size.evaluations
     with_wide = size._replace(scrambles=size.scrambles * 3 // 2)
@@ -166,11 +177,11 @@ def _pilot(objective: Objective, stream: np.ndarray, size: TrialSize) -> tuple[D
     return Draws(z, log_sampling, terms), told.values[:, :count]
 
 
-def _log_normal(z: np.ndarray, scales: np.ndarray) -> np.ndarray:
+def _log_normal(z: HostArray, scales: HostArray) -> HostArray:
     return log_standard_normal(z / scales[:, None]) - np.log(scales).sum()
 
 
-def _final_variance(fit: Fit, draws: Draws, units: np.ndarray, size: TrialSize, n: int) -> float:
+def _final_variance(fit: Fit, draws: Draws, units: HostArray, size: TrialSize, n: int) -> float:
     residuals = draws.residuals(fit.control)
     variance = max(relative_variance(residuals, units), fit.unseen_variance)
     variance *= share_in_final_run(residuals, units, size, n // _REPLICATES)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from . import constants as c
-from .cross import Sizes
+from .cross import Sizes, Train
 
 # The tolerances that are tried lie so many to a decade.
 _STEPS_A_DECADE = 4
@@ -29,20 +29,25 @@ class Decay(NamedTuple):
     def rank_error(self) -> float:
         return max((tails[-1] for tails in self.rank_tails or ()), default=0.0)
 
-    def calibrated(self, error: float, rounding: float) -> "Decay":
-        """A few suffixes show less than the whole error, so each inexact rank gets a share of it."""
-        assert self.rank_tails is not None
-        if error < self.degree_error:
-            return self
-        # If all seem exact, the suffixes have missed an interaction.
-        are_all_exact = self.rank_error < rounding and error > self.degree_error * c.DEGREE_SLACK
 
-        def raised(tails: np.ndarray) -> np.ndarray:
-            is_exact = tails[-1] < rounding and not are_all_exact
-            least = min(error * c.RANK_SHARE, 1) ** np.linspace(0, 1, len(tails))
-            return tails if is_exact else np.maximum(tails, least)
+def decay_after(train: Train, is_legendre: np.ndarray, error: float, rounding: float) -> Decay:
+    """That for the sweep back. A few suffixes show only part of the `error` that the ranks make."""
+    decay = Decay(is_legendre[::-1], train.degree_tails[::-1], train.rank_tails[::-1])
+    if error < decay.degree_error:
+        return decay
+    are_exact = np.array([tails[-1] < rounding for tails in train.rank_tails], bool)
+    if (train.dropped < rounding).all() and error > decay.degree_error * c.DEGREE_SLACK:
+        # The suffixes have missed an interaction.
+        are_exact[:] = False
+    for k in range(1, len(are_exact)):
+        # Too few prefixes make the next rank look exact too.
+        are_exact[k] &= are_exact[k - 1] or train.cores[k].shape[2] < train.cores[k].shape[0]
 
-        return self._replace(rank_tails=list(map(raised, self.rank_tails)))
+    def raised(tails: np.ndarray, is_exact: bool) -> np.ndarray:
+        least = min(error * c.RANK_SHARE, 1) ** np.linspace(0, 1, len(tails))
+        return tails if is_exact else np.maximum(tails, least)
+
+    return decay._replace(rank_tails=list(map(raised, train.rank_tails, are_exact))[::-1])
 
 
 def affordable_sizes(decay: Decay, evaluations: float, least_error: float) -> tuple[Sizes, float]:

@@ -78,4 +78,4 @@ def predicted_gains(
 def is_out_of_reach(objective: Objective, history: SampleHistory) -> Array:
     """Whether mass lies further out than the target's draws can follow."""
     is_beyond = abs(history.z).max(axis=0) > objective.largest_score
-    return normalised(history.log_masses(objective)).sum(where=is_beyond) > c.HARMLESS_SHARE
+    return normalised(history.log_masses(objective)).sum(where=is_beyond) > objective.harmless_share

@@ -85,7 +85,7 @@ def misses_a_region(
         log_probability = _log_normal_tail(xp.linalg.norm(loc))
         log_weight = log_standard_normal(loc[:, None]) - proposal._density()(loc[:, None])
         hits = float(draws) * xp.exp(log_probability - log_weight[0])
-        is_large = log_probability + log_height > math.log(c.HARMLESS_SHARE)
+        is_large = log_probability + log_height > math.log(objective.harmless_share)
         return is_large & (hits < FEWEST_CONTRIBUTORS)
 
     is_hit = (history.told.values != 0).any(axis=0)

@@ -8,6 +8,7 @@ from jax import Array
 
 from ..._backend.arrays import xp
 from ..._backend.precision import float_dtype
+from .constants import HARMLESS_SHARE
 
 T = TypeVar("T")
 
@@ -36,6 +37,8 @@ class Objective(NamedTuple):
     """Whether f gives only bools or integers, and so has no slope."""
     largest_score: float = float("inf")
     """The target's draws follow a normal score only so far."""
+    harmless_share: float = HARMLESS_SHARE
+    """So small a share of the mass may be out of reach, or in a lost region, without a flag."""
 
     @property
     def is_tail(self) -> bool:

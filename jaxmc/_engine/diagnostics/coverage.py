@@ -9,6 +9,7 @@ from jax import Array
 from ..._backend.xla.batching import zeros_unless
 from ..._distributions.base.drawable import Bound
 from ..._distributions.base.univariate import Univariate
+from ..._numerics.weights import resample
 from ..._streams.labels import Label
 from ..._streams.stream import SMALLEST_TAIL, derive, fold, independent_points, start, unfold
 from ..problem import Problem
@@ -18,12 +19,22 @@ from ..sampler import Sampler
 _PROBE_NUMBERS = 2**20
 _FEWEST_PROBES = 32
 _MOST_PROBES = 1024
+# A function on the host sees so many of the missed ones, picked by this power of their weights.
+_HOST_CALLS, _HOST_POWER = 12, 0.25
 # Probes are spread evenly over the log of a tail probability, down to the smallest point.
 _TAIL_RANGE = 63 * math.log(2)
 # And over the log of the distance from a bound of the proposal, down to about a millionth.
 _EDGE_RANGE = 20 * math.log(2)
 # An unnormalised density is read this many standard deviations past each bound.
 _STEP_PAST_BOUND = 1e-4
+
+
+def coverage_calls(problem: Problem) -> int:
+    """The most calls that `uncovered_mass` makes to a function on the host."""
+    sampler = problem.sampler
+    if sampler.proposal is None or not sampler.can_draw_target:
+        return 0
+    return 0 if sampler.proposal._covers(*sampler.nominal._support()) is True else _HOST_CALLS
 
 
 def uncovered_mass(problem: Problem, stream: Array) -> Array:
@@ -51,6 +62,12 @@ def uncovered_mass(problem: Problem, stream: Array) -> Array:
         is_missed = (proposal._density()(draws) == -jnp.inf) & (weights > 0)
 
         def measure() -> Array:
+            if problem.calls_host:
+                # Flatter chances keep some of the far draws, where f may be all that matters.
+                chances = jnp.where(is_missed, weights**_HOST_POWER, 0)
+                few = resample(chances, _HOST_CALLS)
+                own = (weights * chances.sum() / chances)[few] / (len(designs) * count)
+                return (abs(problem.evaluate(draws[..., few])) * own).mean(axis=1)
             terms = jnp.where(is_missed, abs(problem.evaluate(draws)) * weights, 0)
             return terms.reshape(columns, len(designs), count).mean(axis=2).max(axis=1)
 

@@ -4,11 +4,13 @@ Draws of Uniform(0, 1) stop at 1 - 2^-24 in float32. The integral of 1 / sqrt(1 
 5e-4, and no number of draws shows it.
 """
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from ..._backend.arguments import Count
+from ..._backend.arrays import xp
 from ..._backend.precision import limits
 from ..._backend.pytrees import replace
 from ..._backend.xla.batching import zeros_unless
@@ -30,6 +32,8 @@ _LONG_TAIL = 0.15
 _LEVELS = 32
 # In a few dimensions each end is tried with several values of the others, so many times in all.
 _USUAL_TRIES = 16
+# f is read at so many of those.
+_READINGS = 3
 # The probe holds at most so many numbers.
 _MOST_NUMBERS = 2**23
 # A draw has stalled once it moves by no more than so many roundings.
@@ -39,12 +43,24 @@ _LEAST_GROWTH = 1.5
 # The integral of t^-a has no bound as a nears 1, so the power is capped.
 _STEEPEST = 0.99
 # So many draws show how far into a rounded tail the mass of f lies.
-_TAIL_PROBES = 128
+_TAIL_PROBES, _HOST_TAIL_PROBES = 128, 16
 # Rounding moves a threshold by up to half a spacing. That is about a tenth of the mean of the
 # spacing over the tail, taken over the event.
 _LOST_SHARE_PER_BIAS = 10
 # If a typical draw's tail is known to this share, no run can show the rounding.
 _HARMLESS_LOST_SHARE = 1e-5
+
+
+def edge_calls(problem: Problem) -> int:
+    """The most calls that the probes here make to a function on the host."""
+    sampler, law = problem.sampler, problem.sampler.law_with_edges
+    drawn = sampler.of_arguments().sampling_distribution
+    calls = 2 * len(jax.eval_shape(lambda law: law._underflows(), drawn))
+    if problem.probes_edges and len(sampler.rounded_scores):
+        calls += _HOST_TAIL_PROBES
+    if law is not None and _tries_edges(problem, law):
+        calls += _READINGS * _sides(problem, law)[0]
+    return calls
 
 
 def underflow_bias(problem: Problem) -> Array:
@@ -70,9 +86,10 @@ def rounded_tail_bias(problem: Problem) -> Array:
     A proposal for normal scores can put most draws where p is only a few spacings of floats.
     """
     sampler, columns = problem.sampler, problem.integrand.columns
-    if not len(sampler.rounded_scores):
+    if not (problem.probes_edges and len(sampler.rounded_scores)):
         return jnp.zeros(columns)
-    scores = sampler.sampling_distribution._pilot_draws(_TAIL_PROBES)
+    count = _HOST_TAIL_PROBES if problem.calls_host else _TAIL_PROBES
+    scores = sampler.sampling_distribution._pilot_draws(count)
     furthest = jnp.maximum(scores[sampler.rounded_scores].max(axis=0), 0)
     lost_share = jnp.minimum(limits().epsneg / jnp.exp(normal_log_sf(furthest)), 1)
 
@@ -92,12 +109,39 @@ def has_long_tail(tail: Tail | None) -> Array | None:
 def mass_beyond_edges(problem: Problem, n: Count, is_long: Array | None) -> Array:
     """For each column, about how much of its mean lies beyond the last draws of any law."""
     law, columns = problem.sampler.law_with_edges, problem.integrand.columns
-    if law is None or is_long is None or not _may_rise_at_an_edge(problem, law):
+    if law is None or is_long is None or not _tries_edges(problem, law):
         return jnp.zeros(columns)
     in_last_float = n * jnp.maximum(law._coarseness(), limits().epsneg)
     seems_to_rise = (in_last_float * _NEAR_AN_EDGE > 1) & is_long
     is_needed = problem.sampler.is_weighted | seems_to_rise | (in_last_float > 0.5)
     return zeros_unless(is_needed, lambda: _unreached_mass(problem, law), columns)
+
+
+def extrapolated_edge_mass(problem: Problem, tail: Tail, n: Count, coarseness: Array) -> Array:
+    """`mass_beyond_edges` for plain draws of a function on the host, from their tail alone."""
+    law, columns = problem.sampler.law_with_edges, problem.integrand.columns
+    is_plain = problem.calls_host and not problem.sampler.is_weighted
+    if law is None or not (is_plain and _may_rise_at_an_edge(problem, law)):
+        return xp.zeros(columns)
+    in_last_float = n * xp.maximum(coarseness, limits().epsneg)
+    rest = 1 - xp.clip(tail.shape, 0, _STEEPEST)
+    mass = tail.largest / n * in_last_float**rest / rest
+    return xp.where((in_last_float * _NEAR_AN_EDGE > 1) & (tail.shape > _LONG_TAIL), mass, 0)
+
+
+def _tries_edges(problem: Problem, law: Distribution) -> bool:
+    is_extrapolated = problem.calls_host and not problem.sampler.is_weighted
+    return problem.probes_edges and not is_extrapolated and _may_rise_at_an_edge(problem, law)
+
+
+def _sides(problem: Problem, law: Distribution) -> tuple[int, int]:
+    """How many ends are tried in all, and how often each."""
+    dim = law._point_dimension
+    if problem.calls_host:
+        return 2 * min(dim, _USUAL_TRIES), 1
+    repeats = max(_USUAL_TRIES // dim, 1) if dim > 1 else 1
+    room = max(_MOST_NUMBERS // (2 * _LEVELS * problem.footprint), 1)
+    return 2 * min(repeats * dim, room), repeats
 
 
 def _may_rise_at_an_edge(problem: Problem, law: Distribution) -> bool:
@@ -108,9 +152,7 @@ def _may_rise_at_an_edge(problem: Problem, law: Distribution) -> bool:
 
 def _unreached_mass(problem: Problem, law: Distribution) -> Array:
     dim, columns = law._point_dimension, problem.integrand.columns
-    repeats = max(_USUAL_TRIES // dim, 1) if dim > 1 else 1
-    room = max(_MOST_NUMBERS // (2 * _LEVELS * problem.footprint), 1)
-    sides = 2 * min(repeats * dim, room)
+    sides, repeats = _sides(problem, law)
     tails = jnp.asarray(4.0 ** -np.arange(1, _LEVELS + 1), float)
     ladders = tails * np.resize([1, -1], sides)[:, None]
     others = independent_points(pilot_stream(), start(), dim, sides // 2)
@@ -129,7 +171,7 @@ def _unreached_mass(problem: Problem, law: Distribution) -> Array:
     # If the law is a proposal, its draws need their weights.
     is_target = problem.sampler.can_draw_target
     values = problem.columns_at(x) if is_target else evaluation_of(problem)(x).terms
-    values = values[:columns].reshape(columns, sides, 3)
+    values = values[:columns].reshape(columns, sides, _READINGS)
     near, far = abs(values[..., 0] - values[..., 1]), abs(values[..., 1] - values[..., 2])
     rises = has_stalled & (near > _LEAST_GROWTH * far)
     # The integral of t^-a from 0 to p is p^(1 - a) / (1 - a).

@@ -20,6 +20,7 @@ from ..integrand import Integrand
 from ..problem import Problem
 from ..totals import Totals
 from .biases import Biases
+from .edges import extrapolated_edge_mass
 from .law_facts import LawFacts
 from .tails import judge_tails
 
@@ -129,11 +130,15 @@ def _status_of_biases(
         through_controls = abs(findings.coefficients) * bias[integrand.first_regressor :]
         return ~(bias[:outputs] + through_controls.sum(axis=1) <= allowed) & (weight != 0)
 
+    underflow = biases.underflow
+    if totals.tail is not None:
+        coarseness = findings.facts.target_coarseness
+        underflow = underflow + extrapolated_edge_mass(problem, totals.tail, n, coarseness)
     is_cut = biases.cut * xp.sqrt(n) > HARMLESS_BIAS
     return status_from(
         {
             Status.UNCOVERED: matters(biases.uncovered) | is_cut,
-            Status.UNDERFLOW: matters(biases.underflow / weight),
+            Status.UNDERFLOW: matters(underflow / weight),
             Status.BAD_SYMMETRY: biases.asymmetric,
         }
     )
