@@ -111,7 +111,8 @@ def _outlook(train: Train, error: float, last_error: float, was_fast: bool) -> t
         is_promising = error < c.FIRST_PROMISE
         is_smooth = was_fast or min(degree_error, error) < c.SMOOTH_TAIL
         return is_promising or has_low_rank, is_promising and is_smooth
-    if was_fast and train.dropped.max(initial=0) > c.LOW_RANK and last_error < c.LOW_RANK:
+    is_near = last_error < c.LOW_RANK or all(x[-1] < c.FIRST_TOLERANCE for x in train.rank_tails)
+    if was_fast and is_near and train.dropped.max(initial=0) > c.LOW_RANK:
         # A new suffix has found more of f than the ranks had room for.
         return True, True
     has_few_nodes = np.mean(list(map(len, train.degree_tails))) <= c.FEW_NODES
