@@ -1,7 +1,9 @@
-"""Relative root-mean-square error for a budget of evaluations, beside vegas, SciPy and OpenTURNS.
+"""Relative errors for a budget of evaluations, beside vegas, SciPy, Cuhre and OpenTURNS.
 
     python benchmarks/accuracy.py [--power 18] [--further] [--keys 40] [--slow-keys 12] [name ...]
-    python benchmarks/accuracy.py --alone ...    # without the peers
+    python benchmarks/accuracy.py --power 14 --genz     # or --smooth: beside Cuhre and Sobol points
+    python benchmarks/accuracy.py --calls 200 [--further] [name ...]    # failure probabilities
+    python benchmarks/accuracy.py --alone ...           # without the peers
 
 Everything is in float64, with default settings. A method sees only the function and the input law,
 and tuning counts against the budget. Needs vegas and openturns.
@@ -12,15 +14,20 @@ import statistics
 import time
 import warnings
 
+import few_calls
 import jax
 import jax.numpy as jnp
 import numpy as np
 from accuracy_problems import FURTHER, STANDARD, UNCERTAINTY, Problem
+from failure_problems import FURTHER_FAILURES, TWELVE
+from smooth_problems import GENZ, smooth
+from tallies import PEER_FAILURES, Tally
 from timing import describe_machine
 
 import jaxmc as mc
 
-PEER_FAILURES = (RuntimeError, TypeError, ValueError, ZeroDivisionError)
+# In a ratio, no error counts as less than this.
+FLOOR = 1e-10
 
 
 def ours(problem: Problem, n: int, keys: int) -> tuple[list, list[float]]:
@@ -39,14 +46,18 @@ def error_of(values: list, exact: float) -> float:
     return float(np.sqrt(np.mean(np.square(np.array(values, float) / exact - 1))))
 
 
-def peer_errors(problem: Problem, n: int, keys: int, slow_keys: int) -> dict[str, float]:
-    """A run that raises is left out, which favours the peer."""
+def peers_for(is_smooth: bool) -> dict:
     import accuracy_peers as peers
 
-    errors, slow = {}, peers.FOR_PROBABILITIES if problem.is_probability and slow_keys else {}
-    for name, method in (peers.FOR_ALL | slow).items():
+    return peers.FOR_SMOOTH if is_smooth else peers.FOR_ALL | peers.FOR_PROBABILITIES
+
+
+def peer_errors(problem: Problem, n: int, runs: dict[str, int], methods: dict) -> dict[str, float]:
+    """A run that raises is left out, which favours the peer."""
+    errors = {}
+    for name, method in methods.items():
         values = []
-        for seed in range(slow_keys if name in slow else keys):
+        for seed in range(runs[name]):
             try:
                 values.append(method(problem, n, seed))
             except PEER_FAILURES:
@@ -56,56 +67,31 @@ def peer_errors(problem: Problem, n: int, keys: int, slow_keys: int) -> dict[str
     return errors
 
 
-def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int, alone: bool) -> None:
-    names = []
-    if not alone:
-        import accuracy_peers as peers
-
-        names = [*peers.FOR_ALL, *peers.FOR_PROBABILITIES]
-    headings = [
-        "Problem",
-        "jaxmc",
-        *names,
-        "Ratio",
-        "Covered",
-        "Flagged",
-        "First call (s)",
-        "Later (s)",
-    ]
+def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int, peers: dict) -> None:
+    headings = ["Problem", "jaxmc", *peers, "Ratio", "Covered", "Flagged", "First (s)", "Later (s)"]
     print(f"| {' | '.join(headings)} |\n{'|---' * len(headings)}|")
-    ratios, covered, far_out = [], [], []
+    ratios, tally = [], Tally()
     for name, problem in problems.items():
         estimates, seconds = ours(problem, n, keys)
         error = error_of([estimate.value for estimate in estimates], problem.exact)
-        others = {} if alone else peer_errors(problem, n, keys, slow_keys)
-        ratios.append(min(others.values(), default=np.nan) / error)
-        doubt = UNCERTAINTY.get(name, 0)
-        for estimate in estimates:
-            lower, upper = estimate.interval(0.95)
-            covered.append(lower <= problem.exact <= upper)
-            far_out.append(
-                estimate.ok
-                and abs(estimate.value - problem.exact) > 5 * np.hypot(estimate.stderr, doubt)
-            )
+        slow = slow_keys * problem.is_probability
+        runs = {peer: slow if "OpenTURNS" in peer else keys for peer in peers} | {"Cuhre": 1}
+        others = peer_errors(problem, n, runs, peers)
+        ratios.append(max(min(others.values(), default=np.nan), FLOOR) / max(error, FLOOR))
         cells = [
             name,
-            *(
-                f"{x:.1e}" if x < np.inf else ""
-                for x in (error, *(others.get(peer, np.inf) for peer in names))
-            ),
-            f"{float(f'{ratios[-1]:.2g}'):,g}",
-            f"{np.mean(covered[-keys:]):.0%}",
-            f"{np.mean([not estimate.ok for estimate in estimates]):.0%}",
+            *(f"{x:.1e}" if x < np.inf else "" for x in (error, *others.values())),
+            f"{float(f'{ratios[-1]:.2g}'):,.10g}",
+            *tally.add(estimates, problem.exact, UNCERTAINTY.get(name, 0)),
             f"{seconds[0]:.0f}",
             f"{statistics.median(seconds[1:]):.1f}",
         ]
         print(f"| {' | '.join(cells)} |", flush=True)
         jax.clear_caches()
-    if not alone:
+    if peers:
         mean = statistics.geometric_mean(ratios)
         print(f"\nGeometric mean of the ratios: {mean:.1f}; lowest: {min(ratios):.2f}")
-    print(f"Of {len(covered)} runs, {np.mean(covered):.1%} cover.")
-    print(f"{sum(far_out)} are more than five standard errors out with no flag.")
+    print(tally)
 
 
 if __name__ == "__main__":
@@ -116,15 +102,24 @@ if __name__ == "__main__":
     parser.add_argument("--keys", type=int, default=40)
     parser.add_argument("--slow-keys", type=int, default=12, help="the runs of OpenTURNS")
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
+    parser.add_argument("--genz", action="store_true", help="Genz's six families")
+    parser.add_argument("--smooth", action="store_true", help="smooth integrands of full rank")
+    parser.add_argument("--calls", type=int, help="failure probabilities from so many calls")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")
-    chosen = {name: (STANDARD | FURTHER)[name] for name in options.problems}
-    print(f"2^{options.power} evaluations, {describe_machine()}\n")
-    main(
-        chosen or (FURTHER if options.further else STANDARD),
-        2**options.power,
-        options.keys,
-        options.slow_keys,
-        options.alone,
-    )
+    budget, is_smooth = options.calls or 2**options.power, options.genz or options.smooth
+    if options.calls:
+        usual, others = TWELVE, FURTHER_FAILURES
+    elif is_smooth:
+        usual = others = GENZ if options.genz else smooth()
+    else:
+        usual, others = STANDARD, FURTHER
+    chosen = {name: (usual | others)[name] for name in options.problems}
+    chosen = chosen or (others if options.further else usual)
+    print(f"{budget:,} evaluations, {describe_machine()}\n")
+    if options.calls:
+        few_calls.main(chosen, budget, options.keys, options.alone)
+    else:
+        peers = {} if options.alone else peers_for(is_smooth)
+        main(chosen, budget, options.keys, options.slow_keys, peers)

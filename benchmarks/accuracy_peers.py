@@ -1,4 +1,4 @@
-"""vegas, SciPy's Sobol points and OpenTURNS. Each takes a problem, a budget and a seed."""
+"""vegas, SciPy's Sobol points, Cuhre and OpenTURNS. Each takes a problem, a budget and a seed."""
 
 import gvar
 import numpy as np
@@ -35,6 +35,18 @@ def with_vegas(problem: Problem, n: int, seed: int) -> float:
     integrand = vegas.lbatchintegrand(lambda u: on_the_cube(problem, u))
     integrator(integrand, nitn=ITERATIONS, neval=n // (2 * ITERATIONS))
     return integrator(integrand, nitn=ITERATIONS, neval=n // (2 * ITERATIONS), adapt=False).mean
+
+
+def with_cuhre(problem: Problem, n: int, seed: int) -> float:
+    """It is not random. It stops at the first subdivision past the budget."""
+    algorithm = ot.CubaIntegration("cuhre")
+    algorithm.setMaximumCallsNumber(n)
+    algorithm.setMaximumAbsoluteError(0.0)
+    algorithm.setMaximumRelativeError(1e-14)
+    function = ot.PythonFunction(
+        problem.size, 1, func_sample=lambda u: on_the_cube(problem, np.asarray(u))[:, None]
+    )
+    return algorithm.integrate(function, ot.Interval(problem.size))[0]
 
 
 def openturns_method(build):
@@ -76,6 +88,7 @@ def openturns_method(build):
 
 ot.Log.Show(ot.Log.NONE)
 FOR_ALL = {"vegas": with_vegas, "Sobol": with_sobol}
+FOR_SMOOTH = {"Cuhre": with_cuhre, "Sobol": with_sobol}
 FOR_PROBABILITIES = {
     "OpenTURNS cross-entropy": openturns_method(
         lambda event: ot.StandardSpaceCrossEntropyImportanceSampling(event, 0.1)

@@ -16,9 +16,10 @@ from typing import NamedTuple
 
 import accuracy_peers as peers
 import jax
-from accuracy import PEER_FAILURES, error_of, ours
+from accuracy import error_of, ours
 from accuracy_problems import STANDARD, Problem
 from first_calls import BUDGET, measure_in_new_process
+from tallies import PEER_FAILURES
 from timing import describe_machine
 
 # A peer that is this far behind the best after its first runs gets no more.
