@@ -65,9 +65,10 @@ def bump(centre, width):
 @pytest.mark.parametrize("dimension", [1, 7, 300, 5000])
 def test_a_budget_is_never_overspent(dimension, is_tail):
     for n in np.geomspace(FEWEST_TO_TUNE, 1e11, 40).astype(int).tolist():
-        budget = make_budget(n, dimension, is_tail)
-        assert 0.85 * n < budget.tuning.evaluations + budget.final.draws <= n
-        assert budget.replicates >= FEWEST_REPLICATES
+        for others in (0, 300, n // 2) if dimension < 100 else (0,):
+            budget = make_budget(n, dimension, is_tail, others)
+            assert 0.85 * n < others + budget.tuning.evaluations + budget.final.draws <= n
+            assert budget.final.replicates >= FEWEST_REPLICATES
 
 
 def test_the_stages_ask_for_exactly_their_budget():
