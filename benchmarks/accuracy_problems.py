@@ -57,6 +57,11 @@ def asian(dates, strike):
     return payoff
 
 
+def wave(slopes, phase):
+    exact = math.cos(phase + slopes.sum() / 2) * np.prod(np.sinc(slopes / (2 * math.pi)))
+    return Problem(lambda xp, x: xp.cos(phase + x @ slopes), "uniform", len(slopes), float(exact))
+
+
 def annulus(xp, x):
     squares = ((x - 0.5) ** 2).sum(-1)
     return (squares >= 0.2**2) & (squares <= 0.45**2)
@@ -79,9 +84,7 @@ STANDARD = {
         normal_density(0.5, 0.01 * (0.9 + 0.1 * np.eye(8))), "uniform", 8, 0.999997232
     ),
     "annulus2": Problem(annulus, "uniform", 2, 0.1625 * math.pi),
-    "wave8": Problem(
-        lambda xp, x: xp.cos(1 + x @ np.arange(1, 9) / 4), "uniform", 8, 0.41141335435
-    ),
+    "wave8": wave(np.arange(1, 9) / 4, 1),
     "asian16": Problem(asian(16, 55), "normal", 16, 2.211740),
     "asian64": Problem(asian(64, 70), "normal", 64, 0.180742),
     "plane10": Problem(lambda xp, z: z.sum(-1) - 5 * 10**0.5, "normal", 10, stats.norm.sf(5), True),
@@ -117,13 +120,14 @@ def _geometric_call(size, strike):
     return Problem(lambda xp, z: xp.maximum(xp.exp(z @ scales) - strike, 0), "normal", size, exact)
 
 
-def _corner_peak(size):
-    """Genz's, whose integral is a sum over the corners of the cube."""
-    slopes = np.linspace(0.5, 2, size)
-    corners = np.indices((2,) * size).reshape(size, -1).T
-    exact = np.sum((-1.0) ** corners.sum(1) / (1 + corners @ slopes)) / (
-        math.factorial(size) * slopes.prod()
-    )
+def corner_peak(slopes):
+    """Genz's, by a Laplace transform. A sum over the cube's corners would cancel many digits."""
+
+    def term(t):
+        return t ** len(slopes) * np.exp(-t) * np.prod(special.exprel(-t * slopes))
+
+    size = len(slopes)
+    exact = integrate.quad(term, 0, 200, epsabs=0, epsrel=1e-13)[0] / math.factorial(size)
     return Problem(lambda xp, x: (1 + x @ slopes) ** -(size + 1), "uniform", size, exact)
 
 
@@ -162,7 +166,7 @@ FURTHER = {
         3,
         _quadrature(lambda r: stats.chi.pdf(r, 3) * np.exp(-(((r - 3) / 0.1) ** 2)), 2, 4),
     ),
-    "corner_peak7": _corner_peak(7),
+    "corner_peak7": corner_peak(np.linspace(0.5, 2, 7)),
     "product12": Problem(
         lambda xp, x: xp.prod((abs(4 * x - 2) + _SPREADS) / (1 + _SPREADS), -1), "uniform", 12, 1.0
     ),

@@ -4,15 +4,15 @@ import functools
 import math
 
 import numpy as np
-from accuracy_problems import Problem
-from scipy import integrate, special
+from accuracy_problems import Problem, corner_peak, wave
+from scipy import special
 
 SIZES = (3, 5, 8)
 
 
 def _oscillatory(c, w):
-    exact = (np.exp(2j * math.pi * w[0]) * np.prod((np.exp(1j * c) - 1) / (1j * c))).real
-    return lambda xp, x: xp.cos(x @ c + 2 * math.pi * w[0]), exact
+    problem = wave(c, 2 * math.pi * w[0])
+    return problem.f, problem.exact
 
 
 def _product_peak(c, w):
@@ -21,12 +21,8 @@ def _product_peak(c, w):
 
 
 def _corner_peak(c, w):
-    # As a Laplace transform. The sum over the corners would cancel most of its digits.
-    def term(t):
-        return t ** len(c) * np.exp(-t) * np.prod(special.exprel(-t * c))
-
-    exact = integrate.quad(term, 0, 200, epsabs=0, epsrel=1e-13)[0] / math.factorial(len(c))
-    return lambda xp, x: (1 + x @ c) ** -(len(c) + 1), exact
+    problem = corner_peak(c)
+    return problem.f, problem.exact
 
 
 def _gaussian(c, w):
@@ -69,7 +65,7 @@ GENZ = {
 
 
 def _by_gauss_product(f, size):
-    """With so many nodes that two more change the answer by under 1e-10."""
+    """With enough nodes to be far more accurate than any method in the table."""
     nodes, weights = special.roots_sh_legendre({3: 60, 5: 18, 8: 8}[size])
     rest = np.stack(np.meshgrid(*[nodes] * (size - 2), indexing="ij"), -1).reshape(-1, size - 2)
     shares = functools.reduce(np.multiply.outer, [weights] * (size - 2)).ravel()

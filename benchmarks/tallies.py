@@ -3,6 +3,8 @@
 import numpy as np
 
 PEER_FAILURES = (RuntimeError, TypeError, ValueError, ZeroDivisionError)
+# The exact answers are rounded too, by up to about this share.
+ROUNDING = 1e-14
 
 
 class Tally:
@@ -13,11 +15,12 @@ class Tally:
 
     def add(self, estimates: list, exact: float, doubt: float) -> list[str]:
         """The shares of these that cover, and that are flagged. `doubt` is the answer's error."""
+        rounding = ROUNDING * abs(exact)
         for estimate in estimates:
             lower, upper = estimate.interval(0.95)
-            self.covered.append(lower <= exact <= upper)
+            self.covered.append(lower - rounding <= exact <= upper + rounding)
             self.flagged.append(not estimate.ok)
-            is_far = abs(estimate.value - exact) > 5 * np.hypot(estimate.stderr, doubt)
+            is_far = abs(estimate.value - exact) > 5 * np.hypot(estimate.stderr, doubt + rounding)
             self.far_out += bool(estimate.ok and is_far)
         return [f"{np.mean(x[-len(estimates) :]):.0%}" for x in (self.covered, self.flagged)]
 

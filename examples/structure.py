@@ -29,4 +29,6 @@ def utilisation(x):
 est = mc.tail_probability(jax.random.key(0), utilisation, inputs, 100_000, threshold=1)
 print("P(failure) =", est)
 print("most likely failure:", {name: f"{x:.3g}" for name, x in est.failure_point.items()})
+print(f"reliability index: {est.reliability_index:.2f}")
+print("importance:", {name: f"{x:.0%}" for name, x in est.importance_factors.items()})
 print(est.tuned)

@@ -44,6 +44,13 @@ AUTO_ADVICE = ADVICE | {
     ),
     Status.FEW_DRAWS: "Tuning did not find all the mass, so a few draws carry the result. Raise n.",
 }
+FEW_CALLS_ADVICE = AUTO_ADVICE | {
+    Status.LOST_REGION: (
+        "The score is not simple, and so few calls cannot rule out another region of failure among "
+        "this many inputs. Raise n, or estimate each way to fail apart."
+    ),
+    Status.FEW_DRAWS: "The surrogate of the score is too poor for a useful error bar. Raise n.",
+}
 
 
 def build_auto_problem(

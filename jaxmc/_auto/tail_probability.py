@@ -16,7 +16,8 @@ from .._results.estimate import Estimate
 from .._tracing.public import public
 from .exceedance import Exceedance
 from .kriging.constants import FEWEST_CALLS
-from .run import AUTO_ADVICE, build_auto_problem, tune_and_estimate
+from .run import AUTO_ADVICE, FEW_CALLS_ADVICE, build_auto_problem, tune_and_estimate
+from .tuner.constants import FEWEST_TO_TUNE
 
 
 @public
@@ -75,5 +76,6 @@ def tail_probability(
             "jaxmc.auto with a bool `f`."
         )
     problem = problem.with_integrand(f=Exceedance(problem.integrand.f, level))
-    result = tune_and_estimate(key, problem, dist, as_count(n, "n", FEWEST_CALLS), progress)
-    return report_on(problem, result, AUTO_ADVICE)
+    n = as_count(n, "n", FEWEST_CALLS)
+    advice = FEW_CALLS_ADVICE if n < FEWEST_TO_TUNE else AUTO_ADVICE
+    return report_on(problem, tune_and_estimate(key, problem, dist, n, progress), advice)

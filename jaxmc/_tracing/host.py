@@ -42,7 +42,7 @@ def on_host(
             one in each task, or in up to 64 pieces if `fn` is `batched`.
         log: The path of a file that records each evaluation as it ends. An input that is in it
             already is not evaluated again.
-        smooth: True promises that `fn` has no jumps or kinks. The error bar of `auto` then needs no
+        smooth: True promises that `fn` has no jumps or kinks. An error bar then needs no
             room for one that no draw has met.
 
     Returns:
@@ -56,6 +56,8 @@ def on_host(
     """
     if not callable(fn):
         raise TypeError(f"on_host: `fn` must be a function; got {fn!r}.")
+    if not isinstance(smooth, bool | np.bool_):
+        raise TypeError(f"on_host: `smooth` must be True or False; got {smooth!r}.")
     kind = np.dtype(dtype)
     result_shape = np.broadcast_shapes(shape)  # type: ignore[arg-type]
     if executor is not None and not isinstance(executor, Executor):

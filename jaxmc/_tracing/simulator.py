@@ -121,7 +121,7 @@ class _Batch:
         failure: _Failure | None = None
         try:
             for piece in pieces:
-                future = executor.submit(self.simulator.fn, self._draws(piece), *self.args)
+                future = self._submit(executor, piece)
                 futures[future] = piece
                 future.add_done_callback(ended.put)
             for _ in futures:
@@ -135,6 +135,16 @@ class _Batch:
         finally:
             _cancel(futures)
         return failure
+
+    def _submit(self, executor: Executor, piece: np.ndarray) -> Future:
+        try:
+            return executor.submit(self.simulator.fn, self._draws(piece), *self.args)
+        except RuntimeError as error:
+            message = (
+                f"on_host: the executor takes no more tasks ({error}). Make the call inside its "
+                "`with` block, or give on_host a new one."
+            )
+            raise remembered(jax.errors.JaxRuntimeError(message)) from error
 
     def _explained(self, piece: np.ndarray, error: BaseException) -> Exception:
         where = "at" if len(piece) == 1 else f"for a batch of {len(piece)} draws, which starts with"
@@ -157,6 +167,8 @@ class _Batch:
         return str(jax.tree.map(lambda leaf: leaf[place].tolist(), self.x))
 
     def _checked(self, piece: np.ndarray, result: Any) -> np.ndarray:
+        if result is None:
+            raise remembered(ValueError("on_host: `fn` returned None. It must return its value."))
         values = np.asarray(result) if self.simulator.batched else np.asarray(result)[None]
         shape, kind = (len(piece), *self.simulator.shape), self.simulator.kind
         if values.shape != shape or not np.can_cast(values.dtype, kind, "same_kind"):

@@ -146,3 +146,24 @@ def test_a_score_that_never_fails_or_is_nan(key, cap, flag):
     with pytest.warns(mc.ReliabilityWarning, match=flag):
         estimate = mc.tail_probability(key, score, PLANE, 100, threshold=3, args=(cap,))
     assert np.isnan(estimate.value) if np.isnan(cap) else estimate.value < 1e-10
+
+
+@pytest.mark.thorough
+def test_a_score_that_ties_with_the_threshold(key):
+    estimate = mc.tail_probability(key, lambda z: jnp.maximum(z.sum() - 5, 0), PLANE, 300)
+    assert_estimates(estimate, stats.norm.sf(5 / 2**0.5))
+    count = mc.tail_probability(key, lambda x: x, mc.Poisson(3), 150, threshold=12)
+    assert_estimates(count, stats.poisson(3).sf(12))
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+def test_a_second_region_among_ten_inputs_is_found_or_flagged(key, x64):
+    score = mc.on_host(lambda x: np.maximum(x[:, 0] - 4, 3 * (-x[:, 1] - 3.8)))
+    runs = [
+        mc.tail_probability(each, score, mc.Normal(np.zeros(10), 1), 150)
+        for each in jax.random.split(key, 4)
+    ]
+    assert any(run.ok for run in runs)
+    for run in filter(lambda run: run.ok, runs):
+        assert_estimates(run, stats.norm.sf(4) + stats.norm.sf(3.8))

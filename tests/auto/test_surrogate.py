@@ -164,3 +164,22 @@ def test_an_easy_step_gets_plain_points(key):
     estimate = mc.auto(key, lambda x: x @ x < 1, mc.Box(np.zeros(2), 1), N)
     assert_estimates(estimate, np.pi / 4)
     assert chosen(estimate) == "plain Sobol" and estimate.tuned.n < N / 32
+
+
+@pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+@pytest.mark.parametrize("case", ["event", "component", "layer"])
+def test_what_hides_in_a_tail_or_beside_a_bound_is_found_or_flagged(key, x64, case):
+    f, law, n, exact = {
+        "event": (
+            lambda x: jnp.cos(x[0]) + x[1] ** 2 + 100.0 * (x[0] > 4),
+            mc.Normal(np.zeros(2), 1),
+            8192,
+            np.exp(-0.5) + 1 + 100 * stats.norm.sf(4),
+        ),
+        "component": (jnp.square, mc.Mixture([mc.Normal(), mc.Normal(10)], [9999, 1]), 2048, 1.01),
+        "layer": (lambda x: jnp.exp(x) + jnp.exp(-1e5 * x), mc.Box(0, 1), 4096, np.e - 1 + 1e-5),
+    }[case]
+    for each in jax.random.split(key, 8):
+        if (estimate := mc.auto(each, f, law, n)).ok:
+            assert_estimates(estimate, exact)

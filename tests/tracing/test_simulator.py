@@ -221,3 +221,14 @@ def test_a_tail_probability_goes_on_after_a_crash(key, tmp_path):
     (crashed, first), (estimate, second) = run([]), run([])
     assert crashed is None and first >= 1000 and first + second <= estimate.n + 2
     assert_estimates(estimate, math.erfc(2) / 2)
+
+
+def test_a_closed_executor_and_a_missing_return_are_explained():
+    with ThreadPoolExecutor(1) as pool:
+        closed = simulator(np.cos, executor=pool)
+    with pytest.raises(RuntimeError, match="`with` block"):
+        closed(X, ())
+    with pytest.raises(ValueError, match="returned None"):
+        simulator(lambda x: None)(X, ())
+    with pytest.raises(TypeError, match="True or False"):
+        mc.on_host(np.cos, smooth="no")

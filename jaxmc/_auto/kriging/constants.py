@@ -50,9 +50,14 @@ DOUBT_WIDENING = 1.5
 """A sign is in doubt as if the deviation were so many times larger."""
 CANDIDATES = 400
 """A batch is picked from so many doubtful points."""
-SCOUTING_SHARE, SCOUTING_MARGIN, SCOUTING_FACTOR = 1 / 4, 1.5, 1.6
+SCOUTING_SHARE, SCOUTING_MARGIN, SCOUTING_FACTOR = 1 / 4, 1.5, 2.2
 """This share of a batch looks for other regions: so far past the reliability index, and in several
 dimensions up to so many times further, since a random direction points at none."""
+SAME_SIDE, LEAD_MARGIN = 0.5, 1.5
+"""A failure is a lead to another region if no nearer one is within this cosine of it, and it lies
+so far past the reliability index."""
+STEP_SPREAD, STEP_SHRINKING = 0.6, 0.8
+"""A lead is followed by a point within about this angle of it, at this share of its distance."""
 
 # The correction
 
@@ -80,5 +85,8 @@ LARGEST_UNSEEN_SHARE = 0.2
 """Nor does it count as more than this share of the probability, unless most checks do."""
 DEGREES_OF_FREEDOM = 10
 """The error rests on a few wrong signs, so the interval is Student's."""
+BLIND_SHARE, ROUGH_ERROR = 0.02, 0.02
+"""A run is flagged if its points would have missed a second region on this share of all sides, and
+its relative error shows that the score is not simple."""
 LARGEST_ERROR = 0.3
 """A larger relative error is flagged."""

@@ -93,6 +93,9 @@ def usable(data: Data, threshold: float) -> Data:
     finite = scores[np.isfinite(scores)]
     reach = abs(finite - threshold).max(initial=0) or 1 + abs(threshold)
     scores = np.clip(scores, threshold - reach, threshold + reach)
+    # A score at the threshold is safe, and the process could not tell its sign.
+    heights = scores[scores > threshold] - threshold
+    scores[scores == threshold] -= np.quantile(heights, 0.25) if len(heights) else reach
     return Data(z, scores, np.where(np.isfinite(gradients).all(axis=0), gradients, 0))
 
 

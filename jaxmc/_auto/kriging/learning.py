@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import HostArray, xp
+from ..._backend.precision import matmul
 from ..._numerics.weights import log_sum_exp, resample, tempered_weights
 from ..._streams.normals import standard_normal
 from ..._streams.stream import split_stream, unfold
@@ -63,16 +64,44 @@ def first_points(stream: HostArray, dimension: int, count: int) -> HostArray:
     return z * (np.arange(count) > 0)
 
 
-def next_points(process: Process, known: HostArray, stream: HostArray, count: int) -> HostArray:
+def next_points(
+    process: Process, known: HostArray, fails: HostArray, stream: HostArray, count: int
+) -> HostArray:
+    """`fails` says which of the `known` points did."""
     from scipy import special
 
-    dimension, scouts = len(known), round(c.SCOUTING_SHARE * count)
-    found = survey(process, split_stream(stream, 0), dimension)
-    doubtful = _most_telling(process, found, count - scouts)
+    scouts = round(c.SCOUTING_SHARE * count)
+    found = survey(process, split_stream(stream, 0), len(known))
     index = np.clip(-special.ndtri_exp(min(found.log_probability, 0)), 1, c.FIRST_DISTANCES[1])
-    known = np.concatenate([known, doubtful], axis=1)
-    far = _scouts(known, split_stream(stream, 1), index, count - doubtful.shape[1])
-    return np.concatenate([far, doubtful], axis=1)
+    inward = _inward_steps(process, known[:, fails], split_stream(stream, 1), index, scouts)
+    doubtful = _most_telling(process, found, count - scouts - inward.shape[1])
+    chosen = np.concatenate([inward, doubtful], axis=1)
+    known = np.concatenate([known, chosen], axis=1)
+    far = _scouts(known, split_stream(stream, 2), index, count - chosen.shape[1])
+    return np.concatenate([far, chosen], axis=1)
+
+
+def _inward_steps(
+    process: Process, failures: HostArray, stream: HostArray, index: float, most: int
+) -> HostArray:
+    """A step towards the origin from each far failure that has no nearer one on its side.
+
+    In several dimensions the process takes such a failure for a small pocket, with no mass.
+    """
+    dimension, radii = len(failures), np.linalg.norm(failures, axis=0)
+    units = failures / np.maximum(radii, 1e-9)
+    is_followed = (units.T @ units > c.SAME_SIDE) & (radii < radii[:, None])
+    is_lead = ~is_followed.any(axis=1) & (radii > index + c.LEAD_MARGIN)
+    leads = np.flatnonzero(is_lead)[np.argsort(radii[is_lead])][:most]
+    steps = np.zeros((dimension, len(leads)))
+    for place, lead in enumerate(leads):
+        noise = standard_normal(
+            sobol_points(split_stream(stream, place), dimension, _SPREAD_POINTS)
+        )
+        near = units[:, lead, None] + c.STEP_SPREAD * noise / math.sqrt(dimension)
+        z = _at_distance(near, c.STEP_SHRINKING * radii[lead])
+        steps[:, place] = z[:, np.argmax(optimistic_score(process)(z))]
+    return steps
 
 
 def _most_telling(process: Process, found: Survey, count: int) -> HostArray:
@@ -114,6 +143,13 @@ def _scouts(known: HostArray, stream: HostArray, index: float, count: int) -> Ho
         chosen.append(int(np.argmax(gaps)))
         gaps = np.minimum(gaps, squared_gaps(z[:, chosen[-1:]]))
     return z[:, chosen]
+
+
+def blind_share(known: HostArray, index: HostArray) -> HostArray:
+    """The share of half-spaces at that distance which hold no known point. It is `xp` code."""
+    normals = np.random.default_rng(0).standard_normal((_SPREAD_POINTS, len(known)))
+    normals = xp.asarray(normals / np.linalg.norm(normals, axis=1, keepdims=True), float)
+    return (matmul(normals, known).max(axis=1) < index).mean()
 
 
 def _at_distance(normals: HostArray, distances: HostArray) -> HostArray:

@@ -34,7 +34,7 @@ from ..tuner.candidates import CANDIDATES
 from . import constants as c
 from .correction import Checks, Outcome, corrected, plan_checks, surrogate_budget
 from .features import Data, Warp, standard_inputs, table_nodes
-from .learning import first_points, next_points
+from .learning import blind_share, first_points, next_points
 from .surrogate import Memory, Surrogate, first_memory, fit_surrogate
 
 _NO_DERIVATIVE = "`tail_probability` has no derivative below n = 4,096. Raise `n`."
@@ -118,7 +118,10 @@ def _run(
     value, stderr = corrected(outcome.checks, scores)
     n_nonfinite = xp.isnan(scores).sum(dtype=xp.int32)
     fails = xp.concatenate([data.scores, scores]) > setting.threshold
+    # A second region as likely as the event would lie about so far out.
+    is_blind = blind_share(data.z, xp.sqrt(-2 * xp.log(10 * value))) > c.BLIND_SHARE
     flags = {
+        Status.LOST_REGION: is_blind & (stderr > c.ROUGH_ERROR * value),
         Status.NONFINITE: n_nonfinite > 0,
         Status.NOTHING_SEEN: ~fails.any() | fails.all(),
         Status.FEW_DRAWS: stderr > c.LARGEST_ERROR * value,
@@ -166,7 +169,8 @@ def _next_batch(
         return z[:, index * batch : (index + 1) * batch], memory
     known = Data(*(x[..., : index * batch] for x in data))
     surrogate = _fitted(setting, known, memory, index in c.WARP_ROUNDS)
-    z = next_points(surrogate.process, known.z, split_stream(setting.stream, index), batch)
+    fails, stream = known.scores > setting.threshold, split_stream(setting.stream, index)
+    z = next_points(surrogate.process, known.z, fails, stream, batch)
     return z, surrogate.memory
 
 

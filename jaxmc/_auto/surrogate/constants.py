@@ -36,8 +36,8 @@ FRAME_WIDENING = 1.4
 FRAME_SHARES = (0.9, 0.04, 0.03), (0.01, 0.01, 0.01)
 """Its proposal's shares: for the frame and its wider copies, and for the target and its copies."""
 WIDENED_COORDINATES = 3
-"""Hermite's errors lie in the tails. So the draws' variance is doubled, in up to so many
-coordinates; more of them share that widening."""
+"""What a surrogate misses lies mostly in tails and beside bounds. So the normal scores' variance is
+doubled, in up to so many coordinates; more of them share that widening."""
 
 # Sweeps
 

@@ -132,7 +132,7 @@ def _judged(
     error = (left / np.maximum(whole, c.SMOOTH_TAIL)).max() + limits().tiny
     norm = np.square(control.last / units[:, None]).sum(axis=1).mean()
     unseen = norm * (c.UNSEEN_ERROR * left_out) ** 2
-    return Fit(control, np.nan_to_num(error, nan=limits().max), unseen)
+    return Fit(control, np.nan_to_num(error, nan=float(limits().max)), unseen)
 
 
 def _largest_first(terms: HostArray, units: HostArray) -> HostArray:

@@ -90,13 +90,15 @@ def screen(objective: Objective, stream: HostArray, n: int, is_bounded: bool) ->
     squares = np.square(pilot.terms / units[:, None]) / np.maximum(weights, limits().tiny)
     is_tame = bool(squares.mean(axis=1).max() < c.TAME)
     crude = relative_variance(plain_terms, units)
+    plain = crude * share_in_final_run(plain_terms, units, size, n // _REPLICATES)
+    rare = _rare_variance(pilot, pilot.terms, units, size, np.ones(dimension))
     is_even = share_left(plain_terms, units, size).prod() < (size.points / 2) ** (-2 * c.EASY_RATE)
     is_small = dimension == 1 or (dimension <= c.EASY_DIMENSION and not objective.has_whole_values)
     found = Screening(
-        crude_variance=crude,
-        plain_variance=crude * share_in_final_run(plain_terms, units, size, n // _REPLICATES),
+        crude_variance=crude + rare,
+        plain_variance=plain + rare,
         is_tame=is_tame,
-        is_easy=is_tame and crude > 0 and bool(is_bounded or is_small or is_even),
+        is_easy=is_tame and rare < plain and bool(is_bounded or is_small or is_even),
         may_be_smooth=not objective.has_whole_values and (plain_terms == 0).mean() < c.MOST_ZEROS,
     )
 
@@ -110,15 +112,13 @@ def screen(objective: Objective, stream: HostArray, n: int, is_bounded: bool) ->
     if fit is None or fit.error > c.FIRST_PROMISE:
         return found
 
-    # The last sweep may have taken the coordinates backwards.
-    axes: HostArray = fit.control.frame.axes
-    is_hermite: HostArray = axes @ ~fit.control.is_legendre
-    widening = c.WIDENED_COORDINATES / max(float(is_hermite.sum()), c.WIDENED_COORDINATES)
-    scales = np.sqrt(1 + is_hermite * widening)
+    widening = min(c.WIDENED_COORDINATES / dimension, 1)
+    scales = np.full(dimension, math.sqrt(1 + widening))
     points = trial_points(split_stream(stream, _FRESH), dimension, size)
     z = standard_normal(points) * scales[:, None]
     draws = evaluated(objective, z, _log_normal(z, scales))
     variance = _final_variance(fit, draws, units, size, n)
+    variance += _rare_variance(pilot, pilot.residuals(fit.control), units, size, scales)
     return found._replace(surrogate=Surrogate(shifted_normal(scales), fit.control, variance))
 
 
@@ -175,6 +175,22 @@ def _pilot(objective: Objective, stream: HostArray, size: TrialSize) -> tuple[Dr
     told = objective.evaluate(z)
     terms = told.values * np.exp(told.log_target - log_sampling)
     return Draws(z, log_sampling, terms), told.values[:, :count]
+
+
+def _rare_variance(
+    pilot: Draws, terms: HostArray, units: HostArray, size: TrialSize, scales: HostArray
+) -> float:
+    """What the pilot's outliers add to the variance, if the final draws have these deviations.
+
+    Only its wide draws meet them, and Sobol points do nothing for so rare a case.
+    """
+    log_target = log_standard_normal(pilot.z)
+    weights = np.exp(log_target - pilot.log_sampling)
+    values = terms / np.maximum(weights, limits().tiny) / units[:, None]
+    low, high = (end(values[:, : size.evaluations], axis=1)[:, None] for end in (np.min, np.max))
+    excess = np.maximum(np.maximum(values - high, low - values) - (high - low), 0)
+    final_weights = np.exp(log_target - _log_normal(pilot.z, scales))
+    return float(np.nanmean(excess * weights * excess * final_weights))
 
 
 def _log_normal(z: HostArray, scales: HostArray) -> HostArray:
