@@ -1,6 +1,7 @@
 """Choosing a method outside a trace, where each stage may spend what the last one left."""
 
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +21,6 @@ from .._results.estimate import Estimate
 from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
-from .._tracing.traced import traced_in
 from .evaluators import Tally, arguments_at, eager_objective, tuning_on_numpy
 from .exceedance import Exceedance
 from .findings import (
@@ -51,17 +51,24 @@ from .tuner.pipeline import Task, run_stages
 
 def estimate_eagerly(problem: Problem, key_data: Array, n: int, bar: Bar) -> Estimate:
     """The tuner's final run compiles while it works, since all its choices have one shape."""
-    run = None
-    if n >= c.FEWEST_TO_TUNE:
-        budget = _budget(problem, n)
-        example = final_problem(problem, *_any_choice(problem, budget), budget.final)
-        run = EagerRun(example, key_data, RunSettings(budget.final.draws))
+    started: list[tuple[Problem, EagerRun]] = []
 
-    found, final = choose_eagerly(problem, key_data, n, lambda done: bar.show(done, n, "tuning"))
+    def start_compiling() -> None:
+        if not started and n >= c.FEWEST_TO_TUNE:
+            budget = _budget(problem, n)
+            example = final_problem(problem, *_any_choice(problem, budget), budget.final)
+            started.append((example, EagerRun(example, key_data, RunSettings(budget.final.draws))))
+
+    # A smooth f will often get a surrogate, and no tuning.
+    if not problem.is_smooth:
+        start_compiling()
+    found, final = choose_eagerly(
+        problem, key_data, n, lambda done: bar.show(done, n, "tuning"), start_compiling
+    )
     chosen = final_problem(problem, found.tuned.proposal, found.tuned.controls, final)
     settings, spent = RunSettings(final.draws), found.tuned.n
-    if run and _form_of(chosen) == _form_of(example):
-        run = run.resized(chosen, settings)
+    if started and _form_of(chosen) == _form_of(started[0][0]):
+        run = started[0][1].resized(chosen, settings)
     else:
         run = EagerRun(chosen, key_data, settings)
 
@@ -77,7 +84,11 @@ def estimate_eagerly(problem: Problem, key_data: Array, n: int, bar: Bar) -> Est
 
 
 def choose_eagerly(
-    problem: Problem, key_data: Array, n: int, watcher: Watcher = lambda _: None
+    problem: Problem,
+    key_data: Array,
+    n: int,
+    watcher: Watcher = lambda _: None,
+    before_tuning: Callable[[], None] = lambda: None,
 ) -> tuple[Found, FinalRun]:
     batch = _budget(problem, max(n, c.FEWEST_TO_TUNE)).tuning.search.batch
     objective, tally = eager_objective(problem, batch, watcher)
@@ -91,6 +102,8 @@ def choose_eagerly(
         if is_settled or n < c.FEWEST_TO_TUNE or tally.count > n // 2:
             found = Found(_without_tuning(problem, screening))
         else:
+            with using_numpy(False):
+                before_tuning()
             found = _with_tuner(problem, objective, stream, n, screening, tally)
         found = found._replace(tuned=replace(found.tuned, n=tally.count))
         return as_working_numpy(found), final_run(n - tally.count)
@@ -124,8 +137,9 @@ def _with_tuner(
     screening: Screening | None,
     tally: Tally,
 ) -> Found:
-    is_smooth = all(function.is_smooth for function in traced_in(problem))
-    reserve = frame_evaluations(screening, objective.dimension, n, is_smooth) if screening else 0
+    reserve = (
+        frame_evaluations(screening, objective.dimension, n, problem.is_smooth) if screening else 0
+    )
     usual, budget = _budget(problem, n).tuning.search, _budget(problem, n, tally.count + reserve)
     # The final run is compiled for the usual number of modes.
     search = budget.tuning.search._replace(most_modes=usual.most_modes)

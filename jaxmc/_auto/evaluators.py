@@ -47,10 +47,12 @@ def eager_objective(
 ) -> tuple[Objective, Tally]:
     """The objective for a tuner on NumPy, whose usual request is for `batch` points.
 
-    Each shape would compile again, so requests are cut and padded to two: that one, and that of
-    one gradient. A function on the host is never shown padding: its program compiles quickly.
+    Each shape would compile again, so requests are cut and padded to that one. A tail takes many
+    single gradients, which get a shape of their own. A function on the host is never shown padding:
+    its program compiles quickly.
     """
-    gradient_size = problem.sampler.nominal._point_dimension + 1
+    is_tail = isinstance(problem.integrand.f, Exceedance)
+    gradient_size = problem.sampler.nominal._point_dimension + 1 if is_tail else 0
     calls_host, tally = problem.calls_host, Tally()
 
     def evaluate(z: Array) -> Evaluations:

@@ -51,6 +51,12 @@ class Problem:
         return any(function.calls_host for function in traced_in(self))
 
     @property
+    def is_smooth(self) -> bool:
+        """Whether its functions have no kinks. A threshold on a smooth score is a jump."""
+        is_whole = self.integrand.layout.mark("bi").any()
+        return not is_whole and all(function.is_smooth for function in traced_in(self))
+
+    @property
     def has_side_effects(self) -> bool:
         return any(function.has_side_effects for function in traced_in(self))
 

@@ -8,7 +8,6 @@ from ..._backend.arguments import Count
 from ..._backend.arrays import put, stop_gradient, xp
 from ..._backend.precision import limits
 from ..._points.error_models import HiddenErrors
-from ..._tracing.traced import traced_in
 from ..problem import Problem
 from ..totals import Totals
 from .law_facts import LawFacts
@@ -42,7 +41,7 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
     if sampler.is_weighted:
         roundings = max(_ROUNDINGS_IN_A_WEIGHT, sampler.sampling_distribution._point_dimension / 2)
     rounding = xp.where(deviation > 0, roundings * limits().eps * size, 0)
-    is_declared_smooth = problem.calls_host and _is_smooth(problem)
+    is_declared_smooth = problem.calls_host and problem.is_smooth
     may_jump = sampler.may_jump or (problem.integrand.may_jump and not is_declared_smooth)
     hidden = HiddenErrors(
         rounding, deviation, tail, may_jump, bool(problem.integrand.regressors), n
@@ -54,7 +53,7 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
 
     # What a surrogate leaves is tiny, but f and it are rounded at their own size.
     own = xp.maximum(roundings * limits().eps * size, of_parameters)[columns]
-    if not _is_smooth(problem) or sampler.target._jumps:
+    if not problem.is_smooth or sampler.target._jumps:
         # They may agree on every draw, and part in a region that none has hit.
         own = xp.maximum(own, deviation[columns] / n)
     outputs = slice(problem.integrand.outputs)
@@ -63,9 +62,3 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
         is_long = (tail.shape > _LONG_TAIL) | (tail.contributors < FEWEST_CONTRIBUTORS)
         own = xp.maximum(own, (is_long * _UNSEEN_TERMS * tail.largest / n)[outputs])
     return put(floor, outputs, xp.maximum(floor[outputs], own))
-
-
-def _is_smooth(problem: Problem) -> bool:
-    """A threshold on a smooth score is a jump all the same."""
-    is_whole = problem.integrand.layout.mark("bi").any()
-    return not is_whole and all(function.is_smooth for function in traced_in(problem))
