@@ -41,7 +41,7 @@ def with_cuhre(problem: Problem, n: int, seed: int) -> float:
     """It is not random. It stops at the first subdivision past the budget."""
     algorithm = ot.CubaIntegration("cuhre")
     algorithm.setMaximumCallsNumber(n)
-    algorithm.setMaximumAbsoluteError(0.0)
+    algorithm.setMaximumAbsoluteError(1e-300)
     algorithm.setMaximumRelativeError(1e-14)
     function = ot.PythonFunction(
         problem.size, 1, func_sample=lambda u: on_the_cube(problem, np.asarray(u))[:, None]

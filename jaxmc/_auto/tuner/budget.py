@@ -47,14 +47,16 @@ def final_run(n: int) -> FinalRun:
 def make_budget(n: int, dimension: int, is_tail: bool, others: int = 0) -> Budget:
     """Sobol replicates must have 2^k points, so they come first and tuning gets the rest.
 
-    `others` evaluations go to other stages. Tuning pays for them if it can spare so many, and
-    otherwise whole replicates do.
+    `others` evaluations go to other stages. Whole replicates pay for them, unless that would
+    shorten the others and tuning can spare so many.
     """
     share = next(share for least, share in c.TUNING_SHARES if n >= least)
     share *= c.TAIL_TUNING_FACTOR if is_tail else 1
-    wanted, n = min(int(share * n), c.MOST_TUNING), n - others
-    spared = min(others, int(c.SPARE_TUNING * wanted))
-    most = n - final_run(n - (wanted - spared)).draws
+    wanted = min(int(share * n), c.MOST_TUNING)
+    if final_run(n - wanted - others).replicate_size < final_run(n - wanted).replicate_size:
+        wanted -= min(others, int(c.SPARE_TUNING * wanted))
+    n -= others
+    most = n - final_run(n - wanted).draws
     tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail)
     return Budget(tuning, final_run(n - tuning.evaluations))
 
