@@ -46,6 +46,9 @@ OPTIMISM = 2.0
 """The search covers where the score would fail, if it were so many deviations higher."""
 SEARCH_ROUNDS, SEARCH_BATCH, SEARCH_MODES = 12, 384, 8
 """The size of that search, in each round."""
+MANY_INPUTS, SHORT_SEARCH = 40, (8, 256)
+"""In more dimensions the search has these rounds and this batch, since it is slow there. Nor are
+leads followed, since every failure then lies far out and alone."""
 DOUBT_WIDENING = 1.5
 """A sign is in doubt as if the deviation were so many times larger."""
 CANDIDATES = 400

@@ -16,7 +16,8 @@ from . import constants as c
 from .process import Process
 from .surrogate import as_objective, optimistic_score
 
-_SEARCH = Search(c.SEARCH_ROUNDS, c.SEARCH_BATCH, c.SEARCH_MODES, 2, c.SEARCH_ROUNDS * 2 // 3)
+# So many gradients look for a new mode, in each of the first two thirds of a search's rounds.
+_NEW_MODES = 2
 # The first points and the scouts are picked from so many.
 _SPREAD_POINTS = 1024
 
@@ -44,7 +45,10 @@ class Survey(NamedTuple):
 
 
 def survey(process: Process, stream: HostArray, dimension: int) -> Survey:
-    history = explore(as_objective(optimistic_score(process), dimension), stream, _SEARCH)[0]
+    is_large = dimension > c.MANY_INPUTS
+    rounds, batch = c.SHORT_SEARCH if is_large else (c.SEARCH_ROUNDS, c.SEARCH_BATCH)
+    search = Search(rounds, batch, c.SEARCH_MODES, _NEW_MODES, rounds * 2 // 3)
+    history = explore(as_objective(optimistic_score(process), dimension), stream, search)[0]
     mean = process.mean(history.z)
     assert history.told.scores is not None
     deviation = np.maximum((history.told.scores - mean) / c.OPTIMISM, math.sqrt(process.noise))
@@ -92,6 +96,7 @@ def _inward_steps(
     units = failures / np.maximum(radii, 1e-9)
     is_followed = (units.T @ units > c.SAME_SIDE) & (radii < radii[:, None])
     is_lead = ~is_followed.any(axis=1) & (radii > index + c.LEAD_MARGIN)
+    is_lead &= dimension <= c.MANY_INPUTS
     leads = np.flatnonzero(is_lead)[np.argsort(radii[is_lead])][:most]
     steps = np.zeros((dimension, len(leads)))
     for place, lead in enumerate(leads):

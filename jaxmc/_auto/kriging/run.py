@@ -102,10 +102,8 @@ def _run(
         data, memory = state
         example: Any = np.zeros((dimension, batch)), first_memory(dimension)
         z, memory = numpy_stage(_next_batch, example, setting, data, memory, index)
-        new = Data(z, *scorer(z))
-        return jax.tree.map(
-            lambda old, new: store_columns(old, index * batch, new), data, new
-        ), memory
+        pairs = zip(data, (z, *scorer(z)), strict=True)
+        return Data(*(store_columns(old, index * batch, new) for old, new in pairs)), memory
 
     shape = dimension, c.ROUNDS * batch
     data = Data(xp.zeros(shape), xp.zeros(shape[1]), xp.zeros(shape))
