@@ -68,7 +68,10 @@ def with_sorm(problem: Failure, n: int, seed: int) -> float:
 def with_line_sampling(problem: Failure, n: int, seed: int) -> float:
     model = Model(problem, seed)
     direction = model.analysed(ot.FORM, n).getStandardSpaceDesignPoint()
-    algorithm = ot.LineSampling(model.event, direction, ot.SafeAndSlow(ot.Brent(1e-3, 1e-3), 8, 2))
+    roots = ot.SafeAndSlow(ot.Brent(1e-3, 1e-3), 8, 2)
+    algorithm = ot.LineSampling(model.event, direction / direction.norm(), roots)
+    # With so few lines, adapting the direction makes it much worse.
+    algorithm.setAdaptiveImportantDirection(False)
     algorithm.setMaximumOuterSampling(n)
     algorithm.setMaximumCoefficientOfVariation(-1.0)
     algorithm.setStopCallback(lambda: model.calls >= n)
