@@ -16,7 +16,7 @@ from typing import NamedTuple
 
 import accuracy_peers as peers
 import jax
-from accuracy import error_of, ours
+from accuracy import FLOOR, error_of, ours
 from accuracy_problems import STANDARD, Problem
 from first_calls import BUDGET, measure_in_new_process
 from tallies import PEER_FAILURES
@@ -84,10 +84,10 @@ def main(names: list[str], keys: int, peer_keys: int) -> None:
         problem = STANDARD[name]
         error = error_of([run.value for run in ours(problem, BUDGET, keys)[0]], problem.exact)
         peer, theirs = best_peer(problem, fields[name], peer_keys)
-        ratios.append(theirs / error)
+        ratios.append(theirs / max(error, FLOOR))
         ratio = float(f"{ratios[-1]:.2g}")
         cells = f"{error:.1e} | {theirs:.1e} {peer} | {fields[name][peer].n:.0e}"
-        print(f"| {name} | {seconds[name]:.1f} | {cells} | {ratio:g} |", flush=True)
+        print(f"| {name} | {seconds[name]:.1f} | {cells} | {ratio:,.10g} |", flush=True)
         jax.clear_caches()
     print(f"| Geometric mean | | | | | {statistics.geometric_mean(ratios):.2g} |")
 
