@@ -47,7 +47,7 @@ def kills(broken: Path, whole: Path) -> None:
     resumed, unbroken = job(broken), job(whole)
     assert (resumed.value, resumed.stderr) == (unbroken.value, unbroken.stderr)
     repeats = started(broken) - started(whole)
-    assert repeats <= KILLS * WORKERS
+    assert repeats <= KILLS * WORKERS, repeats
     print(f"After {KILLS} kills: {resumed}, as if unbroken. {repeats} calls were repeated.")
 
 

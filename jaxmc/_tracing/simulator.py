@@ -2,6 +2,7 @@
 
 import collections
 import dataclasses
+import functools
 import queue
 from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import BrokenExecutor, CancelledError, Executor, Future
@@ -117,19 +118,30 @@ class _Batch:
         """After a failure nothing more starts, but what has started is waited for and taken."""
         futures: dict[Future, np.ndarray] = {}
         # Unlike `as_completed`, a queue also hears of a future that is cancelled and never runs.
-        ended: queue.SimpleQueue[Future] = queue.SimpleQueue()
+        ended: queue.SimpleQueue[tuple[Future, BaseException | None]] = queue.SimpleQueue()
+
+        def on_end(piece: np.ndarray, future: Future) -> None:
+            """A thread logs its value before it starts another draw, so a crash cannot lose it."""
+            try:
+                if not future.cancelled() and future.exception() is None:
+                    take(piece, self._checked(piece, future.result()))
+            except BaseException as refusal:
+                ended.put((future, refusal))
+            else:
+                ended.put((future, None))
+
         failure: _Failure | None = None
         try:
             for piece in pieces:
                 future = self._submit(executor, piece)
                 futures[future] = piece
-                future.add_done_callback(ended.put)
+                future.add_done_callback(functools.partial(on_end, piece))
             for _ in futures:
-                future = ended.get()
+                future, refusal = ended.get()
+                if refusal is not None:
+                    raise refusal
                 error = CancelledError() if future.cancelled() else future.exception()
-                if error is None:
-                    take(futures[future], self._checked(futures[future], future.result()))
-                elif failure is None:
+                if error is not None and failure is None:
                     failure = futures[future], error
                     _cancel(futures)
         finally:
