@@ -42,6 +42,7 @@ from ._distributions.families.uniform import Uniform
 from ._distributions.families.weibull import Weibull
 from ._distributions.interop.as_distribution import as_distribution
 from ._distributions.targets.box import Box
+from ._distributions.targets.posterior import Posterior
 from ._distributions.targets.unnormalized import Unnormalized
 from ._estimators.estimate import estimate
 from ._estimators.hit_or_miss import hit_or_miss
@@ -108,6 +109,7 @@ __all__ = [
     "Pareto",
     "Points",
     "Poisson",
+    "Posterior",
     "Rejection",
     "ReliabilityWarning",
     "Simulation",

@@ -21,7 +21,7 @@ from .._results.estimate import Estimate
 from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
-from .evaluators import Tally, arguments_at, eager_objective, tuning_on_numpy
+from .evaluators import Tally, arguments_at, eager_differentiator, eager_objective, tuning_on_numpy
 from .exceedance import Exceedance
 from .findings import (
     SURROGATE,
@@ -31,7 +31,9 @@ from .findings import (
     found_by_tuner,
     nothing_tuned,
     with_findings,
+    with_untried,
 )
+from .population.search import affordable_evaluations, is_needed, with_population
 from .surrogate import constants as s
 from .surrogate.screening import (
     Screening,
@@ -43,10 +45,10 @@ from .surrogate.screening import (
 )
 from .tuner import constants as c
 from .tuner.budget import Budget, FinalRun, final_run, make_budget
-from .tuner.candidates import CANDIDATES, PLAIN
+from .tuner.candidates import PLAIN
 from .tuner.choice import crude_variance
 from .tuner.objective import Objective
-from .tuner.pipeline import Task, run_stages
+from .tuner.pipeline import State, Task, run_stages
 
 
 def estimate_eagerly(problem: Problem, key_data: Array, n: int, bar: Bar) -> Estimate:
@@ -109,12 +111,13 @@ def choose_eagerly(
         return as_working_numpy(found), final_run(n - tally.count)
 
 
-def tune_eagerly(problem: Problem, key_data: Array, budget: Budget) -> Found:
-    """The tuner alone."""
+def tune_eagerly(problem: Problem, key_data: Array, budget: Budget, further: int) -> Found:
+    """The tuner alone. If that is not enough, a population gets so many `further` evaluations."""
     batch = budget.tuning.search.batch
     objective, tally = eager_objective(problem, batch)
     with tuning_on_numpy(problem):
-        state = run_stages(Task(objective, budget, stream_of(np.asarray(key_data))))
+        task = Task(objective, budget, stream_of(np.asarray(key_data)))
+        state = _searched_further(problem, task, run_stages(task), further, tally)
         to_arguments = functools.partial(arguments_at, problem, batch=batch)
         return as_working_numpy(found_by_tuner(state, tally.count, to_arguments))
 
@@ -123,8 +126,7 @@ def _without_tuning(problem: Problem, screening: Screening | None) -> Tuned:
     tuned = nothing_tuned(problem)
     if screening is None or not 0 < screening.plain_variance < np.inf:
         return tuned
-    gains = dict.fromkeys((*CANDIDATES, SURROGATE), 0.0)
-    gains[PLAIN] = s.PAYS * screening.crude_variance / screening.plain_variance
+    gains = with_untried({PLAIN: s.PAYS * screening.crude_variance / screening.plain_variance})
     tuned = replace(tuned, gains=gains, modes=1)
     return _with_surrogate(tuned, screening.surrogate, screening.crude_variance)
 
@@ -144,18 +146,27 @@ def _with_tuner(
     # The final run is compiled for the usual number of modes.
     search = budget.tuning.search._replace(most_modes=usual.most_modes)
     budget = budget._replace(tuning=budget.tuning._replace(search=search))
-    state, batch = run_stages(Task(objective, budget, stream)), usual.batch
+    task, batch = Task(objective, budget, stream), usual.batch
+    state = run_stages(task)
+    state = _searched_further(problem, task, state, affordable_evaluations(n, tally.count), tally)
     found = found_by_tuner(state, 0, functools.partial(arguments_at, problem, batch=batch))
     if screening is None:
         return found
 
     crude = float(crude_variance(state.trials))
     tuned = _with_surrogate(found.tuned, screening.surrogate, crude)
-    if reserve:
+    if reserve and state.population_modes is None:
         most = int(min(s.LARGEST_SHARE * n - tally.count, s.MOST_EVALUATIONS))
         own = derive(stream, Label.SURROGATE_AT_A_MODE)
         tuned = _with_surrogate(tuned, around_the_mode(objective, own, state, n, most), crude)
     return found._replace(tuned=tuned)
+
+
+def _searched_further(problem: Problem, task: Task, state: State, most: int, tally: Tally) -> State:
+    if not most or not is_needed(task.objective, state):
+        return state
+    differentiate = eager_differentiator(problem, task.budget.tuning.search.batch, tally)
+    return with_population(task, state, most, differentiate, lambda: tally.count)
 
 
 def _with_surrogate(tuned: Tuned, surrogate: Surrogate | None, crude_variance: float) -> Tuned:

@@ -21,7 +21,7 @@ from .._engine.problem import Problem
 from .._proposals.normal_scores import NormalScoreTarget
 from .._streams.normals import log_standard_normal
 from .exceedance import Exceedance
-from .tuner.objective import Evaluations, Objective
+from .tuner.objective import Differentiator, Evaluations, Objective
 
 Scorer = Callable[[Array], tuple[Array, Array]]
 """From normal scores to a tail's scores, and their gradients or zeros."""
@@ -40,6 +40,11 @@ def traced_objective(problem: Problem) -> Objective:
 class Tally:
     count: int = 0
     """The evaluations so far."""
+    watcher: Watcher = lambda _: None
+
+    def add(self, count: int) -> None:
+        self.count += count
+        self.watcher(self.count)
 
 
 def eager_objective(
@@ -53,7 +58,7 @@ def eager_objective(
     """
     is_tail = isinstance(problem.integrand.f, Exceedance)
     gradient_size = problem.sampler.nominal._point_dimension + 1 if is_tail else 0
-    calls_host, tally = problem.calls_host, Tally()
+    calls_host, tally = problem.calls_host, Tally(watcher=watcher)
 
     def evaluate(z: Array) -> Evaluations:
         count, rounded = z.shape[1], np.asarray(z, float_dtype())
@@ -62,12 +67,38 @@ def eager_objective(
         told = _in_blocks(
             functools.partial(_compiled_evaluations, problem), size, rounded, arguments
         )
-        tally.count += count
-        watcher(tally.count)
+        tally.add(count)
         return _completed(as_float64(told), z.astype(float))
 
-    objective = _objective(problem, evaluate)
-    return objective._replace(threshold=jax.device_get(objective.threshold)), tally
+    with using_numpy():
+        return _objective(jax.device_get(problem), evaluate), tally
+
+
+def eager_differentiator(problem: Problem, batch: int, tally: Tally) -> Differentiator | None:
+    """As `eager_objective`, with the gradient of the log mass; None if that has none."""
+    is_flat = problem.sampler.can_draw_target and problem.integrand.f.layout.mark("bi").all()
+    if is_flat or not _can_trace(_with_gradients, problem):
+        return None
+    program = functools.partial(_compiled_with_gradients, problem, fits_on_host(problem.sampler))
+
+    def differentiate(z: Array) -> tuple[Evaluations, Array]:
+        told, gradients = as_float64(_in_blocks(program, batch, np.asarray(z, float_dtype())))
+        tally.add(z.shape[1])
+        return _completed(told, z), np.nan_to_num(gradients, posinf=0, neginf=0)
+
+    return differentiate
+
+
+def _with_gradients(problem: Problem, fits: Fits, z: Array) -> tuple[Evaluations, Array]:
+    def log_mass(z: Array) -> tuple[Array, Evaluations]:
+        with using_fits(problem.sampler, fits):
+            told = _evaluations(problem, z, problem.sampler.nominal.to_draws()(z))  # type: ignore[attr-defined]
+        if told.log_target is not None:
+            return told.log_target.sum(), told
+        return jnp.sum(jnp.log(abs(told.values).max(axis=0)) + log_standard_normal(z)), told
+
+    gradients, told = jax.grad(log_mass, has_aux=True)(z)
+    return told, gradients
 
 
 def traced_scorer(problem: Problem) -> Scorer:
@@ -76,7 +107,7 @@ def traced_scorer(problem: Problem) -> Scorer:
 
 def eager_scorer(problem: Problem, batch: int, watcher: Watcher) -> Scorer:
     """As `eager_objective`, for the score of a tail probability and its gradient."""
-    fits, tally = fits_on_host(problem.sampler), Tally()
+    fits, tally = fits_on_host(problem.sampler), Tally(watcher=watcher)
     program = functools.partial(
         _compiled_scores, problem, fits, has_gradients=_has_gradients(problem)
     )
@@ -84,19 +115,23 @@ def eager_scorer(problem: Problem, batch: int, watcher: Watcher) -> Scorer:
     def scorer(z: Array) -> tuple[Array, Array]:
         size = z.shape[1] if problem.calls_host else batch
         told = _in_blocks(program, size, np.asarray(z, float_dtype()))
-        tally.count += z.shape[1]
-        watcher(tally.count)
+        tally.add(z.shape[1])
         return as_float64(told)
 
     return scorer
 
 
 def _has_gradients(problem: Problem) -> bool:
+    return _can_trace(functools.partial(_scores, has_gradients=True), problem)
+
+
+def _can_trace(with_gradients: Callable[..., Any], problem: Problem) -> bool:
     if problem.calls_host:
         return False
     z = jax.ShapeDtypeStruct((problem.sampler.nominal._point_dimension, 1), float_dtype())
     try:
-        jax.eval_shape(functools.partial(_scores, fits=None, has_gradients=True), problem, z=z)
+        with using_numpy(False):
+            jax.eval_shape(with_gradients, problem, (), z)
     except (TypeError, ValueError, NotImplementedError):
         return False
     return True
@@ -142,7 +177,8 @@ def _objective(problem: Problem, evaluate: Callable[[Array], Evaluations]) -> Ob
         f.threshold if isinstance(f, Exceedance) else None,
         sampler.can_draw_target,
         bool(f.layout.mark("bi").all()),
-        sampler.target._largest_normal_score,
+        np.reshape(sampler.target._largest_normal_score, (-1, 1)),
+        has_scale=sampler.target._has_scale(),
     )
 
 
@@ -157,7 +193,9 @@ def _evaluations(problem: Problem, z: Array, arguments: Array) -> Evaluations:
         values = values.reshape(1, -1)
     else:
         values = problem.with_integrand(controls=()).columns_at(arguments)
-    log_target: Any = None if sampler.can_draw_target else sampler.nominal._density()(z)
+    log_target: Any = None
+    if not sampler.can_draw_target:
+        log_target = sampler.target._normal_score_density_at(z, arguments)
     return Evaluations(values, scores, log_target)
 
 
@@ -184,4 +222,5 @@ def _arguments(law: NormalScoreTarget, fits: Fits, z: Array) -> Array:
 
 _compiled_arguments = CpuProgram(_arguments, runs_briefly=True)
 _compiled_evaluations = CpuProgram(_evaluations, runs_briefly=True)
+_compiled_with_gradients = CpuProgram(_with_gradients, runs_briefly=True)
 _compiled_scores = CpuProgram(_scores, static_argnames=("has_gradients",), runs_briefly=True)

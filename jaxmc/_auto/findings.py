@@ -20,6 +20,8 @@ from .._results.estimate import Estimate
 from .._results.status import Status
 from .._results.tuned import Tuned
 from .design_point import DesignPoint, describe_design_point
+from .population.search import POPULATION
+from .tuner.candidates import CANDIDATES
 from .tuner.budget import Budget, FinalRun
 from .tuner.constants import SEARCH_WIDTHS
 from .tuner.gaussians import widened_target
@@ -36,6 +38,11 @@ class Found(NamedTuple):
     design_point: DesignPoint | None = None
 
 
+def with_untried(gains: dict[str, Any]) -> dict[str, Any]:
+    """With 0 for each method that was not tried, so that every result has one structure."""
+    return dict.fromkeys((*CANDIDATES, POPULATION, SURROGATE), xp.zeros(())) | gains
+
+
 def found_by_tuner(state: State, evaluations: int, to_arguments: Callable[[Any], Any]) -> Found:
     tuned = Tuned(
         proposal=state.choice.proposal,
@@ -45,8 +52,8 @@ def found_by_tuner(state: State, evaluations: int, to_arguments: Callable[[Any],
         n=evaluations,
         status=state.status,
         points=Sobol(),
-        gains=state.choice.gains | {SURROGATE: xp.zeros(())},
-        modes=state.modes_found,
+        gains=with_untried(state.choice.gains),
+        modes=state.population_modes or state.modes_found,
     )
     if state.design_point is None:
         return Found(tuned)

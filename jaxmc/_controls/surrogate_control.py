@@ -17,7 +17,7 @@ from .._backend.precision import in_working_precision, matmul
 from .._backend.pytrees import pytree
 from .._distributions.base.distribution import Distribution
 from .._numerics.polynomials import argument, recurrence
-from .._proposals.warped_mixture import Gaussian
+from .._proposals.gaussian import Gaussian
 from .._tracing.layout import Layout
 from .base import BaseControl, TracedControl, check_tuned_control
 

@@ -81,6 +81,7 @@ def arrange(problem: Problem, n: int | float) -> tuple[Problem, int]:
 
 def _converted_laws(dist: object, proposal: object) -> tuple[Distribution, Distribution | None]:
     target = converted(dist, "dist")
+    proposal = target._default_proposal() if proposal is None else proposal
     if proposal is None:
         return target._as_target(None), None
     if isinstance(proposal, str):

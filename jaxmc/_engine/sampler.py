@@ -15,6 +15,7 @@ from .._backend.autodiff import refuse_derivative
 from .._backend.pytrees import pytree
 from .._backend.xla.reductions import sum_entries
 from .._distributions.base.distribution import Distribution, refuse_if_degenerate
+from .._distributions.base.drawable import BatchFunction
 from .._distributions.base.parameters import raise_if_invalid
 from .._points.base import Points
 from .._points.error_models import ErrorModel
@@ -153,8 +154,11 @@ class Sampler:
         """With `holds_bounds`, the bounds of the sampling distribution have no derivative."""
         law = self.sampling_distribution
         law = law._map_bounds(lax.stop_gradient) if holds_bounds else law
-        log_target, log_sampling = self.nominal._density(), law._density()
+        log_target, log_sampling = self._nominal_density(holds_bounds), law._density()
         return lambda draws: (log_target(draws), log_sampling(draws))
+
+    def _nominal_density(self, holds_arguments: bool) -> BatchFunction:
+        return self.nominal._density()
 
     def with_failures(self, values: Array, arguments: Array) -> Array:
         """NaN for the values at failed draws, which f might have turned into ordinary numbers."""
@@ -217,6 +221,9 @@ class NormalScoreSampler(ImportanceSampler):
 
     def of_arguments(self) -> Sampler:
         return Sampler(self.target, self.points)
+
+    def _nominal_density(self, holds_arguments: bool) -> BatchFunction:
+        return self.target._normal_score_density(holds_arguments)
 
     def argument_function(self, holds_arguments: bool = False) -> ArgumentFunction:
         target = self.target

@@ -65,7 +65,8 @@ from .._proposals.flows import SplineFlow
 from .._proposals.low_rank import LowRankNormal
 from .._proposals.named_families import ShiftedNormal
 from .._proposals.normal_scores import NormalScores
-from .._proposals.warped_mixture import Component, Gaussian, WarpedMixture
+from .._proposals.gaussian import Gaussian
+from .._proposals.warped_mixture import Component, WarpedMixture
 from .._results.estimate import Estimate, History
 from .._results.quantiles import QuantileEstimate
 from .._results.tuned import Tuned

@@ -8,17 +8,13 @@ from jax import Array
 from .._backend.pytrees import assemble, pytree, static
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
-from .._distributions.base.drawable import BatchFunction, Bound
+from .._distributions.base.drawable import MANY_DRAWS, BatchFunction, Bound
 from .._distributions.base.univariate import Univariate
 from .._distributions.families.normal import Normal, normal_from_logs
 from .._distributions.interop.as_distribution import converted
-from .._distributions.targets.unnormalized import TracedUnnormalized
 from .._streams.normals import log_standard_normal, standard_normal
 from .._tracing.form import Entry, Form
 from .named_families import named_family
-
-# A law chooses its sampler by the number of draws. This many makes it choose the one for long runs.
-_MANY_DRAWS = 2**16
 
 
 @pytree
@@ -42,15 +38,11 @@ class NormalScoreTarget(Distribution):
         return standard_normal
 
     def _density(self) -> BatchFunction:
-        return (
-            self.law._normal_score_density()
-            if isinstance(self.law, TracedUnnormalized)
-            else log_standard_normal
-        )
+        return self.law._normal_score_density()
 
     def to_draws(self) -> BatchFunction:
         """The map from a batch of scores to draws, after any set-up."""
-        sampler = self.law._from_normal_scores(_MANY_DRAWS)
+        sampler = self.law._from_normal_scores(MANY_DRAWS)
         return lambda z: fusion_barrier(sampler, z[:, None])[..., 0, :]
 
     def _centre(self) -> Array:

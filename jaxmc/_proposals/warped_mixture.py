@@ -20,50 +20,17 @@ from .._numerics.elementary import log
 from .._numerics.splines import inverse_spline, spline
 from .._streams.normals import standard_normal
 from .._streams.stream import unfold
+from .gaussian import Gaussian
 
 T = TypeVar("T")
 PARTS = 3
 """Each component has a core, and two wider copies that defend it."""
 # Shares are multiples of one over this power of two, which Sobol points divide exactly.
 _SHARE_UNIT = 1024
+# With more components, rounding up the smallest shares could take all of the largest.
+_MOST_ON_COARSE_SHARES, _FINE_SHARE_UNIT = 25, 2**16
 # In fewer dimensions, a rotation costs less than the test whether it is needed.
 _FEWEST_TO_SKIP_A_ROTATION = 32
-
-
-class Gaussian(NamedTuple):
-    """The law of loc + scale * (axes @ (stretch * Z)). The arrays may share leading axes."""
-
-    loc: Array
-    scale: Array
-    axes: Array | None
-    """An orthogonal matrix; None in many dimensions, for the identity."""
-    stretch: Array
-
-    def whiten(self, z: Array) -> Array:
-        gaps = z - self.loc[..., None]
-        if self.axes is None:
-            return gaps * (1 / (self.scale * self.stretch))[..., None]
-        return matmul(self.axes.mT / self.stretch[..., None] / self.scale[..., None, :], gaps)
-
-    def colour(self, y: Array) -> Array:
-        if self.axes is None:
-            return self.loc[..., None] + (self.scale * self.stretch)[..., None] * y
-        root = self.scale[..., None] * self.axes * self.stretch[..., None, :]
-        return self.loc[..., None] + matmul(root, y)
-
-    def reordered(self, order: Array) -> "Gaussian":
-        """The same law, with its whitened coordinates in another order."""
-        assert self.axes is not None
-        return self._replace(axes=self.axes[:, order], stretch=self.stretch[order])
-
-    def log_volume(self) -> Array:
-        return xp.log(self.scale * self.stretch).sum(axis=-1)
-
-    def deviations(self) -> Array:
-        """How far a unit step in each whitened coordinate moves a draw."""
-        if self.axes is None:
-            return self.scale * self.stretch
-        return self.stretch * xp.linalg.norm(self.scale[..., None] * self.axes, axis=-2)
 
 
 class Component(NamedTuple):
@@ -139,11 +106,11 @@ class WarpedMixture(Distribution):
     """A mixture of bent and warped normal laws. Components of share 0 cost nothing.
 
     The first coordinate of a point chooses a part, and what is left of it is used again. The shares
-    are multiples of 1 / 1024, so that Sobol points give each part exactly its share.
+    are multiples of a power of two, so that Sobol points give each part exactly its share.
     """
 
-    components: Component
-    """Stacked along a first axis."""
+    components: Any
+    """A `Component` or an `Autoregression`, stacked along a first axis."""
     shares: Array
     """Of shape (components, PARTS)."""
 
@@ -221,6 +188,7 @@ def log_sum(logs: Any) -> Array:
 
 def in_units(shares: Array) -> Array:
     """Shares that add up to 1 in multiples of the unit. None that was positive becomes 0."""
-    counts = xp.where(shares > 0, xp.maximum(xp.round(shares / shares.sum() * _SHARE_UNIT), 1), 0)
+    unit = _SHARE_UNIT if len(shares) <= _MOST_ON_COARSE_SHARES else _FINE_SHARE_UNIT
+    counts = xp.where(shares > 0, xp.maximum(xp.round(shares / shares.sum() * unit), 1), 0)
     largest = np.arange(shares.size).reshape(shares.shape) == xp.argmax(counts)
-    return (counts + largest * (_SHARE_UNIT - counts.sum())) / _SHARE_UNIT
+    return (counts + largest * (unit - counts.sum())) / unit

@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 
 from .._auto.eager import tune_eagerly
 from .._auto.findings import nothing_tuned, with_choice, with_tuning
+from .._auto.population.search import affordable_evaluations
 from .._auto.tuner.budget import Budget, FinalRun, tuning_budget
 from .._auto.tuner.candidates import PLAIN
 from .._auto.tuner.constants import FEWEST_TO_TUNE, MOST_TUNING
@@ -46,6 +47,8 @@ _LOOKS_FOR_A_RATE = 4
 _TUNED_CHUNK = 2**12
 # The candidates are compared at replicates of this size, as in `auto` at about 2^18.
 _COMPARED_SIZE = 2**15
+# A population, if one is needed, gets what it would in `auto` with so many evaluations.
+_POPULATION_RUN = 2**18
 
 
 class Problems(NamedTuple):
@@ -120,7 +123,8 @@ class AutomaticRun:
         most = int(min(wanted, self._affordable))
         stages = tuning_budget(most, problem.sampler.nominal._point_dimension, False)
         budget = Budget(stages, FinalRun(problem.sampler.error_model.replicates, _COMPARED_SIZE))
-        tuned = tune_eagerly(problem, self.key_data, budget).tuned  # type: ignore[arg-type]
+        further = affordable_evaluations(min(self.max_n - plain_draws, _POPULATION_RUN), most)
+        tuned = tune_eagerly(problem, self.key_data, budget, further).tuned  # type: ignore[arg-type]
         digest = zlib.crc32(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(tuned))) // 2
         if len(set(from_each_process(self.mesh, digest))) > 1:
             raise ValueError(

@@ -28,6 +28,8 @@ from .._distributions.custom.from_cdf import FromCDF
 from .._distributions.custom.from_quantile import FromQuantile
 from .._distributions.custom.rejection import Rejection
 from .._distributions.interop.foreign import Foreign
+from .._distributions.interop.numpyro_model import TracedModelPrior
+from .._distributions.targets.posterior import TracedPosterior
 from .._distributions.targets.unnormalized import TracedUnnormalized
 from .._engine.problem import Problem
 from .._engine.sampler import ChunkPosition, Sampler
@@ -73,6 +75,8 @@ HASHED_FIELDS: dict[type, tuple[str, ...]] = {
     SteinTerms: ("target", "centre", "spread"),
     SymmetricPairs: ("partner",),
     TracedControl: ("fn", "mean", "coefficient"),
+    TracedModelPrior: ("draw", "log_density"),
+    TracedPosterior: ("prior", "log_likelihood"),
     TracedUnnormalized: ("log_density", "low", "high"),
     Transformed: ("dist", "forward", "inverse"),
 }

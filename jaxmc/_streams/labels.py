@@ -40,3 +40,4 @@ class Label(enum.IntEnum):
     SCREENING = 12
     SURROGATE_AT_A_MODE = 13
     ACTIVE_LEARNING = 14
+    POPULATION = 15

@@ -19,7 +19,7 @@ from .._backend.pytrees import replace
 from .._backend.xla.reductions import sum_first
 from .._distributions.base.distribution import Distribution
 from .._engine.problem import Problem
-from .._proposals.warped_mixture import Gaussian
+from .._proposals.gaussian import Gaussian
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
 from .parameters import Frozen

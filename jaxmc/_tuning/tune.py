@@ -92,7 +92,8 @@ def tune(
         key: A JAX PRNG key.
         f: A function of one draw, as for `estimate`. It needs no derivative. If it has several
             values, the sum of their variances is minimised.
-        dist: The law of X. For an `Unnormalized` one, the variance of the weights is minimised.
+        dist: The law of X. For a `Posterior` or an `Unnormalized` one, the variance of the weights
+            is minimised. A `Posterior` gets the proposal "full" by default.
         proposal: The family to tune, at its starting values. Without it, only `controls` are
             tuned; without those too, the start is `dist`. A name such as "full" or "flow" stands
             for that family of `NormalScores`, which fits any `dist`.
@@ -133,6 +134,8 @@ def tune(
         )
     mesh = as_mesh(mesh)
     pairs += -pairs % device_count(mesh)
+    if proposal is None and converted(dist, "dist")._default_proposal() is not None:
+        proposal = "full"
     if isinstance(proposal, str):
         proposal = NormalScores(dist, proposal)
     if (

@@ -13,7 +13,8 @@ from jaxmc._auto.tuner.constants import LARGEST_DENSE
 from jaxmc._auto.tuner.pipeline import Task, run_stages
 from jaxmc._auto.tuner.trials import main_parts
 from jaxmc._controls.mixture_control import MixtureControl
-from jaxmc._proposals.warped_mixture import Component, Gaussian, WarpedMixture
+from jaxmc._proposals.gaussian import Gaussian
+from jaxmc._proposals.warped_mixture import Component, WarpedMixture
 from jaxmc._streams.stream import key_data_of, stream_of
 from tests.checks import assert_estimates
 

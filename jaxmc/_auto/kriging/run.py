@@ -29,7 +29,7 @@ from ..._tracing.numpy_stage import numpy_stage
 from ..._tracing.traced import has_fixed_noise
 from ..design_point import describe_design_point
 from ..evaluators import Scorer, arguments_at, eager_scorer, traced_scorer, tuning_on_numpy
-from ..findings import SURROGATE, Found, example_proposal, with_findings
+from ..findings import Found, example_proposal, with_findings, with_untried
 from ..tuner.candidates import CANDIDATES
 from . import constants as c
 from .correction import Checks, Outcome, corrected, plan_checks, surrogate_budget
@@ -137,7 +137,7 @@ def _run(
         _limits=(xp.zeros(()), xp.ones(())),
         _degrees_of_freedom=c.DEGREES_OF_FREEDOM,
     )
-    gains = outcome.gains | {SURROGATE: xp.zeros(())}
+    gains = with_untried(outcome.gains)
     tuned = Tuned(
         outcome.proposal,
         None,

@@ -8,7 +8,7 @@ from ..._backend.arrays import HostArray, xp
 from ..._backend.precision import float_dtype, limits
 from ..._controls.surrogate_control import SurrogateControl
 from ..._numerics.polynomials import gauss_rule, polynomials_at
-from ..._proposals.warped_mixture import Gaussian
+from ..._proposals.gaussian import Gaussian
 from ..._streams.normals import log_standard_normal
 from ..tuner.objective import Objective
 from . import constants as c

@@ -1,7 +1,7 @@
 """The proposals that `auto` chooses among. All have one form, so one program runs any."""
 
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -26,7 +26,7 @@ CANDIDATES = (PLAIN, *(shape.name for shape in SHAPES), MERGED)
 
 
 class Candidate(NamedTuple):
-    components: Component
+    components: Any
     """One for each slot of a mode, and last the target with its wider copies."""
     mode_shares: Array
     """All 0 if it draws from the target alone."""

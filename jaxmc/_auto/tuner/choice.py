@@ -70,12 +70,12 @@ def predicted_gains(
 
     gains = {name: gain(trial) for name, trial in trials.items()}
     gains[PLAIN] *= c.PLAIN_FAVOUR if favours_plain else 1
-    for shape in SHAPES:
+    for shape in (shape for shape in SHAPES if shape.name in gains):
         gains[shape.name] *= xp.where(gains[shape.name] > gains[PLAIN], shape.favour, 1)
     return gains
 
 
 def is_out_of_reach(objective: Objective, history: SampleHistory) -> Array:
     """Whether mass lies further out than the target's draws can follow."""
-    is_beyond = abs(history.z).max(axis=0) > objective.largest_score
+    is_beyond = (abs(history.z) > objective.largest_score).any(axis=0)
     return normalised(history.log_masses(objective)).sum(where=is_beyond) > objective.harmless_share

@@ -49,7 +49,7 @@ FIRST_SEARCH_SHARE, LATER_SEARCH_SHARE = 0.6, 0.125
 SEARCH_PARTS = (0.3, 0.35, 0.35)
 """How the search is shared among the target and its two wider copies."""
 SEARCH_WIDTHS = (2.0, 3.5)
-"""The deviations of those copies. They are squared for an unnormalised target, of unknown scale."""
+"""The deviations of those copies. They are squared along a score of unknown scale."""
 WIDENING, MOST_WIDENINGS = 1.2, 6
 """Each round without a hit widens the copies by this factor, up to so many times."""
 NARROW_SEARCH_WIDTH = 0.5

@@ -99,7 +99,7 @@ def _proposal(objective: Objective, modes: Modes, misses: Array, is_early: Any) 
 
     widths = xp.asarray(c.SEARCH_WIDTHS) * c.WIDENING ** xp.minimum(misses, c.MOST_WIDENINGS)
     widths = xp.where((misses % 2 == 1) & (np.arange(2) == 0), c.NARROW_SEARCH_WIDTH, widths)
-    widths = widths if objective.is_normalised else widths**2
+    widths = xp.where(objective.has_scale, widths[:, None], widths[:, None] ** 2)
     components.append(stack([widened_target(objective.dimension, widths)]))
     search = xp.where(is_early, c.FIRST_SEARCH_SHARE, c.LATER_SEARCH_SHARE)
     shares = [*((1 - search) * x for x in shares), search * xp.asarray([c.SEARCH_PARTS])]

@@ -13,7 +13,8 @@ from jax import Array
 from ..._backend.arrays import eigh, put, solve_linear, xp
 from ..._backend.precision import limits, matmul
 from ..._backend.pytrees import choose
-from ..._proposals.warped_mixture import Component, Gaussian
+from ..._proposals.gaussian import Gaussian
+from ..._proposals.warped_mixture import Component
 from . import constants as c
 from .objective import Objective
 
@@ -38,8 +39,8 @@ def defended(gaussian: Gaussian, is_normalised: bool) -> Component:
 
 
 def widened_target(size: int, widths: Any) -> Component:
-    """The standard normal law, with two copies of those deviations."""
-    return Component(standard_gaussian(size), xp.asarray(widths)[:, None] * xp.ones(size))
+    """The standard normal law, with two copies of those deviations, which may be vectors."""
+    return Component(standard_gaussian(size), xp.asarray(widths).reshape(2, -1) * xp.ones(size))
 
 
 def denoised(changes: Array, errors: Any) -> Array:

@@ -10,7 +10,7 @@ from ..._backend.arrays import covering, put, xp
 from ..._backend.control_flow import entry, loop
 from ..._backend.precision import limits, matmul
 from ..._numerics.weights import normalised
-from ..._proposals.warped_mixture import Gaussian
+from ..._proposals.gaussian import Gaussian
 from . import constants as c
 from .gaussians import standard_gaussian
 

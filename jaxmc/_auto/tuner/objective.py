@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import numpy as np
 from jax import Array
 
 from ..._backend.arrays import xp
@@ -24,6 +25,10 @@ class Evaluations(NamedTuple):
     """The target's log density of normal scores."""
 
 
+Differentiator = Callable[[Array], tuple[Evaluations, Array]]
+"""As `Objective.evaluate`, and with the gradients of the log mass."""
+
+
 class Objective(NamedTuple):
     evaluate: Callable[[Array], Evaluations]
     """It takes normal scores of shape (dimension, batch)."""
@@ -35,10 +40,13 @@ class Objective(NamedTuple):
     """If so, the normal scores are standard normal. Otherwise the mass is the target's own."""
     has_whole_values: bool = False
     """Whether f gives only bools or integers, and so has no slope."""
-    largest_score: float = float("inf")
-    """The target's draws follow a normal score only so far."""
+    largest_score: Any = float("inf")
+    """The target's draws follow a normal score only so far. It may have a row for each score."""
     harmless_share: float = HARMLESS_SHARE
     """So small a share of the mass may be out of reach, or in a lost region, without a flag."""
+    has_scale: Any = True
+    """Whether a standard normal law spans all that a normal score can mean, as a prior does. It
+    may have an entry for each score."""
 
     @property
     def is_tail(self) -> bool:
@@ -51,4 +59,8 @@ def rounded(tree: T) -> T:
     On NumPy the small fits are in float64. Draws and proposals are rounded, which also makes the
     work on many draws faster in float32.
     """
-    return jax.tree.map(lambda leaf: xp.asarray(leaf, float_dtype()), tree)
+
+    def cast(leaf: Any) -> Array:
+        return leaf if getattr(leaf, "dtype", None) == np.int32 else xp.asarray(leaf, float_dtype())
+
+    return jax.tree.map(cast, tree)

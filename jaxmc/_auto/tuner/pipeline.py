@@ -45,6 +45,8 @@ class State(NamedTuple):
     design_point: Array | None = None
     """In normal scores, for a tail probability."""
     status: Array = _NOT_YET
+    population_modes: int | None = None
+    """How many modes a population showed, if one was run."""
 
     @property
     def modes_found(self) -> Array:

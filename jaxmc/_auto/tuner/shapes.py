@@ -8,7 +8,8 @@ from jax import Array
 from ..._backend.arrays import eigh, xp
 from ..._backend.control_flow import entry, map_stacked, stack
 from ..._backend.precision import limits, matmul
-from ..._proposals.warped_mixture import Component, Gaussian
+from ..._proposals.gaussian import Gaussian
+from ..._proposals.warped_mixture import Component
 from . import constants as c
 from .gaussians import defended, fit_marginals, fit_to_mass
 from .objective import Objective, rounded

@@ -30,6 +30,8 @@ class Trial(NamedTuple):
     """The share of it that Sobol points left: all those of a scramble, and a quarter of them."""
     unseen: Array
     """More variance, which the history shows and the trial does not."""
+    weight_variance: Array
+    """For an unnormalised target, the relative variance of one weight."""
 
 
 def try_candidates(
@@ -54,7 +56,8 @@ def try_candidates(
         terms = terms.reshape(len(terms), c.TRIAL_REPLICATES, size)
         variance = (terms * terms).mean()
         unseen = xp.maximum(expected - c.UNSEEN_MARGIN * variance, 0)
-        return Trial(proposal, coefficient, variance, sobol_share(terms, variance), unseen)
+        share = sobol_share(terms, variance)
+        return Trial(proposal, coefficient, variance, share, unseen, xp.square(terms[-1]).mean())
 
     return map_records(one, candidates)
 

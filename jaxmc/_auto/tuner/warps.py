@@ -11,7 +11,8 @@ from ..._backend.control_flow import entry, loop, map_stacked
 from ..._backend.precision import matmul
 from ..._backend.pytrees import choose
 from ..._numerics.splines import spline_size, spline_with_gradient
-from ..._proposals.warped_mixture import Component, Gaussian
+from ..._proposals.gaussian import Gaussian
+from ..._proposals.warped_mixture import Component
 from . import constants as c
 from .gaussians import denoised
 from .objective import rounded

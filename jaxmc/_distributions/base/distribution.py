@@ -108,6 +108,10 @@ class Distribution(Tunable):
         """The law as the loop reads it, for a proposal with draws of this form or for none."""
         return self
 
+    def _default_proposal(self) -> "Distribution | str | None":
+        """For a target that has no draws of its own: a law, or the name of a family."""
+        return None
+
     def _widened(
         self, factor: Array | float, floor: "Distribution | None" = None
     ) -> "Distribution":

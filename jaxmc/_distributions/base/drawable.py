@@ -15,7 +15,7 @@ import numpy as np
 from jax import Array
 
 from ..._backend.xla.fusion import fusion_barrier
-from ..._streams.normals import normal_point
+from ..._streams.normals import log_standard_normal, normal_point
 from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Entry, Form
 from .parameters import Parameterised
@@ -29,6 +29,8 @@ Bound = Array | float
 
 PILOT_DRAWS = 256
 """So many draws give a centre and a spread to about a tenth of the spread."""
+MANY_DRAWS = 2**16
+"""A law chooses its sampler by the number of draws. So many make it choose that for long runs."""
 
 
 class Drawable(Parameterised, abc.ABC):
@@ -81,6 +83,17 @@ class Drawable(Parameterised, abc.ABC):
         """`_sampler`, for the points' normal scores."""
         sampler = self._sampler(count)
         return lambda z: sampler(fusion_barrier(normal_point, z))
+
+    def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
+        """The log density of the normal scores. Only an unnormalised law has one of its own.
+
+        With `holds_draws`, a derivative by the parameters is at a fixed draw, not a fixed score.
+        """
+        return log_standard_normal
+
+    def _normal_score_density_at(self, z: Array, draws: Array) -> Array:
+        """The same, for a batch of scores whose draws are at hand."""
+        return self._normal_score_density()(z)
 
     def _density(self) -> BatchFunction:
         """The map from finite draws to log densities."""

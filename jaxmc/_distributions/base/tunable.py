@@ -21,10 +21,14 @@ LOG_SCALE_UNIT = math.sqrt(0.5)
 class Tunable(Diagnosable):
     """The fourth layer of `Distribution`."""
 
-    _largest_normal_score: ClassVar[float] = 9.08
-    """How far `_from_normal_scores` follows a score. The default is that of the last point."""
+    _largest_normal_score: ClassVar[Any] = 9.08
+    """How far `_from_normal_scores` follows each score, or all. By default, to the last point."""
     _takes_long_steps: ClassVar[bool] = True
     """Whether the units of `_stepped` are exact enough for natural gradient steps of size 1."""
+
+    def _has_scale(self) -> Any:
+        """Whether a standard normal score spans the law's whole range: for each score, or all."""
+        return True
 
     def _centre(self) -> Array:
         """The mean of each entry, or a location where there is none."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from ..._backend.arguments import as_real, is_traced
+from ..._backend.arrays import xp
 from ..._backend.pytrees import choose, pytree, static
 from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
@@ -174,6 +175,9 @@ class TracedUnnormalized(Distribution):
     def _sampler(self, count: int) -> BatchFunction:
         raise TypeError(_NO_DRAWS)
 
+    def _has_scale(self) -> Any:
+        return xp.broadcast_to(xp.isfinite(self.high - self.low), self.event_shape).ravel()
+
     def _unfolded(self, z: Array) -> tuple[Array, Array]:
         """A map from the real line into the bounds, and the log of its slope, for a flat batch."""
         low, high = (jnp.broadcast_to(x, self.event_shape).reshape(-1, 1) for x in self._support())
@@ -201,7 +205,7 @@ class TracedUnnormalized(Distribution):
             *self.event_shape, *z.shape[1:]
         )
 
-    def _normal_score_density(self) -> BatchFunction:
+    def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
         density = self._density()
 
         def log_density(z: Array) -> Array:

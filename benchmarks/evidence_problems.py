@@ -1,0 +1,113 @@
+"""Posteriors whose evidence is known, for `accuracy.py --evidence`.
+
+A log likelihood takes an array namespace and points along the last axis, so every method shares it.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from scipy import special
+
+import jaxmc as mc
+
+
+class Evidence(NamedTuple):
+    dimension: int
+    target: Callable[[], mc.Distribution]
+    from_cube: Callable[[np.ndarray], np.ndarray]
+    """The prior, as nested samplers take it."""
+    log_likelihood: Callable[[Any, Any], Any]
+    log_evidence: float
+
+
+def in_box(size, low, high, log_likelihood, exact):
+    def target():
+        prior = mc.Uniform(np.full(size, low), high)
+        return mc.Posterior(prior, lambda x: log_likelihood(jnp, x))
+
+    return Evidence(size, target, lambda u: low + (high - low) * u, log_likelihood, exact)
+
+
+def under_normal(size, loc, scale, log_likelihood, exact):
+    def target():
+        prior = mc.Normal(np.full(size, loc), scale)
+        return mc.Posterior(prior, lambda x: log_likelihood(jnp, x))
+
+    return Evidence(size, target, lambda u: loc + scale * special.ndtri(u), log_likelihood, exact)
+
+
+def log_normal(xp, x, loc, scale):
+    return -(((x - loc) / scale) ** 2) / 2 - xp.log(scale) - np.log(2 * np.pi) / 2
+
+
+def eggbox(xp, x):
+    return (2 + xp.cos(x[..., 0] / 2) * xp.cos(x[..., 1] / 2)) ** 5
+
+
+def rosenbrock_pairs(xp, x):
+    a, b = x[..., ::2], x[..., 1::2]
+    return -xp.sum(10 * (a**2 - b) ** 2 + (a - 1) ** 2, axis=-1)
+
+
+def shells(xp, x):
+    rest = xp.sum(x[..., 1:] ** 2, axis=-1)
+    distances = (xp.sqrt((x[..., 0] - centre) ** 2 + rest) for centre in (-3.5, 3.5))
+    return xp.logaddexp(*(log_normal(xp, distance, 2, 0.1) for distance in distances))
+
+
+def far_normal(xp, x):
+    cov = 0.01 * np.eye(16) + 0.99
+    squares = xp.sum((x @ np.linalg.inv(cov)) * x, axis=-1)
+    return -(squares + np.linalg.slogdet(2 * np.pi * cov)[1]) / 2
+
+
+# Rubin (1981): the effects of coaching in eight schools, and their standard errors.
+EFFECTS = np.array([28.0, 8, -3, 7, -1, 1, 18, 12])
+ERRORS = np.array([15.0, 10, 16, 11, 9, 11, 10, 18])
+
+
+def schools_likelihood(xp, x):
+    return xp.sum(log_normal(xp, EFFECTS, x[..., 2:], ERRORS), axis=-1)
+
+
+def schools_from_cube(u):
+    mu, tau = 5 * special.ndtri(u[..., :1]), 5 * np.tan(np.pi / 2 * u[..., 1:2])
+    return np.concatenate([mu, tau, mu + tau * special.ndtri(u[..., 2:])], axis=-1)
+
+
+def schools_density():
+    """A bare density of the centred parameters, so that the funnel is there to be found."""
+
+    def log_joint(x):
+        mu, tau, theta = x[0], x[1], x[2:]
+        prior = log_normal(jnp, mu, 0, 5) - jnp.log(2.5 * np.pi * (1 + (tau / 5) ** 2))
+        return prior + log_normal(jnp, theta, mu, tau).sum() + schools_likelihood(jnp, x)
+
+    return mc.Unnormalized(log_joint, low=np.where(np.arange(10) == 1, 0, -np.inf))
+
+
+def schools_model():
+    import numpyro
+    import numpyro.distributions as dist
+
+    def model(effects):
+        mu = numpyro.sample("mu", dist.Normal(0, 5))
+        tau = numpyro.sample("tau", dist.HalfCauchy(5))
+        with numpyro.plate("schools", 8):
+            theta = numpyro.sample("theta", dist.Normal(mu, tau))
+            numpyro.sample("effects", dist.Normal(theta, ERRORS), obs=effects)
+
+    return mc.Posterior.from_numpyro(model, EFFECTS)
+
+
+_SCHOOLS = schools_from_cube, schools_likelihood, -31.3113
+EVIDENCES = {
+    "eggbox": in_box(2, 0.0, 10 * np.pi, eggbox, 235.855940),
+    "rosenbrock_pairs": under_normal(10, 0.0, 3.0, rosenbrock_pairs, -21.402087),
+    "shells10": in_box(10, -6.0, 6.0, shells, -14.590491),
+    "far_normal16": under_normal(16, 15.0, 1.0, far_normal, -123.014745),
+    "schools_density": Evidence(10, schools_density, *_SCHOOLS),
+    "schools_numpyro": Evidence(10, schools_model, *_SCHOOLS),
+}

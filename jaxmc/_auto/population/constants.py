@@ -1,0 +1,124 @@
+"""Every constant of the population's search. None can bias an estimate, which is on fresh points.
+
+Where no formula is given, the value was set by trial on the first set of problems in
+`benchmarks/evidence_problems.py`.
+"""
+
+# When it runs, and on what
+
+EVIDENCE_VARIANCE, MEAN_VARIANCE, TAIL_VARIANCE = 0.5, 1.0, 8.0
+"""It runs if the tuner leaves more relative variance than this in one draw."""
+EVIDENCE_MODES, MEAN_MODES = 2, 4
+"""Or if the tuner found so many modes, since there may then be more."""
+LARGEST_DIMENSION = 400
+"""Each component has a matrix."""
+FINAL_SHARE = 7 / 16
+"""The final run keeps this share of `n`."""
+FEWEST_EVALUATIONS, MOST_EVALUATIONS = 3000, 2**17
+"""With fewer it does not run. More would cost seconds and gain little."""
+LADDER_SHARE = 0.6
+"""The most of its evaluations that the population takes. The others refine the proposal."""
+SWEEPS = 44
+"""The population is so large that its evaluations would move it so many times."""
+FEWEST_PARTICLES, MOST_PARTICLES = 128, 2048
+"""Within these bounds."""
+
+# The ladder
+
+FIRST_SWEEPS = 4
+"""The first draws are so many for each particle. They are all that sees the whole prior."""
+UNKNOWN_SCALE, SCALE_MARGIN = 3.0, 3.0
+"""Along a score of unknown scale they have at least this deviation, and reach so many deviations
+past the modes that the tuner found."""
+KEPT_SHARES = 0.5, 0.15
+"""A step keeps this share of the effective sample; and this one if evaluations are short."""
+MOST_SWEEPS = 4
+"""The most moves of each particle on one step."""
+FEWEST_HITS = 16
+"""If fewer of the first draws have any mass, the tuner's draws are the start."""
+EQUAL_SHARE = 0.5
+"""So much of the population is dealt equally to the modes, and the rest by mass."""
+NEGLIGIBLE_LOG_MASS = 12.0
+"""A mode is dropped if its log mass is so far below the heaviest one's."""
+
+# Moves
+
+JUMP_SHARES = 0.15, 0.7
+"""The least and the largest share of moves that are independent draws from the fitted mixture."""
+ACCEPTANCE = 0.4
+"""The size of the local moves adapts to this rate of acceptance."""
+STEP_SPREAD = 4.0
+"""Each particle's step is smaller by up to this factor, at random, so that narrow places mix."""
+LARGEST_DRIFT = 3.0
+"""A gradient moves a particle by at most so many times its noise."""
+
+# Modes
+
+MOST_COMPONENTS = 96
+"""The lightest modes beyond these are dropped, with a flag if they matter."""
+GRAPH_POINTS, NEIGHBOURS, LONGEST_EDGE = 1536, 10, 4.0
+"""Modes are the connected parts of a graph on so many points. It joins each to so many neighbours,
+unless they are so many times further than either's own near ones."""
+SMALLEST_GROUP, APART = 6, 6.0
+"""A smaller part is a mode only if it lies so many deviations outside the nearest one's bulk."""
+FIT_POINTS = 4096
+"""A mixture is fitted to at most so many points."""
+FEWEST_TO_SPLIT, DRAWS_A_DIMENSION = 60, 12
+"""A mode is tried in two halves from an effective sample of the larger of these."""
+SPLIT_STEPS = 12
+"""Steps of expectation-maximisation that find the halves."""
+SPLIT_GAIN, SHARP_SPLIT_GAIN = 0.02, 0.15
+"""They must raise the penalised log likelihood of a draw by so much; and by more, if the whole was
+fitted to gradients and so holds beyond the sample."""
+
+# Autoregressive maps
+
+MOST_BENT = 32
+"""Only the first so many coordinates bend, and have quantiles."""
+FEWEST_TO_BEND = 60
+"""A smaller effective sample gets a normal law."""
+MOST_TERMS, MOST_PARENTS = 24, 3
+"""The terms of one coordinate, and the earlier coordinates that get hinges in one pass."""
+MINOR_GAIN = 0.3
+"""A coordinate leads others only if it tells this share of what the strongest does."""
+PASSES = 3
+"""The shift and the scale are fitted in turn, so many times."""
+KNOT_LEVELS = (0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97)
+"""Hinges lie at these quantiles of their coordinate."""
+TERM_PENALTY = 7.0
+"""A term must raise the log likelihood of the sample by so much: about the log of the choices."""
+SCALE_STEPS = 6
+"""Steps of Fisher scoring for the log scale."""
+TAIL_DRAWS = 20
+"""Past a quantile with so few effective draws beyond it, a residual's tail is exponential."""
+
+# Fits to gradients
+
+FEWEST_PROBES, MOST_PROBES = 150, 2048
+"""A map is fitted to the gradients of so many of the latest draws."""
+GRADIENT_SIZE = 200
+"""They have no noise, so a term is judged as in a sample of this size: it must explain 7%."""
+GRADIENT_PASSES = 3
+"""The scale and the shift are fitted in turn, so many times."""
+CAUTION = 1.5
+"""A draw counts less by this power of its squared distance from the fit."""
+LONGEST_SCALE_STEP = 2.0
+"""No draw asks for a larger change of a log scale in one pass."""
+LARGEST_MISFIT = 0.3
+"""With a larger relative error in its gradients, a conditional is not normal, and stays as it was."""
+
+# The proposal
+
+REFINING_ROUNDS = 6
+"""Rounds of importance sampling, each followed by a fit to all of them."""
+MOST_STEPS, STEP_DRAWS = 3, 1000
+"""A round is cut into up to so many steps of so many draws, with a fit to gradients after each."""
+REFINING_PARTS, BROAD_SHARE = (0.4, 0.2, 0.4), 0.02
+"""The shares of a component's main part and its copies in those rounds, and that of the prior."""
+WIDENING, FLARE = 1.2, 1.3
+"""One copy is wider by this over the root of the dimension. The other flares by this over the
+fourth root of the leading coordinates' number. Either still has many draws in the bulk."""
+LEADING_WIDENING = 1.5
+"""Those coordinates are also wider in the second copy, by this over their number."""
+TUNER_SHARE = 0.04
+"""So much of the refining is drawn from the tuner's proposal, so that nothing it found is lost."""

@@ -1,0 +1,194 @@
+"""Fitting one autoregressive map to a sample: its frame, its conditionals and its quantiles."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.arrays import HostArray
+from ..._backend.control_flow import stack
+from ..._backend.precision import limits
+from ..._proposals.autoregression import NODES, Autoregression, Conditional
+from ..._proposals.gaussian import Gaussian
+from ..tuner.gaussians import fit_gaussian, standard_gaussian
+from . import constants as c
+from .conditionals import (
+    Coordinates,
+    blank_conditionals,
+    causal_order,
+    coordinates_of,
+    fit_conditional,
+    pair_gains,
+)
+from .gradients import Probes, conditionals_from_gradients
+from .sample import Sample, quantiles_of
+
+# A residual's quantiles are fitted at every one of the nodes, or at every third.
+_NODE_STEPS = 3, 1
+
+
+class Fit(NamedTuple):
+    map: Autoregression
+    log_density: HostArray
+    """At the sample's points."""
+    penalty: float
+    """How much the fit flatters the log likelihood of the whole sample."""
+    is_sharp: bool = False
+    """Whether it was fitted to gradients."""
+
+    def merit(self, sample: Sample) -> float:
+        return float(sample.weights @ self.log_density - self.penalty / sample.size)
+
+
+def normal_map(gaussian: Gaussian) -> Autoregression:
+    size = len(gaussian.loc)
+    count, width = min(size, c.MOST_BENT), np.array(1 + c.WIDENING / math.sqrt(size))
+    flares = _flares(np.ones(size, bool))
+    return Autoregression(
+        gaussian, width, flares, blank_conditionals(count), np.tile(NODES, (count, 1))
+    )
+
+
+def _flares(is_leading: HostArray) -> HostArray:
+    """The leading coordinates go far out, along a valley or into a funnel, and the others follow."""
+    count = is_leading.sum()
+    rates = np.where(
+        is_leading, c.FLARE / max(count, 4) ** 0.25, c.FLARE / 3 / len(is_leading) ** 0.25
+    )
+    return np.array([(1 + is_leading * c.LEADING_WIDENING / count) / rates, rates])
+
+
+def fit_normal(sample: Sample, like: HostArray | None = None) -> Gaussian:
+    """The covariance `like`, of a like mode, makes up for a sample that is too small."""
+    z, weights, size = sample
+    dimension, loc = len(z), z @ weights
+    if like is None and dimension > c.MOST_BENT:
+        # Most of so many means and correlations would be noise.
+        return fit_gaussian(z, weights, np.float64(size), standard_gaussian(dimension))
+    gaps = z - loc[:, None]
+    cov = (gaps * weights) @ gaps.T * size / max(size - 1, 1)
+    if like is None:
+        like = np.diag(cov.diagonal()) / max(size / dimension / 4, 1) ** 4
+    elif size > 3:
+        like = like * np.exp(np.log(cov.diagonal() / like.diagonal() + 1e-12).mean())
+    cov = (size * cov + dimension * like) / (size + dimension)
+    # No deviation is below the spacing of the floats that `f` will see.
+    scale = np.maximum(
+        np.sqrt(cov.diagonal()), 16 * limits().eps * abs(loc) + limits().tiny ** 0.25
+    )
+    variances, axes = np.linalg.eigh(cov / np.outer(scale, scale))
+    stretch = np.sqrt(np.maximum(variances[::-1], (16 * limits().eps) ** 2 + 1e-15))
+    return Gaussian(loc, scale, axes[:, ::-1], stretch)
+
+
+def fit_map(sample: Sample, has_quantiles: bool, like: HostArray | None = None) -> Fit:
+    """The best of a normal law and a bent one in each frame."""
+    dimension, gaussian = len(sample.z), fit_normal(sample, like)
+    maps = [normal_map(gaussian)]
+    if dimension > 1 and sample.size >= max(c.FEWEST_TO_BEND, 4 * min(dimension, c.MOST_BENT)):
+        frames = _frames(gaussian)
+        seen = [
+            coordinates_of(sample._replace(z=x.whiten(sample.z)[: c.MOST_BENT])) for x in frames
+        ]
+        gains = list(map(pair_gains, seen))
+        # A curve mostly lies along the first frame, and so does a skew.
+        is_tried = [gains[0].any() or (has_quantiles and dimension <= c.MOST_BENT)]
+        is_tried += [x.sum() > gains[0].sum() / 2 for x in gains[1:]]
+        for frame, coordinates, own, tries in zip(frames, seen, gains, is_tried, strict=True):
+            maps += [_bent(frame, coordinates, causal_order(coordinates, own))] if tries else []
+    fits = [_finished(sample, map_, has_quantiles) for map_ in maps]
+    return max(fits, key=lambda fit: np.nan_to_num(fit.merit(sample), nan=-np.inf))
+
+
+def _frames(gaussian: Gaussian) -> list[Gaussian]:
+    """Along the scores, and along the principal axes. In many dimensions, the unusual ones first."""
+    identity, ones = np.eye(len(gaussian.loc)), np.ones_like(gaussian.loc)
+    axes, stretch, _ = np.linalg.svd(gaussian.colour(identity) - gaussian.loc[:, None])
+    principal = Gaussian(gaussian.loc, ones, axes, stretch)
+    if len(ones) > c.MOST_BENT:
+        return [principal.reordered(np.argsort(-abs(np.log(stretch)), kind="stable"))]
+    return [Gaussian(gaussian.loc, gaussian.scale, identity, ones), principal]
+
+
+def _bent(frame: Gaussian, coordinates: Coordinates, order: HostArray) -> Autoregression:
+    size, coordinates = len(frame.loc), coordinates.reordered(order)
+    conditionals = stack([fit_conditional(coordinates, index) for index in range(len(order))])
+    found = normal_map(frame.reordered(np.r_[order, len(order) : size]))
+    leaders = _leaders(conditionals)
+    flares = _flares(np.isin(np.arange(size), leaders)) if leaders else found.flares
+    return found._replace(conditionals=conditionals, flares=flares)
+
+
+def _leaders(conditionals: Conditional) -> list[int]:
+    """The coordinates that others bend with, but for minor ones. The strongest comes first."""
+    sizes = abs(conditionals.coefficients) * np.exp(-conditionals.offsets[:, None, 1:] * [1, 0])
+    strengths = np.bincount(
+        conditionals.terms.parents[..., 0].ravel(), np.minimum(sizes, 1).sum(axis=-1).ravel()
+    )
+    order = np.argsort(-strengths)
+    return order[strengths[order] > c.MINOR_GAIN * strengths.max()].tolist()
+
+
+def sharpened(fit: Fit, sample: Sample, probes: Probes, earlier: Sequence[Autoregression]) -> Fit:
+    """With conditionals that are fitted to gradients, unless those suit the sample worse.
+
+    The nearest of the `earlier` such maps goes on too, since each fit reaches further than the last.
+    """
+    if len(sample.z) > c.MOST_BENT or not probes.are_enough:
+        return fit
+    nearest = sorted(earlier, key=lambda x: -sample.weights @ x.log_main_density(sample.z))[:1]
+    tries = [fit_to_probes(x, probes) for x in (fit.map, *nearest) if _leaders(x.conditionals)]
+    for map_, _ in sorted(tries, key=lambda found: found[1]):
+        found = _finished(sample, map_, has_quantiles=True)
+        # The sample did not choose these terms, so it does not flatter them.
+        found = found._replace(penalty=min(found.penalty, fit.penalty), is_sharp=True)
+        if found.merit(sample) > fit.merit(sample) - c.SPLIT_GAIN:
+            return found
+    return fit
+
+
+def fit_to_probes(map_: Autoregression, probes: Probes) -> tuple[Autoregression, float]:
+    """And the share of their gradients that it does not explain."""
+    conditionals, unexplained = conditionals_from_gradients(map_, probes, _leaders(map_.conditionals))
+    return map_._replace(conditionals=conditionals), unexplained
+
+
+def _finished(sample: Sample, map_: Autoregression, has_quantiles: bool) -> Fit:
+    dimension = len(sample.z)
+    penalty = min(dimension, c.MOST_BENT) * (dimension + 3) / 2
+    penalty += c.TERM_PENALTY / 2 * np.count_nonzero(map_.conditionals.coefficients)
+    if has_quantiles and sample.size >= 4 * c.TAIL_DRAWS:
+        residuals = map_.residuals(sample.z)[0][: c.MOST_BENT]
+        quantiles, counts = zip(*(_fit_quantiles(x, sample) for x in residuals), strict=True)
+        map_, penalty = map_._replace(quantiles=np.array(quantiles)), penalty + sum(counts)
+    return Fit(map_, map_.log_main_density(sample.z), penalty)
+
+
+def _fit_quantiles(x: HostArray, sample: Sample) -> tuple[HostArray, int]:
+    """A residual's quantiles at `NODES`, and how many of them are its own."""
+    from scipy import special  # SciPy is slow to import.
+
+    nodes, (_, weights, size) = np.array(NODES), sample
+    beyond = special.ndtr(-abs(nodes))
+    known = np.flatnonzero(beyond * size >= c.TAIL_DRAWS)
+    seen = quantiles_of(x, weights, special.ndtr(nodes))
+    for end, side in ((known[0], -1), (known[-1], 1)):
+        excess = np.maximum(side * (x - seen[end]), 0) @ weights / beyond[end]
+        outer = side * nodes > side * nodes[end]
+        seen[outer] = seen[end] + side * excess * np.log(beyond[end] / beyond[outer])
+
+    def merit(quantiles: HostArray) -> float:
+        piece = np.searchsorted(quantiles[1:-1], x)
+        slopes = (np.diff(nodes) / np.diff(quantiles))[piece]
+        y = nodes[piece] + slopes * (x - quantiles[piece])
+        return size * weights @ (np.log(slopes) - y * y / 2)
+
+    best, count, most = nodes, 0, merit(nodes)
+    for step in _NODE_STEPS:
+        is_own = (np.arange(len(nodes)) - len(nodes) // 2) % step == 0
+        is_own[: known[0] + 1] = is_own[known[-1] :] = True
+        quantiles, own = np.interp(nodes, nodes[is_own], seen[is_own]), int(is_own[known].sum())
+        if np.diff(quantiles).min() > 1e-4 and (found := merit(quantiles) - 1.5 * own) > most:
+            best, count, most = quantiles, own, found
+    return best, count

@@ -1,0 +1,156 @@
+"""A mixture with a map for each mode that a sample shows, or several where one cannot follow it."""
+
+import itertools
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.arrays import HostArray
+from ..._proposals.autoregression import Autoregression
+from . import constants as c
+from .gradients import Probes, dealt
+from .maps import Fit, fit_map, fit_normal, fit_to_probes, sharpened
+from .modes import label_modes, pooled_covariance
+from .sample import Sample
+
+
+class Mixture(NamedTuple):
+    maps: list[Autoregression]
+    masses: HostArray
+    modes: HostArray
+    """The number of the mode that each map belongs to."""
+    dropped: float
+    """The mass of the modes that there was no room for."""
+    is_sharp: list[bool]
+    """Whether each map was fitted to gradients."""
+
+    @property
+    def is_split(self) -> bool:
+        """Whether some mode has several maps."""
+        return len(self.maps) > self.modes.max() + 1
+
+    @property
+    def sharp_maps(self) -> list[Autoregression]:
+        return list(itertools.compress(self.maps, self.is_sharp))
+
+    def shares(self, equal: float) -> HostArray:
+        """By mass, but for the part `equal`, which all modes get alike."""
+        totals = np.bincount(self.modes, self.masses)
+        return self.masses * (1 - equal + equal / len(totals) / totals[self.modes])
+
+    def log_densities(self, z: HostArray) -> HostArray:
+        return np.array([map_.log_main_density(z) for map_ in self.maps])
+
+
+def fit_mixture(
+    sample: Sample,
+    has_quantiles: bool,
+    may_split: bool,
+    probes: Probes | None = None,
+    earlier: Sequence[Autoregression] = (),
+) -> Mixture:
+    sample = sample.thinned(c.FIT_POINTS)
+    labels = label_modes(sample)
+    masses = np.bincount(labels, sample.weights)
+    order = np.argsort(-masses)
+    order = order[masses[order] > masses.max() * np.exp(-c.NEGLIGIBLE_LOG_MASS)]
+    kept, dropped = order[: c.MOST_COMPONENTS], masses[order[c.MOST_COMPONENTS :]].sum()
+    pooled = pooled_covariance(sample.z, labels) if len(masses) > 1 else None
+
+    parts = [sample.part(labels == label) for label in kept]
+    fits = [fit_map(own, has_quantiles, pooled if _is_small(own) else None) for own, _ in parts]
+    if probes is not None:
+        owns = zip(fits, parts, dealt(probes, [fit.map for fit in fits]), strict=True)
+        fits = [sharpened(fit, part[0], own, earlier) for fit, part, own in owns]
+
+    room = c.MOST_COMPONENTS // len(kept) if may_split else 1
+    pieces = [
+        (map_, mass * share, number, fit.is_sharp and map_ is fit.map)
+        for number, (fit, (own, mass)) in enumerate(zip(fits, parts, strict=True))
+        for map_, share in _pieces(own, fit, has_quantiles, room)
+    ]
+    maps, masses, modes, is_sharp = zip(*pieces, strict=True)
+    return Mixture(
+        list(maps),
+        np.array(masses) / sum(masses),
+        np.array(modes),
+        float(dropped),
+        list(is_sharp))
+
+
+def further_sharpened(mixture: Mixture, probes: Probes) -> Mixture:
+    """With each map that was fitted to gradients fitted again to these. The rest stays."""
+    maps = [
+        fit_to_probes(map_, own)[0] if is_sharp and own.are_enough else map_
+        for map_, is_sharp, own in zip(mixture.maps, mixture.is_sharp, dealt(probes, mixture.maps), strict=True)
+    ]
+    return mixture._replace(maps=maps)
+
+
+def _is_small(sample: Sample) -> bool:
+    """Whether a mode has too few points for a covariance of its own."""
+    dimension = len(sample.z)
+    return sample.size < (c.DRAWS_A_DIMENSION * dimension if dimension <= c.MOST_BENT else 8)
+
+
+def _pieces(
+    sample: Sample, whole: Fit, has_quantiles: bool, room: int
+) -> list[tuple[Autoregression, float]]:
+    """The map of one mode; or, if two halves fit it better, their pieces. Each has its share."""
+    fewest = max(c.FEWEST_TO_SPLIT, c.DRAWS_A_DIMENSION * min(len(sample.z), c.MOST_BENT))
+    shares = _halves(sample) if room > 1 and sample.size >= fewest else None
+    if shares is None:
+        return [(whole.map, 1.0)]
+    halves = [sample.part(share) for share in shares]
+    fits = [fit_map(half, has_quantiles) for half, _ in halves]
+    logs = [
+        np.log(x[1]) + f.map.log_main_density(sample.z) for x, f in zip(halves, fits, strict=True)
+    ]
+    together = Fit(whole.map, np.logaddexp(*logs), sum(fit.penalty for fit in fits))
+    if not together.merit(sample) > whole.merit(sample) + (
+        c.SHARP_SPLIT_GAIN if whole.is_sharp else c.SPLIT_GAIN
+    ):
+        return [(whole.map, 1.0)]
+    return [
+        (map_, mass * share)
+        for (half, mass), fit in zip(halves, fits, strict=True)
+        for map_, share in _pieces(half, fit, has_quantiles, room // 2)
+    ]
+
+
+def _halves(sample: Sample) -> HostArray | None:
+    """The shares of two normal laws in each point, after the best of a few starts.
+
+    They are fitted in the few directions where the map's residuals are least normal, since a gap
+    would be lost among many.
+    """
+    z, weights, size = sample
+    y = fit_normal(sample).whiten(z)
+    if len(y) > c.MOST_BENT:
+        y = y[np.argsort(-fit_normal(sample).stretch)[: c.MOST_BENT // 4]]
+    squares = (y * y).sum(axis=0)
+    # Two lumps make the fourth moment small along the line between them, and a stray one large.
+    axes = np.linalg.eigh((y * (squares * weights)) @ y.T)[1]
+    gaps = z - (z @ weights)[:, None]
+    longest = np.linalg.eigh((gaps * weights) @ gaps.T)[1][:, -1]
+    sides = (
+        np.array([longest @ gaps, axes[:, 0] @ y, axes[:, -1] @ y, (y * squares) @ weights @ y]) > 0
+    )
+    shares = np.stack([sides, ~sides], axis=1) * 1.0
+
+    for _ in range(c.SPLIT_STEPS):
+        own = shares * weights
+        masses = own.sum(axis=-1) + 1e-300
+        own /= masses[..., None]
+        gaps = y - (own @ y.T)[..., None]
+        covs = (gaps * own[..., None, :]) @ gaps.mT + np.eye(len(y)) * (1e-8 + len(y) / size**1.5)
+        roots = np.linalg.cholesky(covs)
+        logs = -np.square(np.linalg.inv(roots) @ gaps).sum(axis=-2) / 2
+        logs += (np.log(masses) - np.log(roots.diagonal(0, -2, -1)).sum(axis=-1))[..., None]
+        totals = np.logaddexp(logs[:, 0], logs[:, 1])
+        shares = np.exp(logs - totals[:, None])
+
+    is_usable = masses.min(axis=1) * size > 2 * len(y) + 4
+    merits = np.where(is_usable, totals @ weights, -np.inf)
+    return shares[np.argmax(merits)] if merits.max() > -np.inf else None

@@ -1,0 +1,255 @@
+"""A NumPyro model as a prior on its latent sites, and a likelihood.
+
+A site of a family that jaxmc has is drawn by inversion, given its parents. So a hierarchical model
+is searched in its non-centred form. Any other site is a standard normal under NumPyro's bijection
+to its support, and the likelihood takes on the ratio of its own density to that one.
+"""
+
+import functools
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from ..._backend.pytrees import pytree, static
+from ..._backend.xla.fusion import fusion_barrier
+from ..._streams.normals import standard_normal
+from ..._tracing.form import Entry, Form
+from ..._tracing.traced import Traced, trace, trace_scalar
+from ..base.distribution import Distribution
+from ..base.drawable import BatchFunction, Bound, Truth
+from ..combinators.truncated import Truncated
+from ..families.bernoulli import Bernoulli
+from ..families.categorical import Categorical
+from ..families.cauchy import Cauchy
+from ..families.normal import Normal
+from .from_jax_libraries import from_jax_library
+
+_HALVES = {"HalfNormal": Normal, "HalfCauchy": Cauchy}
+
+
+class _Site(NamedTuple):
+    entry: Entry
+    largest_scores: np.ndarray
+    """How far each of its normal scores is followed."""
+    is_inverted: bool
+
+
+def _own_law(law: Any) -> Distribution | None:
+    """jaxmc's law with the same draws, if there is one."""
+    shape = law.shape()
+    while type(law).__name__ in ("Independent", "ExpandedDistribution"):
+        law = law.base_dist
+    name = type(law).__name__
+    if name in _HALVES:
+        return Truncated(_HALVES[name](0, jnp.broadcast_to(law.scale, shape)), 0)
+    if name in ("BernoulliProbs", "BernoulliLogits"):
+        return Bernoulli(jnp.broadcast_to(law.probs, shape))
+    if name in ("CategoricalProbs", "CategoricalLogits") and not shape:
+        return Categorical(law.probs)
+    own = from_jax_library(law)
+    if own is None or own.event_shape == shape:
+        return own
+    return None if law.event_shape else jax.tree.map(lambda x: jnp.broadcast_to(x, shape), own)
+
+
+def _bijection(law: Any) -> Any:
+    from numpyro.distributions import biject_to
+
+    return biject_to(law.support)
+
+
+def _run(call: Callable[[], Any], value_of: Callable[[dict], Any]) -> dict[str, dict]:
+    """The sample sites of the model, when `value_of` gives each latent one its value."""
+    from numpyro import handlers
+
+    def substitute(site: dict) -> Any:
+        if site["type"] == "plate" and site["args"][1] not in (None, site["args"][0]):
+            raise ValueError(
+                f"The plate {site['name']!r} subsamples, and the evidence needs all the data. "
+                "Leave out its `subsample_size`."
+            )
+        return value_of(site) if site["type"] == "sample" and not site["is_observed"] else None
+
+    sites = handlers.trace(handlers.substitute(call, substitute_fn=substitute)).get_trace()
+    return {name: site for name, site in sites.items() if site["type"] == "sample"}
+
+
+def _law_of(site: dict) -> Any:
+    return site["fn"].expand_by(site["kwargs"].get("sample_shape") or ())
+
+
+def _describe(site: dict) -> _Site:
+    law = _law_of(site)
+    own = _own_law(law) if site["scale"] is None else None
+    if own is not None:
+        entry = Entry(law.shape(), "discrete", "index") if law.is_discrete else Entry(law.shape())
+        return _Site(entry, np.broadcast_to(own._largest_normal_score, own._point_dimension), True)
+    if law.is_discrete:
+        raise TypeError(
+            f"The latent site {site['name']!r} is discrete, and only Bernoulli, Poisson and single "
+            "Categorical sites can be. Sum it out of the model, as MixtureSameFamily does."
+        )
+    size = math.prod(_bijection(law).inverse_shape(law.shape()))
+    return _Site(Entry(law.shape()), np.full(size, np.inf), False)
+
+
+def _value_at(site: dict, described: _Site, z: Array) -> Array:
+    law = _law_of(site)
+    if not described.is_inverted:
+        return _bijection(law)(z.reshape(_bijection(law).inverse_shape(law.shape())))
+    own = _own_law(law)
+    assert own is not None
+    # Its parameters may differ from draw to draw, so it is set up for a single one.
+    x = own._from_normal_scores(1)(z[:, None, None])[..., 0, 0]
+    return x.astype(int) if law.is_discrete else x
+
+
+def _latent_sites(call: Callable[[], Any]) -> dict[str, _Site]:
+    sites: dict[str, _Site] = {}
+
+    def value_of(site: dict) -> Array:
+        described = sites[site["name"]] = _describe(site)
+        return jnp.ones(described.entry.shape, int if site["fn"].is_discrete else float)
+
+    jax.eval_shape(lambda: [_run(call, value_of)][:0])
+    if not sites:
+        raise ValueError("The model has no latent site, so there is nothing to integrate over.")
+    return sites
+
+
+def _log_densities(call: Callable[[], Any], values: dict) -> tuple[Array, Array]:
+    """Those of the prior that is drawn from, and of all the rest of the model."""
+    prior, rest = jnp.zeros(()), jnp.zeros(())
+    for name, site in _run(call, lambda site: values[site["name"]]).items():
+        logs = site["fn"].log_prob(site["value"])
+        own = jnp.sum(logs if site["scale"] is None else site["scale"] * logs)
+        if site["is_observed"]:
+            rest += own
+        elif _describe(site).is_inverted:
+            prior += jnp.where(jnp.all(site["fn"].support(values[name])), own, -jnp.inf)
+        else:
+            bijection = _bijection(site["fn"])
+            z = bijection.inv(values[name])
+            drawn = -jnp.sum(z * z + math.log(2 * math.pi)) / 2
+            drawn -= jnp.sum(bijection.log_abs_det_jacobian(z, values[name]))
+            # Far out, a value rounds onto the edge of its support.
+            prior += jnp.where(jnp.isfinite(drawn), drawn, -jnp.inf)
+            rest += jnp.where(jnp.isfinite(drawn), own - drawn, -jnp.inf)
+    return prior, rest
+
+
+def _bound(model: Callable, args: tuple, kwargs: dict) -> functools.partial:
+    if not callable(model):
+        raise TypeError(f"`model` must be a function that calls numpyro.sample; got {model!r}.")
+    return functools.partial(model, *args, **kwargs)
+
+
+class ModelLikelihood:
+    def __init__(self, model: Callable, args: tuple, kwargs: dict) -> None:
+        self.call = _bound(model, args, kwargs)
+
+    def __call__(self, values: dict) -> Array:
+        return _log_densities(self.call, values)[1]
+
+    def __repr__(self) -> str:
+        return "the observed sites"
+
+
+@pytree
+class ModelPrior(Distribution):
+    call: functools.partial = static()
+    form: Form = static()
+
+    def __init__(self, model: Callable, args: tuple, kwargs: dict) -> None:
+        call = _bound(model, args, kwargs)
+        entries = {name: site.entry for name, site in _latent_sites(call).items()}
+        leaves, structure = jax.tree.flatten(entries, is_leaf=lambda node: isinstance(node, Entry))
+        vars(self).update(call=call, form=Form(tuple(leaves), structure))
+
+    def __repr__(self) -> str:
+        return f"the sites {self.form.describe('shape')}"
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self.form.shape
+
+    @property
+    def _form(self) -> Form:
+        return self.form
+
+    @property
+    def _point_dimension(self) -> int:
+        return sum(len(site.largest_scores) for site in _latent_sites(self.call).values())
+
+    def _sampler(self, count: int) -> BatchFunction:
+        return self._as_target(None)._sampler(count)
+
+    def _density(self) -> BatchFunction:
+        return self._as_target(None)._density()
+
+    def _as_target(self, form: Form | None) -> Distribution:
+        sites = _latent_sites(self.call)
+        ends = np.cumsum([len(site.largest_scores) for site in sites.values()])
+
+        def draw(z: Array) -> Array:
+            scores = dict(zip(sites, jnp.split(z, ends[:-1]), strict=True))
+            found = _run(self.call, lambda s: _value_at(s, sites[s["name"]], scores[s["name"]]))
+            return self.form.absorb({name: found[name]["value"] for name in sites}, "model")
+
+        return TracedModelPrior(
+            trace(draw, "model", Form((Entry((int(ends[-1]),)),)), ()),
+            trace_scalar(lambda values: _log_densities(self.call, values)[0], "model", self.form),
+            self.form,
+            tuple(np.concatenate([site.largest_scores for site in sites.values()]).tolist()),
+        )
+
+
+@pytree
+class TracedModelPrior(Distribution):
+    draw: Traced
+    """From normal scores to the sites' values."""
+    log_density: Traced
+    form: Form = static()
+    largest_scores: tuple[float, ...] = static()
+    _has_kinked_density = True
+
+    @property
+    def _name(self) -> str:
+        return "NumPyro model"
+
+    @property
+    def event_shape(self) -> tuple[int, ...]:
+        return self.form.shape
+
+    @property
+    def _form(self) -> Form:
+        return self.form
+
+    @property
+    def _point_dimension(self) -> int:
+        return len(self.largest_scores)
+
+    @property
+    def _largest_normal_score(self) -> np.ndarray:  # type: ignore[override]
+        return np.array(self.largest_scores)
+
+    def _map_bounds(self, function: Callable[[Array], Any]) -> "TracedModelPrior":
+        return self
+
+    def _covers(self, low: Bound, high: Bound) -> Truth:
+        return False
+
+    def _from_normal_scores(self, count: int) -> BatchFunction:
+        return lambda z: self.draw(z.reshape(len(z), -1)).reshape(-1, *z.shape[1:])
+
+    def _sampler(self, count: int) -> BatchFunction:
+        to_draws = self._from_normal_scores(count)
+        return lambda points: to_draws(fusion_barrier(standard_normal, points))
+
+    def _density(self) -> BatchFunction:
+        return lambda x: self.log_density(x)[0]
