@@ -32,14 +32,15 @@ def auto(
     `tuned` for what was chosen; give its parts to `estimate` to go on without tuning.
 
     Outside a trace it also tries a surrogate of `f` with a known mean, as a control variate. For a
-    smooth `f` in a few dimensions, that can give ten digits or more under x64.
+    smooth `f` in a few dimensions, that can give ten digits or more under x64. And for mass that is
+    curved or has many peaks, it goes on to sequential Monte Carlo and a proposal that bends.
 
     Args:
         key: A JAX PRNG key.
         f: A function of one draw, as for `estimate`. It needs no derivative. If it has several
             values, their relative errors count alike.
-        dist: Any law. A `Box` gives an integral. An `Unnormalized` one needs its `shape`, and gives
-            the evidence as `log_normalizer`.
+        dist: Any law. A `Box` gives an integral. A `Posterior` gives the evidence as
+            `log_normalizer`, and so does an `Unnormalized` one, which needs its `shape`.
         n: The most evaluations of `f`, tuning included. Below 4,096 no proposal is tuned.
         args: A tuple of further arguments for `f`.
         progress: Show a bar during a long call in a terminal or a notebook, if tqdm is installed.

@@ -33,7 +33,10 @@ from .findings import (
     with_findings,
     with_untried,
 )
-from .population.search import affordable_evaluations, is_needed, with_population
+from .kriging.from_history import is_worth_learning
+from .kriging.run import correct_after_tuning
+from .population.decision import affordable_evaluations, is_needed
+from .population.search import Allowance, with_population
 from .surrogate import constants as s
 from .surrogate.screening import (
     Screening,
@@ -65,8 +68,15 @@ def estimate_eagerly(problem: Problem, key_data: Array, n: int, bar: Bar) -> Est
     if not problem.is_smooth:
         start_compiling()
     found, final = choose_eagerly(
-        problem, key_data, n, lambda done: bar.show(done, n, "tuning"), start_compiling
+        problem,
+        key_data,
+        n,
+        lambda done: bar.show(done, n, "tuning"),
+        start_compiling,
+        may_finish=True,
     )
+    if found.estimate is not None:
+        return jax.device_put(found.estimate)
     chosen = final_problem(problem, found.tuned.proposal, found.tuned.controls, final)
     settings, spent = RunSettings(final.draws), found.tuned.n
     if started and _form_of(chosen) == _form_of(started[0][0]):
@@ -91,7 +101,9 @@ def choose_eagerly(
     n: int,
     watcher: Watcher = lambda _: None,
     before_tuning: Callable[[], None] = lambda: None,
+    may_finish: bool = False,
 ) -> tuple[Found, FinalRun]:
+    """With `may_finish`, a tail probability may be estimated on the way, with no derivative."""
     batch = _budget(problem, max(n, c.FEWEST_TO_TUNE)).tuning.search.batch
     objective, tally = eager_objective(problem, batch, watcher)
     with tuning_on_numpy(problem):
@@ -106,7 +118,7 @@ def choose_eagerly(
         else:
             with using_numpy(False):
                 before_tuning()
-            found = _with_tuner(problem, objective, stream, n, screening, tally)
+            found = _with_tuner(problem, objective, stream, n, screening, tally, may_finish)
         found = found._replace(tuned=replace(found.tuned, n=tally.count))
         return as_working_numpy(found), final_run(n - tally.count)
 
@@ -138,6 +150,7 @@ def _with_tuner(
     n: int,
     screening: Screening | None,
     tally: Tally,
+    may_finish: bool,
 ) -> Found:
     reserve = (
         frame_evaluations(screening, objective.dimension, n, problem.is_smooth) if screening else 0
@@ -148,6 +161,14 @@ def _with_tuner(
     budget = budget._replace(tuning=budget.tuning._replace(search=search))
     task, batch = Task(objective, budget, stream), usual.batch
     state = run_stages(task)
+    if (
+        may_finish
+        and not state.status
+        and is_worth_learning(objective, state.trials[state.choice.name], n - tally.count)
+    ):
+        result = correct_after_tuning(problem, objective, state.history, stream, (n, batch, tally))
+        if result is not None:
+            return Found(result.tuned, estimate=result)
     state = _searched_further(problem, task, state, affordable_evaluations(n, tally.count), tally)
     found = found_by_tuner(state, 0, functools.partial(arguments_at, problem, batch=batch))
     if screening is None:
@@ -165,8 +186,8 @@ def _with_tuner(
 def _searched_further(problem: Problem, task: Task, state: State, most: int, tally: Tally) -> State:
     if not most or not is_needed(task.objective, state):
         return state
-    differentiate = eager_differentiator(problem, task.budget.tuning.search.batch, tally)
-    return with_population(task, state, most, differentiate, lambda: tally.count)
+    differentiate = eager_differentiator(problem, tally)
+    return with_population(task, state, differentiate, Allowance(most, lambda: tally.count))
 
 
 def _with_surrogate(tuned: Tuned, surrogate: Surrogate | None, crude_variance: float) -> Tuned:

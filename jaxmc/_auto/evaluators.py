@@ -25,6 +25,8 @@ from .tuner.objective import Differentiator, Evaluations, Objective
 
 Scorer = Callable[[Array], tuple[Array, Array]]
 """From normal scores to a tail's scores, and their gradients or zeros."""
+# Ascents ask for a few gradients at a time, and a larger block would be mostly padding.
+_GRADIENT_BLOCK = 128
 
 
 def traced_objective(problem: Problem) -> Objective:
@@ -74,15 +76,18 @@ def eager_objective(
         return _objective(jax.device_get(problem), evaluate), tally
 
 
-def eager_differentiator(problem: Problem, batch: int, tally: Tally) -> Differentiator | None:
-    """As `eager_objective`, with the gradient of the log mass; None if that has none."""
-    is_flat = problem.sampler.can_draw_target and problem.integrand.f.layout.mark("bi").all()
-    if is_flat or not _can_trace(_with_gradients, problem):
+def eager_differentiator(problem: Problem, tally: Tally) -> Differentiator | None:
+    """As `eager_objective`, with the gradient of the log mass or the score, if there is one."""
+    f = problem.integrand.f
+    is_flat = problem.sampler.can_draw_target and f.layout.mark("bi").all()
+    if (is_flat and not isinstance(f, Exceedance)) or not _can_trace(_with_gradients, problem):
         return None
     program = functools.partial(_compiled_with_gradients, problem, fits_on_host(problem.sampler))
 
     def differentiate(z: Array) -> tuple[Evaluations, Array]:
-        told, gradients = as_float64(_in_blocks(program, batch, np.asarray(z, float_dtype())))
+        told, gradients = as_float64(
+            _in_blocks(program, _GRADIENT_BLOCK, np.asarray(z, float_dtype()))
+        )
         tally.add(z.shape[1])
         return _completed(told, z), np.nan_to_num(gradients, posinf=0, neginf=0)
 
@@ -90,14 +95,16 @@ def eager_differentiator(problem: Problem, batch: int, tally: Tally) -> Differen
 
 
 def _with_gradients(problem: Problem, fits: Fits, z: Array) -> tuple[Evaluations, Array]:
-    def log_mass(z: Array) -> tuple[Array, Evaluations]:
+    def height(z: Array) -> tuple[Array, Evaluations]:
         with using_fits(problem.sampler, fits):
             told = _evaluations(problem, z, problem.sampler.nominal.to_draws()(z))  # type: ignore[attr-defined]
+        if told.scores is not None:
+            return told.scores.sum(), told
         if told.log_target is not None:
             return told.log_target.sum(), told
         return jnp.sum(jnp.log(abs(told.values).max(axis=0)) + log_standard_normal(z)), told
 
-    gradients, told = jax.grad(log_mass, has_aux=True)(z)
+    gradients, told = jax.grad(height, has_aux=True)(z)
     return told, gradients
 
 
@@ -105,9 +112,9 @@ def traced_scorer(problem: Problem) -> Scorer:
     return functools.partial(_scores, problem, None, has_gradients=_has_gradients(problem))
 
 
-def eager_scorer(problem: Problem, batch: int, watcher: Watcher) -> Scorer:
+def eager_scorer(problem: Problem, batch: int, tally: Tally) -> Scorer:
     """As `eager_objective`, for the score of a tail probability and its gradient."""
-    fits, tally = fits_on_host(problem.sampler), Tally(watcher=watcher)
+    fits = fits_on_host(problem.sampler)
     program = functools.partial(
         _compiled_scores, problem, fits, has_gradients=_has_gradients(problem)
     )

@@ -21,8 +21,8 @@ from .._results.status import Status
 from .._results.tuned import Tuned
 from .design_point import DesignPoint, describe_design_point
 from .population.search import POPULATION
-from .tuner.candidates import CANDIDATES
 from .tuner.budget import Budget, FinalRun
+from .tuner.candidates import CANDIDATES
 from .tuner.constants import SEARCH_WIDTHS
 from .tuner.gaussians import widened_target
 from .tuner.pipeline import State
@@ -36,6 +36,8 @@ class Found(NamedTuple):
     tuned: Tuned
     """Its proposal is the law of the normal scores."""
     design_point: DesignPoint | None = None
+    estimate: Estimate | None = None
+    """The result itself, if it needs no final run."""
 
 
 def with_untried(gains: dict[str, Any]) -> dict[str, Any]:

@@ -38,9 +38,9 @@ AUTO_ADVICE = ADVICE | {
         "rises towards it, or raise n."
     ),
     Status.LOST_REGION: (
-        "The search hit a region that the proposal hardly reaches, so its part of the value may be "
-        "missing. Raise n, or estimate the regions in smaller groups and add them up. For a bool "
-        "event, give jaxmc.tail_probability a score instead."
+        "The search hit a region that the proposal hardly reaches, or found a peak only once, so a "
+        "part of the value may be missing. Raise n, or estimate the regions in smaller groups and "
+        "add them up. For a bool event, give jaxmc.tail_probability a score instead."
     ),
     Status.FEW_DRAWS: "Tuning did not find all the mass, so a few draws carry the result. Raise n.",
 }

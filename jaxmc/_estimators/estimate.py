@@ -46,6 +46,7 @@ def estimate(
         f: A function of one draw, written with `jax.numpy`. Its value may be bool, integer, real
             or complex; a scalar, an array or a pytree.
         dist: The law of X. An `Unnormalized` one needs a proposal, and divides by the sum of `w`.
+            So does a `Posterior`, whose prior is the proposal by default.
         n: The number of draws, at least 2. Memory does not grow with it. Points that come in
             pairs, strata or replicates may round it down; the result has the number used.
         args: A tuple of further arguments for `f`. New values do not compile anything.

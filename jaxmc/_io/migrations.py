@@ -24,7 +24,12 @@ def _from_version_2(name: str, fields: Fields) -> tuple[str, Fields]:
     return name, fields
 
 
-MIGRATIONS: dict[int, Migration] = {1: _from_version_1, 2: _from_version_2}
+def _from_version_3(name: str, fields: Fields) -> tuple[str, Fields]:
+    """Version 4 only adds classes: posteriors, and the proposals that a population fits."""
+    return name, fields
+
+
+MIGRATIONS: dict[int, Migration] = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
 
 
 def migrated(name: str, fields: Fields, version: int) -> tuple[str, Fields]:

@@ -49,8 +49,10 @@ from .._distributions.families.poisson import Poisson
 from .._distributions.families.student_t import StudentT
 from .._distributions.families.uniform import Uniform
 from .._distributions.families.weibull import Weibull
+from .._distributions.interop.numpyro_model import ModelLikelihood, ModelPrior
 from .._distributions.interop.tables import CountTable, Table
 from .._distributions.targets.box import Box
+from .._distributions.targets.posterior import Posterior
 from .._distributions.targets.unnormalized import Unnormalized
 from .._engine.normalisation import Shifts
 from .._engine.sums import Sums
@@ -61,11 +63,13 @@ from .._points.iid import IID
 from .._points.latin_hypercube import LatinHypercube
 from .._points.sobol import Sobol
 from .._points.stratified import Stratified
+from .._proposals.autoregression import Autoregression, Conditional, Terms
 from .._proposals.flows import SplineFlow
+from .._proposals.gaussian import Gaussian
 from .._proposals.low_rank import LowRankNormal
 from .._proposals.named_families import ShiftedNormal
 from .._proposals.normal_scores import NormalScores
-from .._proposals.gaussian import Gaussian
+from .._proposals.subspace import InSubspace
 from .._proposals.warped_mixture import Component, WarpedMixture
 from .._results.estimate import Estimate, History
 from .._results.quantiles import QuantileEstimate
@@ -103,6 +107,10 @@ def _unnormalized_arguments(law: Unnormalized) -> dict[str, Any]:
         "high": form.present(law.high) if form else law.high,
         "shape": form.describe("shape") if form else law.shape,
     }
+
+
+def _model_arguments(part: ModelPrior | ModelLikelihood) -> dict[str, Any]:
+    return {"model": part.call.func, "args": part.call.args, "kwargs": part.call.keywords}
 
 
 _LOC_SCALE = "loc", "scale"
@@ -193,8 +201,19 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Table": ByFields(Table, (*_CELLS, "_mean_and_variance")),
     # Other targets.
     "Box": ByFields(Box, ("lower", "upper", "finite")),
+    "ModelLikelihood": ByArguments(ModelLikelihood, _model_arguments),
+    "ModelPrior": ByArguments(ModelPrior, _model_arguments),
+    "Posterior": ByArguments(
+        Posterior, lambda law: {"prior": law.prior, "log_likelihood": law.log_likelihood}
+    ),
     "Unnormalized": ByArguments(Unnormalized, _unnormalized_arguments),
     # Proposals.
+    "Autoregression": ByFields(
+        Autoregression, ("gaussian", "width", "flares", "conditionals", "quantiles")
+    ),
+    "Conditional": ByFields(Conditional, ("offsets", "slopes", "terms", "coefficients")),
+    "InSubspace": ByFields(InSubspace, ("inner", "basis")),
+    "Terms": ByFields(Terms, ("parents", "knots", "lows", "highs")),
     "Component": ByFields(Component, ("gaussian", "widths", "bend", "knots")),
     "Gaussian": ByFields(Gaussian, ("loc", "scale", "axes", "stretch")),
     "LowRankNormal": ByFields(LowRankNormal, ("loc", "scale", "directions", "stretches")),

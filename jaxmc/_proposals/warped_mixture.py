@@ -76,14 +76,15 @@ class Component(NamedTuple):
         return xp.where(shares > 0, logs, -xp.inf)
 
     def _as_the_density_sees(self, z: Array) -> Array:
-        """`straightened`. A round component's density needs no rotation, which is slow if large."""
+        """`straightened`. A rotation is slow if large, and is idle if the component is round."""
         gaussian = self.gaussian
         if gaussian.axes is None or len(z) < _FEWEST_TO_SKIP_A_ROTATION:
             return self.straightened(z)
         spreads = gaussian.scale, gaussian.stretch, self.widths
         differences = [x != x[..., :1] for x in spreads]
         differences += [x != 0 for x in (self.bend, self.knots) if x is not None]
-        is_rotated = any_in_batch(xp.stack([x.any() for x in differences]))
+        is_turned = (gaussian.axes.diagonal(0, -2, -1) != 1).any()
+        is_rotated = any_in_batch(is_turned & xp.stack([x.any() for x in differences]).any())
         return either(is_rotated, self.straightened, gaussian._replace(axes=None).whiten, z)
 
     def _if_warped(self, update: Callable[[Array], Array], x: Array) -> Array:

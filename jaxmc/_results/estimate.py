@@ -44,7 +44,7 @@ class Estimate:
         coefficients: The coefficient of each control, given or fitted.
         covariance: If asked for, the covariance of the errors in `value`. It has the shape of
             `value`, twice; for a pytree, it is a matrix over the flattened leaves.
-        log_normalizer: For an unnormalised target, the log of its integral.
+        log_normalizer: For an unnormalised target, the log of its integral: a posterior's evidence.
         log_normalizer_stderr: The standard error of `log_normalizer`.
         tuned: From `auto` and `tail_probability`, what they chose. It can be used again.
         stopped: From `converge`, why it ended.

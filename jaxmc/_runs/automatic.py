@@ -13,7 +13,7 @@ from jax.sharding import Mesh
 
 from .._auto.eager import tune_eagerly
 from .._auto.findings import nothing_tuned, with_choice, with_tuning
-from .._auto.population.search import affordable_evaluations
+from .._auto.population.decision import affordable_evaluations
 from .._auto.tuner.budget import Budget, FinalRun, tuning_budget
 from .._auto.tuner.candidates import PLAIN
 from .._auto.tuner.constants import FEWEST_TO_TUNE, MOST_TUNING

@@ -41,3 +41,4 @@ class Label(enum.IntEnum):
     SURROGATE_AT_A_MODE = 13
     ACTIVE_LEARNING = 14
     POPULATION = 15
+    LEARNING_FROM_HISTORY = 16

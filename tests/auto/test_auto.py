@@ -12,8 +12,8 @@ import jaxmc as mc
 from jaxmc._backend.control_flow import stack
 from jaxmc._backend.pytrees import assemble
 from jaxmc._controls.mixture_control import MixtureControl
-from jaxmc._proposals.normal_scores import NormalScores
 from jaxmc._proposals.gaussian import Gaussian
+from jaxmc._proposals.normal_scores import NormalScores
 from jaxmc._proposals.warped_mixture import Component, WarpedMixture
 from tests.checks import ERRORS, assert_estimates, replicate
 

@@ -93,3 +93,17 @@ BLIND_SHARE, ROUGH_ERROR = 0.02, 0.02
 its relative error shows that the score is not simple."""
 LARGEST_ERROR = 0.3
 """A larger relative error is flagged."""
+
+# After the tuner, from n = 4,096 on
+
+ERROR_WORTH_LEARNING, MOST_LEARNT_INPUTS = 4e-3, 128
+"""A surrogate is tried if the final run would have a larger relative error, in up to so many
+dimensions. It takes a few seconds, and its own probability is no better than 1e-3 or so."""
+SOBOL_DIMENSIONS = 16
+"""In so many dimensions, Sobol points are taken to halve that variance at best."""
+FEWEST_FAILURES, MOST_WRONG = 64, 0.05
+"""The tuner must have seen so many, and wrong signs may weigh this share of them."""
+LARGEST_VARIANCE = 100.0
+"""Under its proposal, the tuner's failures may show so much relative variance."""
+MOST_CHECKS = 2**13
+"""A quarter of the pool. More would hardly lower the error."""

@@ -28,12 +28,15 @@ from ..._streams.stream import derive, split_stream, stream_of
 from ..._tracing.numpy_stage import numpy_stage
 from ..._tracing.traced import has_fixed_noise
 from ..design_point import describe_design_point
-from ..evaluators import Scorer, arguments_at, eager_scorer, traced_scorer, tuning_on_numpy
+from ..evaluators import Scorer, Tally, arguments_at, eager_scorer, traced_scorer, tuning_on_numpy
 from ..findings import Found, example_proposal, with_findings, with_untried
 from ..tuner.candidates import CANDIDATES
+from ..tuner.history import SampleHistory
+from ..tuner.objective import Objective
 from . import constants as c
 from .correction import Checks, Outcome, corrected, plan_checks, surrogate_budget
 from .features import Data, Warp, standard_inputs, table_nodes
+from .from_history import checks_from_history, training_size
 from .learning import blind_share, first_points, next_points
 from .surrogate import Memory, Surrogate, first_memory, fit_surrogate
 
@@ -55,8 +58,7 @@ class Setting(NamedTuple):
 
 
 def make_schedule(n: int, dimension: int) -> Schedule:
-    most = np.clip(c.TRAINING_A_DIMENSION * dimension, c.MOST_TRAINING, c.LARGEST_TRAINING)
-    batch = int(min(c.LEARNING_SHARE * n, most) // c.ROUNDS)
+    batch = int(min(c.LEARNING_SHARE * n, training_size(dimension)) // c.ROUNDS)
     return Schedule(batch, n - c.ROUNDS * batch)
 
 
@@ -67,7 +69,9 @@ def learn_and_correct(problem: Problem, key_data: Array, n: int, bar: Bar) -> Es
         return replace(result, value=refuse_derivative(result.value, problem, _NO_DERIVATIVE))
 
     problem.sampler.raise_if_invalid()
-    scorer = eager_scorer(problem, schedule.batch, lambda done: bar.show(done, n, "learning"))
+    scorer = eager_scorer(
+        problem, schedule.batch, Tally(watcher=lambda done: bar.show(done, n, "learning"))
+    )
     to_arguments = functools.partial(arguments_at, problem, batch=c.TABLE_NODES)
     with tuning_on_numpy(problem):
         result = _run(problem, scorer, to_arguments, np.asarray(key_data), schedule, True)
@@ -113,44 +117,76 @@ def _run(
     outcome = numpy_stage(plan, _example_outcome(dimension, checks), setting, data, memory)
     scores = scorer(outcome.checks.z)[0]
 
-    value, stderr = corrected(outcome.checks, scores)
-    n_nonfinite = xp.isnan(scores).sum(dtype=xp.int32)
+    result = _checked(problem, outcome, scores, is_valid)
     fails = xp.concatenate([data.scores, scores]) > setting.threshold
     # A second region as likely as the event would lie about so far out.
-    is_blind = blind_share(data.z, xp.sqrt(-2 * xp.log(10 * value))) > c.BLIND_SHARE
+    is_blind = blind_share(data.z, xp.sqrt(-2 * xp.log(10 * result.value))) > c.BLIND_SHARE
     flags = {
-        Status.LOST_REGION: is_blind & (stderr > c.ROUGH_ERROR * value),
-        Status.NONFINITE: n_nonfinite > 0,
+        Status.LOST_REGION: is_blind & (result.stderr > c.ROUGH_ERROR * result.value),
         Status.NOTHING_SEEN: ~fails.any() | fails.all(),
+    }
+    result = replace(result, status=result.status | status_from(flags))
+    return with_findings(result, problem, _found(outcome, shape[1], to_arguments))
+
+
+def correct_after_tuning(
+    problem: Problem,
+    objective: Objective,
+    history: SampleHistory,
+    stream: HostArray,
+    budget: tuple[int, int, Tally],
+) -> Estimate | None:
+    """The estimate from a surrogate of the tuner's draws; None if that is too poor.
+
+    It runs on NumPy. The `budget` is `n`, the tuner's batch, and the tally of its evaluations.
+    """
+    n, batch, tally = budget
+    to_arguments = functools.partial(arguments_at, problem, batch=batch)
+    inputs = standard_inputs(
+        to_arguments(np.ones((objective.dimension, 1)) * table_nodes()), objective.dimension
+    )
+
+    def gradients_at(z: HostArray) -> HostArray:
+        return np.zeros_like(z) if problem.calls_host else eager_scorer(problem, batch, tally)(z)[1]
+
+    own = derive(stream, Label.LEARNING_FROM_HISTORY)
+    outcome = checks_from_history(objective, history, (inputs, gradients_at), n - tally.count, own)
+    if outcome is None:
+        return None
+    found = _found(outcome, tally.count, to_arguments)
+    scores = eager_scorer(problem, batch, tally)(outcome.checks.z)[0]
+    return with_findings(_checked(problem, outcome, scores, True), problem, found)
+
+
+def _checked(problem: Problem, outcome: Outcome, scores: Array, is_valid: Any) -> Estimate:
+    """The estimate, given the real scores of the checks."""
+    value, stderr = corrected(outcome.checks, scores)
+    n_nonfinite = xp.isnan(scores).sum(dtype=xp.int32)
+    flags = {
+        Status.NONFINITE: n_nonfinite > 0,
         Status.FEW_DRAWS: stderr > c.LARGEST_ERROR * value,
         Status.FIXED_KEY: has_fixed_noise(problem),
     }
     is_sound = is_valid & (n_nonfinite == 0)
     value, stderr = (xp.where(is_sound, x, xp.nan) for x in (xp.clip(value, 0, 1), stderr))
-    result = build_estimate(
+    return build_estimate(
         value,
         stderr,
-        checks,
+        len(scores),
         status=status_from(flags),
         n_nonfinite=n_nonfinite,
         pareto_k=-xp.ones(()),
         _limits=(xp.zeros(()), xp.ones(())),
         _degrees_of_freedom=c.DEGREES_OF_FREEDOM,
     )
-    gains = with_untried(outcome.gains)
+
+
+def _found(outcome: Outcome, evaluations: int, to_arguments: Callable[[Any], Any]) -> Found:
+    gains, status = with_untried(outcome.gains), outcome.status
     tuned = Tuned(
-        outcome.proposal,
-        None,
-        (),
-        xp.zeros(0),
-        shape[1],
-        outcome.status,
-        Sobol(),
-        gains,
-        outcome.modes,
+        outcome.proposal, None, (), xp.zeros(0), evaluations, status, Sobol(), gains, outcome.modes
     )
-    point = describe_design_point(outcome.design_point, to_arguments)
-    return with_findings(result, problem, Found(tuned, point))
+    return Found(tuned, describe_design_point(outcome.design_point, to_arguments))
 
 
 def _fitted(setting: Setting, data: Data, memory: Memory, tries_warps: bool) -> Surrogate:

@@ -6,30 +6,64 @@ Where no formula is given, the value was set by trial on the first set of proble
 
 # When it runs, and on what
 
-EVIDENCE_VARIANCE, MEAN_VARIANCE, TAIL_VARIANCE = 0.5, 1.0, 8.0
-"""It runs if the tuner leaves more relative variance than this in one draw."""
-EVIDENCE_MODES, MEAN_MODES = 2, 4
+EVIDENCE_VARIANCE, MEAN_VARIANCE, POOR_VARIANCE = 0.5, 1.0, 8.0
+"""It runs if the tuner leaves more relative variance than this in one draw: of the weights of an
+evidence, of a mean, or of a tail."""
+EVIDENCE_MODES, MEAN_MODES = 2, 5
 """Or if the tuner found so many modes, since there may then be more."""
 LARGEST_DIMENSION = 400
-"""Each component has a matrix."""
+"""Each component has a matrix. Only a tail in a subspace may have more dimensions."""
 FINAL_SHARE = 7 / 16
 """The final run keeps this share of `n`."""
 FEWEST_EVALUATIONS, MOST_EVALUATIONS = 3000, 2**17
 """With fewer it does not run. More would cost seconds and gain little."""
-LADDER_SHARE = 0.6
-"""The most of its evaluations that the population takes. The others refine the proposal."""
+ASCENT_SHARE, LADDER_SHARE, TRIAL_SHARE = 0.55, 0.6, 1 / 20
+"""The most of its evaluations that ascents take; the most of the rest that the population takes;
+and the share of the last trials. All others refine the proposal."""
 SWEEPS = 44
 """The population is so large that its evaluations would move it so many times."""
 FEWEST_PARTICLES, MOST_PARTICLES = 128, 2048
 """Within these bounds."""
 
+# A tail in many dimensions
+
+SUBSPACE_GRADIENTS, SUBSPACE_BUDGET = 64, 1 / 3
+"""So many gradients look for a subspace, if they take no more than this share of the search."""
+LARGEST_SUBSPACE, SUBSPACE_SHARE = 12, 0.995
+"""It is used if so many directions hold this share of their squares."""
+
+# Ascents
+
+UNKNOWN_SCALE, WIDEST_PEAK = 5.0, 3.0
+"""The deviation of the starts along a score of unknown scale; and the largest one of a peak along
+any other."""
+FIRST_ASCENTS, FIRST_WAVE_SHARE = 48, 0.25
+"""The first wave has so many, if they cannot take more than this share of the ascents' budget."""
+ASCENT_STEPS, ASCENT_STEPS_A_DIMENSION = 60, 3
+"""One that has not settled after so many steps is on a ridge, and is given up."""
+MOST_NUMBERS = 2**22
+"""The Hessians of a wave hold at most so many."""
+FIRST_RADIUS = 0.3
+"""A longer first step, in deviations of the starts, would leave a small basin."""
+SETTLED, SAME_PEAK = 2e-3, 1.5
+"""An ascent ends when its log mass rises by less than the first. Ends so many deviations apart
+are one peak."""
+HESSIAN_STEP, DIFFERENCE_UNIT = 0.1, 0.1
+"""The step for a Hessian, in deviations; and the unit for differences if there is no gradient."""
+RIDGE_DROP = 12.0
+"""A peak's log mass falls by 1/2 in one deviation. A ridge's may fall by more than this."""
+BOUNDARY_WIDTH = 0.3
+"""The ascents of a tail keep about so near the boundary, in normal scores."""
+FEWEST_TO_COUNT, ENOUGH_VISITS, RARE_MASS = 2, 8, 1e-3
+"""With so many peaks, the waves go on while those with no more visits than this have this share of
+the mass. If those with one visit still do, the run is flagged (Good, 1953)."""
+
 # The ladder
 
 FIRST_SWEEPS = 4
 """The first draws are so many for each particle. They are all that sees the whole prior."""
-UNKNOWN_SCALE, SCALE_MARGIN = 3.0, 3.0
-"""Along a score of unknown scale they have at least this deviation, and reach so many deviations
-past the modes that the tuner found."""
+SCALE_MARGIN = 4.0
+"""Along a score of unknown scale, their deviation reaches so many past the known modes."""
 KEPT_SHARES = 0.5, 0.15
 """A step keeps this share of the effective sample; and this one if evaluations are short."""
 MOST_SWEEPS = 4
@@ -45,6 +79,8 @@ NEGLIGIBLE_LOG_MASS = 12.0
 
 JUMP_SHARES = 0.15, 0.7
 """The least and the largest share of moves that are independent draws from the fitted mixture."""
+MOVE_WIDENING = 1.0
+"""The moves see maps that are wider by this over the dimension, or the tails would thin out."""
 ACCEPTANCE = 0.4
 """The size of the local moves adapts to this rate of acceptance."""
 STEP_SPREAD = 4.0
@@ -59,10 +95,14 @@ MOST_COMPONENTS = 96
 GRAPH_POINTS, NEIGHBOURS, LONGEST_EDGE = 1536, 10, 4.0
 """Modes are the connected parts of a graph on so many points. It joins each to so many neighbours,
 unless they are so many times further than either's own near ones."""
+NEGLIGIBLE_MASS = 1e-5
+"""The lightest points, with so much mass in all, are left out of it."""
 SMALLEST_GROUP, APART = 6, 6.0
 """A smaller part is a mode only if it lies so many deviations outside the nearest one's bulk."""
-FIT_POINTS = 4096
-"""A mixture is fitted to at most so many points."""
+FIT_POINTS, POINTS_A_PEAK = 4096, 64
+"""A mixture is fitted to so many points, or to so many for each peak and dimension."""
+PEAK_POINTS = 4
+"""Laplace's mass of a peak counts as so many points."""
 FEWEST_TO_SPLIT, DRAWS_A_DIMENSION = 60, 12
 """A mode is tried in two halves from an effective sample of the larger of these."""
 SPLIT_STEPS = 12
@@ -105,7 +145,7 @@ CAUTION = 1.5
 LONGEST_SCALE_STEP = 2.0
 """No draw asks for a larger change of a log scale in one pass."""
 LARGEST_MISFIT = 0.3
-"""With a larger relative error in its gradients, a conditional is not normal, and stays as it was."""
+"""With a larger relative error in its gradients, a conditional is not normal, and is left."""
 
 # The proposal
 
@@ -120,5 +160,8 @@ WIDENING, FLARE = 1.2, 1.3
 fourth root of the leading coordinates' number. Either still has many draws in the bulk."""
 LEADING_WIDENING = 1.5
 """Those coordinates are also wider in the second copy, by this over their number."""
-TUNER_SHARE = 0.04
-"""So much of the refining is drawn from the tuner's proposal, so that nothing it found is lost."""
+TUNER_SHARE, PEAK_SHARE = 0.04, 0.25
+"""So much of the refining is drawn from the tuner's proposal, so that nothing it found is lost.
+Each peak gets as much, up to the second share for all."""
+DRAWS_TO_REFIT = 5
+"""A fit needs so many effective draws for each dimension. The weights are tempered to keep them."""

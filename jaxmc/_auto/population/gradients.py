@@ -48,7 +48,8 @@ def pulled_back(map_: Autoregression, z: HostArray, gradients: HostArray) -> Hos
 
 
 def conditionals_from_gradients(
-    map_: Autoregression, probes: Probes, leaders: list[int]) -> tuple[Conditional, float]:
+    map_: Autoregression, probes: Probes, leaders: list[int]
+) -> tuple[Conditional, float]:
     """The map's conditionals, fitted again from the last to the first wherever they are normal.
 
     With them comes the share of the gradients that they do not explain, at draws of any weight.

@@ -14,12 +14,15 @@ import numpy as np
 
 from ..._backend.arrays import HostArray
 from ..._backend.precision import float_dtype
-from ..._numerics.weights import effective_size, normalised, resample
+from ..._numerics.weights import normalised, resample
+from ..._proposals.gaussian import Gaussian
 from ..._streams.normals import log_standard_normal
 from . import constants as c
-from .mixture import Mixture, fit_mixture
+from .maps import widened
+from .mixture import Effort, Mixture, fit_mixture
 from .moves import Particles, Rung, Tempo, log_favour, sweep
-from .sample import Sample, quantiles_of, sample_of
+from .peaks import Peak
+from .sample import Sample, sample_of
 
 # Successive states of a particle are worth about this share of independent ones.
 _WORTH = 0.6
@@ -29,14 +32,16 @@ class Ladder(Protocol):
     """Laws that lead from a normal one, at the level -inf, to the mass."""
 
     @property
-    def scale(self) -> HostArray:
-        """The deviations of the first law."""
+    def first(self) -> Gaussian:
+        """Its axes are those of the scores."""
 
     @property
     def top(self) -> float:
         """The last level."""
 
     def rung(self, level: float) -> Rung: ...
+
+    def peaks_at(self, level: float) -> list[Peak]: ...
 
     def next_level(
         self, level: float, heights: HostArray, weights: HostArray, kept: float
@@ -47,17 +52,28 @@ class Ladder(Protocol):
 class Temperatures(NamedTuple):
     """The first law, times the height's exponential to a power. A level is the log of the power."""
 
-    scale: HostArray
+    first: Gaussian
+    peaks: list[Peak]
     top: float = 0.0
 
+    def peaks_at(self, level: float) -> list[Peak]:
+        """A power below 1 widens them, and evens out their heights."""
+        power, peaks = math.exp(level), []
+        for gaussian, log_mass in self.peaks:
+            wider = gaussian._replace(stretch=gaussian.stretch / math.sqrt(power))
+            peaks.append(
+                Peak(wider, power * (log_mass - gaussian.log_volume()) + wider.log_volume())
+            )
+        return peaks
+
     def rung(self, level: float) -> Rung:
-        power, scale = math.exp(level), self.scale[:, None]
+        power, first = math.exp(level), self.first._replace(axes=None)
 
         def log_density(of: Particles) -> HostArray:
-            return log_standard_normal(of.z / scale) + (power * of.heights if power else 0)
+            return log_standard_normal(first.whiten(of.z)) + (power * of.heights if power else 0)
 
         def gradient(of: Particles) -> HostArray:
-            return power * of.slopes - of.z / scale**2
+            return power * of.slopes - first.whiten(of.z) / first.scale[:, None]
 
         return Rung(log_density, gradient)
 
@@ -86,8 +102,20 @@ class Temperatures(NamedTuple):
 class Thresholds(NamedTuple):
     """The standard normal law, given that the height passes a level."""
 
-    scale: HostArray
+    first: Gaussian
+    peaks: list[Peak]
     top: float
+
+    def peaks_at(self, level: float) -> list[Peak]:
+        """Below the top, the regions reach in towards the origin."""
+        if level == self.top:
+            return self.peaks
+        return [
+            x._replace(
+                gaussian=x.gaussian._replace(scale=self.first.scale, stretch=self.first.stretch)
+            )
+            for x in self.peaks
+        ]
 
     def rung(self, level: float) -> Rung:
         def log_density(of: Particles) -> HostArray:
@@ -109,28 +137,26 @@ class Thresholds(NamedTuple):
         return float(np.clip(found, level, self.top))
 
 
-class Climb(NamedTuple):
-    sample: Sample
-    has_arrived: bool
-    """Whether the evaluations lasted to the top."""
-
-
 def climb(
     ladder: Ladder,
     evaluate: Callable[[HostArray], Particles],
-    count: int,
-    evaluations: int,
+    sizes: tuple[int, int],
     random: np.random.Generator,
-) -> Climb | None:
-    """With `count` particles, and at most so many evaluations. None if the first draws miss."""
-    first = ladder.scale[:, None] * random.standard_normal(
-        (len(ladder.scale), c.FIRST_SWEEPS * count)
+) -> Sample | None:
+    """The particles at the top; None if they do not get there.
+
+    `sizes` are the number of particles, and the most evaluations.
+    """
+    count, evaluations = sizes
+    first = ladder.first.colour(
+        random.standard_normal((len(ladder.first.loc), c.FIRST_SWEEPS * count))
     )
     particles = evaluate(first.astype(float_dtype()).astype(float))
     if (particles.heights > -np.inf).sum() < c.FEWEST_HITS:
         return None
     log_weights, tempo = np.zeros(len(particles.heights)), Tempo()
     mixture: Mixture | None = None
+    widening = 1 + c.MOVE_WIDENING / len(first)
     levels, sweeps = [-math.inf], evaluations // count - c.FIRST_SWEEPS
     while sweeps > 0 and levels[-1] < ladder.top:
         is_short = _steps_left(levels, ladder.top) > sweeps / 2
@@ -145,9 +171,14 @@ def climb(
         may_split = tempo.jump_share < c.JUMP_SHARES[1] or (
             mixture is not None and mixture.is_split
         )
-        mixture = fit_mixture(sample_of(particles.z, weights, _WORTH), False, may_split)
+        mixture = fit_mixture(
+            sample_of(particles.z, weights, _WORTH),
+            ladder.peaks_at(levels[-1]),
+            Effort(False, may_split),
+        )
+        mixture = mixture._replace(maps=[widened(map_, widening) for map_ in mixture.maps])
         chances = normalised(np.log(weights) + log_favour(mixture, particles.z))
-        states = [particles[resample(chances, count)]]
+        states = [particles.picked(resample(chances, count))]
         # The top takes as many moves as two steps.
         wanted = sweeps / (_steps_left(levels, ladder.top) + 3)
         wanted *= 2 if levels[-1] == ladder.top else 1
@@ -157,11 +188,11 @@ def climb(
         sweeps -= len(states) - 1
         particles = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *states[1:])
         log_weights = -log_favour(mixture, particles.z)
-        if DEBUG:
-            print(
-                f"level {levels[-1]:.2f} modes {mixture.modes.max() + 1} maps {len(mixture.maps)} terms {sum(np.count_nonzero(m.conditionals.coefficients) for m in mixture.maps)} sweeps {len(states) - 1} left {sweeps} step {tempo.step:.2f} jump {tempo.jump_share:.2f}"
-            )
-    return Climb(sample_of(particles.z, normalised(log_weights), _WORTH), levels[-1] == ladder.top)
+    return (
+        sample_of(particles.z, normalised(log_weights), _WORTH)
+        if levels[-1] == ladder.top
+        else None
+    )
 
 
 def _steps_left(levels: list[float], top: float) -> float:
@@ -172,8 +203,3 @@ def _steps_left(levels: list[float], top: float) -> float:
     if len(recent) < 2 or recent[-1] == recent[0]:
         return 10.0
     return (top - recent[-1]) * (len(recent) - 1) / (recent[-1] - recent[0])
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

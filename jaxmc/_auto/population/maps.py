@@ -50,8 +50,18 @@ def normal_map(gaussian: Gaussian) -> Autoregression:
     )
 
 
+def widened(map_: Autoregression, factor: float) -> Autoregression:
+    """With its residuals so many times wider, and its bends where they were."""
+    if not map_.is_bent:
+        return map_._replace(
+            gaussian=map_.gaussian._replace(stretch=factor * map_.gaussian.stretch)
+        )
+    offsets = map_.conditionals.offsets + np.array([0, math.log(factor)])
+    return map_._replace(conditionals=map_.conditionals._replace(offsets=offsets))
+
+
 def _flares(is_leading: HostArray) -> HostArray:
-    """The leading coordinates go far out, along a valley or into a funnel, and the others follow."""
+    """The leading coordinates go far out, along a valley or into a funnel, and the rest follow."""
     count = is_leading.sum()
     rates = np.where(
         is_leading, c.FLARE / max(count, 4) ** 0.25, c.FLARE / 3 / len(is_leading) ** 0.25
@@ -102,7 +112,7 @@ def fit_map(sample: Sample, has_quantiles: bool, like: HostArray | None = None) 
 
 
 def _frames(gaussian: Gaussian) -> list[Gaussian]:
-    """Along the scores, and along the principal axes. In many dimensions, the unusual ones first."""
+    """Along the scores, and along the principal axes. In many dimensions, unusual ones first."""
     identity, ones = np.eye(len(gaussian.loc)), np.ones_like(gaussian.loc)
     axes, stretch, _ = np.linalg.svd(gaussian.colour(identity) - gaussian.loc[:, None])
     principal = Gaussian(gaussian.loc, ones, axes, stretch)
@@ -133,9 +143,9 @@ def _leaders(conditionals: Conditional) -> list[int]:
 def sharpened(fit: Fit, sample: Sample, probes: Probes, earlier: Sequence[Autoregression]) -> Fit:
     """With conditionals that are fitted to gradients, unless those suit the sample worse.
 
-    The nearest of the `earlier` such maps goes on too, since each fit reaches further than the last.
+    The nearest of the `earlier` such maps goes on too, since each fit reaches beyond the last.
     """
-    if len(sample.z) > c.MOST_BENT or not probes.are_enough:
+    if len(sample.z) > c.MOST_BENT or sample.size < c.FEWEST_TO_BEND or not probes.are_enough:
         return fit
     nearest = sorted(earlier, key=lambda x: -sample.weights @ x.log_main_density(sample.z))[:1]
     tries = [fit_to_probes(x, probes) for x in (fit.map, *nearest) if _leaders(x.conditionals)]
@@ -150,7 +160,9 @@ def sharpened(fit: Fit, sample: Sample, probes: Probes, earlier: Sequence[Autore
 
 def fit_to_probes(map_: Autoregression, probes: Probes) -> tuple[Autoregression, float]:
     """And the share of their gradients that it does not explain."""
-    conditionals, unexplained = conditionals_from_gradients(map_, probes, _leaders(map_.conditionals))
+    conditionals, unexplained = conditionals_from_gradients(
+        map_, probes, _leaders(map_.conditionals)
+    )
     return map_._replace(conditionals=conditionals), unexplained
 
 

@@ -7,11 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from ..._backend.arrays import HostArray
+from ..._numerics.weights import normalised
 from ..._proposals.autoregression import Autoregression
 from . import constants as c
 from .gradients import Probes, dealt
-from .maps import Fit, fit_map, fit_normal, fit_to_probes, sharpened
+from .maps import Fit, fit_map, fit_normal, fit_to_probes, normal_map, sharpened
 from .modes import label_modes, pooled_covariance
+from .peaks import Peak
 from .sample import Sample
 
 
@@ -43,55 +45,81 @@ class Mixture(NamedTuple):
         return np.array([map_.log_main_density(z) for map_ in self.maps])
 
 
-def fit_mixture(
-    sample: Sample,
-    has_quantiles: bool,
-    may_split: bool,
-    probes: Probes | None = None,
-    earlier: Sequence[Autoregression] = (),
-) -> Mixture:
-    sample = sample.thinned(c.FIT_POINTS)
-    labels = label_modes(sample)
-    masses = np.bincount(labels, sample.weights)
+class Effort(NamedTuple):
+    """What a fit tries, besides a map for each mode."""
+
+    has_quantiles: bool
+    may_split: bool
+    probes: Probes | None = None
+    earlier: Sequence[Autoregression] = ()
+    """Maps that were fitted to gradients before."""
+
+
+def fit_mixture(sample: Sample, peaks: list[Peak], effort: Effort) -> Mixture:
+    has_quantiles, may_split, probes, earlier = effort
+    sample = sample.thinned(max(c.FIT_POINTS, c.POINTS_A_PEAK * len(sample.z) * len(peaks)))
+    labels = label_modes(sample, peaks)
+    masses = _masses(sample, labels, peaks)
     order = np.argsort(-masses)
     order = order[masses[order] > masses.max() * np.exp(-c.NEGLIGIBLE_LOG_MASS)]
     kept, dropped = order[: c.MOST_COMPONENTS], masses[order[c.MOST_COMPONENTS :]].sum()
-    pooled = pooled_covariance(sample.z, labels) if len(masses) > 1 else None
+    pooled = pooled_covariance(sample.z, labels, sample.weights) if len(order) > 1 else None
 
-    parts = [sample.part(labels == label) for label in kept]
-    fits = [fit_map(own, has_quantiles, pooled if _is_small(own) else None) for own, _ in parts]
+    parts = [sample.part(labels == label)[0] for label in kept]
+    fits = [
+        _fit_mode(own, peaks[label] if label < len(peaks) else None, pooled, has_quantiles)
+        for own, label in zip(parts, kept, strict=True)
+    ]
     if probes is not None:
         owns = zip(fits, parts, dealt(probes, [fit.map for fit in fits]), strict=True)
-        fits = [sharpened(fit, part[0], own, earlier) for fit, part, own in owns]
+        fits = [sharpened(*own, earlier) for own in owns]
 
     room = c.MOST_COMPONENTS // len(kept) if may_split else 1
     pieces = [
-        (map_, mass * share, number, fit.is_sharp and map_ is fit.map)
-        for number, (fit, (own, mass)) in enumerate(zip(fits, parts, strict=True))
+        (map_, masses[kept[number]] * share, number, fit.is_sharp and map_ is fit.map)
+        for number, (fit, own) in enumerate(zip(fits, parts, strict=True))
         for map_, share in _pieces(own, fit, has_quantiles, room)
     ]
-    maps, masses, modes, is_sharp = zip(*pieces, strict=True)
+    maps, shares, modes, is_sharp = zip(*pieces, strict=True)
     return Mixture(
-        list(maps),
-        np.array(masses) / sum(masses),
-        np.array(modes),
-        float(dropped),
-        list(is_sharp))
+        list(maps), np.array(shares) / sum(shares), np.array(modes), float(dropped), list(is_sharp)
+    )
+
+
+def _masses(sample: Sample, labels: HostArray, peaks: list[Peak]) -> HostArray:
+    """Laplace's masses count as a few more points for each peak, so that none is lost by chance."""
+    masses = np.bincount(labels, sample.weights, len(peaks))
+    if peaks:
+        guesses = normalised(np.array([peak.log_mass for peak in peaks]))
+        masses[: len(peaks)] += guesses * c.PEAK_POINTS * (len(peaks) - 1) / sample.size
+    return masses / masses.sum()
+
+
+def _fit_mode(
+    sample: Sample, peak: Peak | None, pooled: HostArray | None, has_quantiles: bool
+) -> Fit:
+    """One with few points takes the normal law of its peak, or the other modes' covariance."""
+    dimension = len(sample.z)
+    is_small = sample.size < c.DRAWS_A_DIMENSION * dimension
+    if peak is not None and is_small:
+        laplace = normal_map(peak.gaussian)
+        guess = Fit(laplace, laplace.log_main_density(sample.z), 0)
+        if sample.size < c.DRAWS_TO_REFIT * dimension:
+            return guess
+        return max(guess, fit_map(sample, has_quantiles, pooled), key=lambda fit: fit.merit(sample))
+    is_small &= dimension <= c.MOST_BENT or sample.size < c.SMALLEST_GROUP
+    return fit_map(sample, has_quantiles, pooled if is_small else None)
 
 
 def further_sharpened(mixture: Mixture, probes: Probes) -> Mixture:
     """With each map that was fitted to gradients fitted again to these. The rest stays."""
     maps = [
         fit_to_probes(map_, own)[0] if is_sharp and own.are_enough else map_
-        for map_, is_sharp, own in zip(mixture.maps, mixture.is_sharp, dealt(probes, mixture.maps), strict=True)
+        for map_, is_sharp, own in zip(
+            mixture.maps, mixture.is_sharp, dealt(probes, mixture.maps), strict=True
+        )
     ]
     return mixture._replace(maps=maps)
-
-
-def _is_small(sample: Sample) -> bool:
-    """Whether a mode has too few points for a covariance of its own."""
-    dimension = len(sample.z)
-    return sample.size < (c.DRAWS_A_DIMENSION * dimension if dimension <= c.MOST_BENT else 8)
 
 
 def _pieces(

@@ -6,31 +6,52 @@ import numpy as np
 
 from ..._backend.arrays import HostArray
 from . import constants as c
+from .peaks import Peak
 from .sample import Sample
 
 # Rescaling by a part's own spread may show further gaps in it.
 _DEEPEST = 3
 
 
-def label_modes(sample: Sample) -> HostArray:
-    """The number of each point's mode."""
-    z, count = sample.z, len(sample.weights)
-    chosen = np.unique(np.linspace(0, count - 1, c.GRAPH_POINTS).astype(int))
-    labels = _with_strays_joined(z[:, chosen], _parts(z[:, chosen], 0))
-    if len(chosen) == count or not labels.any():
-        return labels if len(chosen) == count else np.zeros(count, int)
-    # The others join their nearest point, unless they show a mode that the chosen ones missed.
-    blocks = np.array_split(z, math.ceil(count / 512), axis=1)
-    nearest = [_squared_distances(block, z[:, chosen]).argmin(axis=1) for block in blocks]
-    return labels[np.concatenate(nearest)]
+def label_modes(sample: Sample, peaks: list[Peak]) -> HostArray:
+    """The number of each point's mode. The first numbers are the peaks'.
+
+    A part of the graph that holds several peaks is dealt among them.
+    """
+    # Points of no weight lie anywhere, and would join the modes.
+    order = np.argsort(sample.weights)
+    heavy = np.sort(order[np.cumsum(sample.weights[order]) > c.NEGLIGIBLE_MASS])
+    known = Sample(sample.z[:, heavy], sample.weights[heavy], 1).thinned(c.GRAPH_POINTS).z
+    parts = _with_strays_joined(known, _parts(known, 0))
+
+    def nearest_parts(z: HostArray) -> HostArray:
+        if not parts.any():
+            return np.zeros(z.shape[1], int)
+        blocks = np.array_split(z, math.ceil(z.shape[1] / 512), axis=1)
+        return parts[np.concatenate([_squared_distances(x, known).argmin(axis=1) for x in blocks])]
+
+    labels = nearest_parts(sample.z)
+    if not peaks:
+        return labels
+    gaussians = [peak.gaussian for peak in peaks]
+    squares = np.array([np.square(x.whiten(sample.z)).sum(axis=0) for x in gaussians])
+    nearest = np.argmax(
+        np.array([[x.log_mass - x.gaussian.log_volume()] for x in peaks]) - squares / 2, axis=0
+    )
+    # A part with no peak near it is a mode that the ascents missed.
+    is_near = squares.min(axis=0) < (math.sqrt(len(sample.z)) + c.APART) ** 2
+    has_peak = np.isin(
+        labels, [*nearest_parts(np.array([x.loc for x in gaussians]).T), *labels[is_near]]
+    )
+    return np.where(has_peak, nearest, len(peaks) + labels)
 
 
-def pooled_covariance(z: HostArray, labels: HostArray) -> HostArray:
+def pooled_covariance(z: HostArray, labels: HostArray, weights: HostArray) -> HostArray:
     """That of the points about the means of their own modes."""
-    counts = np.bincount(labels)
-    means = np.array([np.bincount(labels, row) for row in z]) / np.maximum(counts, 1)
+    masses = np.bincount(labels, weights)
+    means = np.array([np.bincount(labels, row * weights) for row in z]) / np.maximum(masses, 1e-300)
     gaps = z - means[:, labels]
-    cov = gaps @ gaps.T / max(len(labels) - len(counts), 1)
+    cov = (gaps * weights) @ gaps.T / weights.sum()
     return cov + np.diag(cov.diagonal() * len(z) / len(labels) ** 1.5 + 1e-30)
 
 
@@ -75,7 +96,10 @@ def _with_strays_joined(z: HostArray, labels: HostArray) -> HostArray:
     is_large = counts[labels] >= c.SMALLEST_GROUP
     if not is_large.any():
         return np.zeros_like(labels)
-    large, pooled = labels[is_large], pooled_covariance(z[:, is_large], labels[is_large])
+    large, pooled = (
+        labels[is_large],
+        pooled_covariance(z[:, is_large], labels[is_large], np.ones(is_large.sum())),
+    )
     for part in np.flatnonzero((counts > 0) & (counts < c.SMALLEST_GROUP)):
         centre = z[:, labels == part].mean(axis=1, keepdims=True)
         nearest = large[np.square(z[:, is_large] - centre).sum(axis=0).argmin()]

@@ -12,10 +12,8 @@ import jax
 import numpy as np
 
 from ..._backend.arrays import HostArray
-from ..._backend.control_flow import entry
 from ..._backend.precision import float_dtype
 from ..._numerics.weights import log_sum_exp
-from ..._proposals.autoregression import Autoregression
 from . import constants as c
 from .gradients import pulled_back
 from .mixture import Mixture
@@ -27,10 +25,10 @@ class Particles(NamedTuple):
     z: HostArray
     heights: HostArray
     """What the ladder climbs: the log of the mass over the first law, or a tail's score."""
-    slopes: HostArray | None
-    """The gradients of the heights."""
+    slopes: HostArray
+    """The gradients of the heights, or None."""
 
-    def __getitem__(self, index: HostArray) -> "Particles":  # type: ignore[override]
+    def picked(self, index: HostArray) -> "Particles":
         return jax.tree.map(lambda x: x[..., index], self)
 
 

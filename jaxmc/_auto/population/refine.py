@@ -5,14 +5,14 @@ masses and reach further into the tails.
 """
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from ..._backend.arrays import HostArray
 from ..._backend.control_flow import stack
-from ..._numerics.weights import normalised
+from ..._numerics.weights import effective_size, normalised, tempered_weights
 from ..._proposals.autoregression import Autoregression
 from ..._proposals.gaussian import Gaussian
 from ..._proposals.warped_mixture import PARTS, WarpedMixture, in_units
@@ -23,7 +23,8 @@ from ..tuner.objective import Differentiator, Objective, rounded
 from . import constants as c
 from .gradients import Probes
 from .maps import normal_map
-from .mixture import Mixture, fit_mixture, further_sharpened
+from .mixture import Effort, Mixture, fit_mixture, further_sharpened
+from .peaks import Peak
 from .sample import Sample, joined, sample_of
 
 
@@ -32,17 +33,24 @@ class Refined(NamedTuple):
     history: SampleHistory
 
 
-def components_of(mixture: Mixture, scale: HostArray) -> Autoregression:
+class Leads(NamedTuple):
+    """What is known of the mass, besides the population."""
+
+    first: Gaussian
+    """The ladder's first law."""
+    tuned: Any
+    """The tuner's proposal; None in a subspace."""
+    peaks: list[Peak]
+
+
+def components_of(maps: list[Autoregression], first: Gaussian) -> Autoregression:
     """Stacked as a proposal's are, and last the ladder's first law."""
-    zeros, ones = np.zeros_like(scale), np.ones_like(scale)
-    broad = normal_map(Gaussian(zeros, scale, np.eye(len(scale)), ones))
-    return rounded(stack([*mixture.maps, broad]))
+    return rounded(stack([*maps, normal_map(first)]))
 
 
-def _exploring(mixture: Mixture, scale: HostArray) -> WarpedMixture:
-    shares = mixture.shares(c.EQUAL_SHARE / 2)[:, None] * np.array(c.REFINING_PARTS)
-    shares = in_units(np.concatenate([shares, [[c.BROAD_SHARE, 0, 0]]]))
-    return WarpedMixture(components_of(mixture, scale), rounded(shares))
+def _exploring(maps: list[Autoregression], shares: HostArray, first: Gaussian) -> WarpedMixture:
+    shares = np.concatenate([shares[:, None] * np.array(c.REFINING_PARTS), [[c.BROAD_SHARE, 0, 0]]])
+    return WarpedMixture(components_of(maps, first), rounded(in_units(shares)))
 
 
 class _Rounds:
@@ -61,7 +69,7 @@ class _Rounds:
         points = sobol_points(
             split_stream(self.stream, len(self.proposals)), objective.dimension, count
         )
-        z = rounded(draw_from(proposal, points))
+        z: HostArray = rounded(draw_from(proposal, points))
         z = np.where(np.isfinite(z).all(axis=0), z, 0)
         told, gradients = (
             self.differentiate(z) if self.differentiate else (objective.evaluate(z), None)
@@ -84,44 +92,49 @@ class _Rounds:
 
     @property
     def weights(self) -> HostArray:
-        """Truncation (Ionides, 2008) keeps one lucky draw from making a whole fit."""
-        weights = normalised(self.history.log_masses(self.objective))
-        return np.minimum(weights, 1 / math.sqrt(len(weights)))
+        """Tempered and truncated (Ionides, 2008), so that a few lucky draws do not make a fit."""
+        logs: HostArray = self.history.log_masses(self.objective)
+        fewest = min(c.DRAWS_TO_REFIT * self.objective.dimension, (logs > -np.inf).sum() / 2)
+        weights = np.minimum(normalised(logs), 1 / math.sqrt(len(logs)))
+        return (
+            weights
+            if effective_size(weights / weights.sum()) > fewest
+            else tempered_weights(logs, fewest)
+        )
 
 
 def refine(
     objective: Objective,
     differentiate: Differentiator | None,
     population: Sample,
-    laws: tuple[HostArray, WarpedMixture],
+    leads: Leads,
     evaluations: int,
     stream: HostArray,
 ) -> Refined:
-    """`laws` are the deviations of the ladder's first law, and the tuner's proposal."""
-    (scale, tuned), rounds = laws, _Rounds(objective, differentiate, stream)
-    rounds.add(tuned, c.TUNER_SHARE * evaluations)
-    mixture = fit_mixture(population, has_quantiles=True, may_split=True)
+    (first, tuned, peaks), rounds = leads, _Rounds(objective, differentiate, stream)
+    if tuned is not None:
+        rounds.add(tuned, c.TUNER_SHARE * evaluations)
+    if peaks:
+        maps, shares = [normal_map(x.gaussian) for x in peaks], np.full(len(peaks), 1 / len(peaks))
+        share = min(c.TUNER_SHARE * len(peaks), c.PEAK_SHARE)
+        rounds.add(_exploring(maps, shares, first), share * evaluations)
+    mixture = fit_mixture(population, peaks, Effort(has_quantiles=True, may_split=True))
     size = (evaluations - len(rounds.history.labels)) / c.REFINING_ROUNDS
+
+    def draw(mixture: Mixture, count: float) -> Probes | None:
+        return rounds.add(_exploring(mixture.maps, mixture.shares(c.EQUAL_SHARE / 2), first), count)
+
     for index in range(c.REFINING_ROUNDS):
         steps = int(np.clip(size // c.STEP_DRAWS, 1, c.MOST_STEPS)) if any(mixture.is_sharp) else 1
-        probes = rounds.add(_exploring(mixture, scale), size / steps)
+        probes = draw(mixture, size / steps)
         for _ in range(steps - 1):
             assert probes is not None
             mixture = further_sharpened(mixture, probes)
-            probes = rounds.add(_exploring(mixture, scale), size / steps)
+            probes = draw(mixture, size / steps)
         if (weights := rounds.weights).any():
             population = population._replace(size=population.size / 2)
             sample = joined(sample_of(rounds.history.z, weights), population)
             # Halves take twice as long to fit, so they are seldom tried unless they paid last time.
-            mixture = fit_mixture(
-                sample, True, mixture.is_split or index % 3 == 2, probes, mixture.sharp_maps)
-        if DEBUG:
-            print(
-                f"refine ess {1 / (weights @ weights):.0f} of {len(weights)} modes {mixture.modes.max() + 1} maps {len(mixture.maps)} terms {sum(np.count_nonzero(m.conditionals.coefficients) for m in mixture.maps)}"
-            )
+            effort = Effort(True, mixture.is_split or index % 3 == 2, probes, mixture.sharp_maps)
+            mixture = fit_mixture(sample, peaks, effort)
     return Refined(mixture, rounds.history)
-
-
-import os
-
-DEBUG = os.environ.get("DBG")

@@ -21,6 +21,8 @@ class Sample(NamedTuple):
         kept = weights > 1e-4 * self.weights
         mass = float(weights[kept].sum())
         own = weights[kept] / mass
+        if not kept.any():
+            return Sample(self.z[:, :1], np.ones(1), 0), 0
         # The points of a light mode are worth as much as the others.
         size = self.size * (self.weights @ self.weights) / (own @ own)
         return Sample(self.z[:, kept], own, max(min(size, shares[kept].sum()), 1)), mass

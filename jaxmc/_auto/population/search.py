@@ -1,162 +1,215 @@
-"""When the tuner's choice is not enough: a population climbs to the mass, and a map is fitted."""
+"""When the tuner's choice is not enough: ascents and a population find the mass to fit."""
 
-import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 
 from ..._backend.arrays import HostArray
-from ..._numerics.weights import normalised
+from ..._backend.control_flow import entry, stack
+from ..._numerics.weights import log_sum_exp, normalised, tempered_weights
 from ..._results.status import Status, status_from
 from ..._streams.labels import Label
 from ..._streams.normals import log_standard_normal
 from ..._streams.stream import derive, split_stream
 from ..tuner import constants as tuner
-from ..tuner.budget import final_run
 from ..tuner.candidates import PLAIN, Candidate
-from ..tuner.choice import choose_best, crude_variance
-from ..tuner.gaussians import marginal_scales
+from ..tuner.choice import choose_best, is_out_of_reach
+from ..tuner.gaussians import marginal_scales, standard_gaussian
+from ..tuner.history import SampleHistory
+from ..tuner.lost_regions import misses_a_mirror_image, misses_a_region
 from ..tuner.objective import Differentiator, Objective
-from ..tuner.pipeline import State, Task, set_flags
+from ..tuner.pipeline import State, Task
 from ..tuner.trials import try_candidates
 from . import constants as c
-from .ladder import Climb, Ladder, Temperatures, Thresholds, climb
+from .ladder import Temperatures, Thresholds, climb
+from .landscape import Slopes, along_boundary, heights_of, past_the_boundary, slopes_of
 from .moves import Particles
-from .refine import components_of, refine
-from .sample import sample_of
+from .peaks import Landscape, Peak, Survey, find_peaks
+from .refine import Leads, components_of, refine
+from .sample import Sample, sample_of
+from .subspace import active_subspace, embedded, restricted
 
 POPULATION = "autoregressive maps"
 """Its name among the gains."""
 _CLIMB, _REFINE, _TRIALS = range(3)
 
 
-def affordable_evaluations(n: int, spent: int) -> int:
-    """Those that the search may take of `n`; 0 if they would be too few."""
-    left = n - spent - final_run(int(c.FINAL_SHARE * n)).draws
-    return min(left, c.MOST_EVALUATIONS) if left >= c.FEWEST_EVALUATIONS else 0
-
-
-def chosen_name(state: State) -> str:
-    return max(state.choice.gains, key=lambda name: state.choice.gains[name])
-
-
-def relative_variance(state: State) -> float:
-    """That of one final draw under the tuner's choice, as its trial predicts it."""
-    return float(crude_variance(state.trials) / state.choice.gains[chosen_name(state)])
-
-
-def is_needed(objective: Objective, state: State) -> bool:
-    found, trial = state.modes_found, state.trials[chosen_name(state)]
-    if objective.dimension > c.LARGEST_DIMENSION:
-        return False
-    if state.status & Status.LOST_REGION or found == len(state.modes.is_active):
-        return True
-    if objective.is_tail:
-        return not found or trial.variance + trial.unseen > c.TAIL_VARIANCE
-    if objective.is_normalised:
-        return found >= c.MEAN_MODES or (found and relative_variance(state) > c.MEAN_VARIANCE)
-    return (
-        found >= c.EVIDENCE_MODES or not trial.weight_variance + trial.unseen < c.EVIDENCE_VARIANCE
-    )
+class Allowance(NamedTuple):
+    evaluations: int
+    """The most that the search may take."""
+    spent: Callable[[], int]
+    """How many the objective has made so far."""
 
 
 def with_population(
-    task: Task,
-    state: State,
-    evaluations: int,
-    differentiate: Differentiator | None,
-    spent: Callable[[], int],
+    task: Task, state: State, differentiate: Differentiator | None, allowance: Allowance
 ) -> State:
-    """The tuner's state, with a new choice if the search gives a better one.
-
-    It takes at most so many `evaluations`, and `spent` says how many the objective has made.
-    """
+    """The tuner's state, with a new choice if the search gives a better one."""
     objective, stream = task.objective, derive(task.stream, Label.POPULATION)
-    count = int(np.clip(evaluations // c.SWEEPS, c.FEWEST_PARTICLES, c.MOST_PARTICLES))
-    last, ladder = (
-        spent() + evaluations - _last_checks(task, evaluations),
-        _ladder(objective, state),
-    )
     random = np.random.default_rng(np.asarray(split_stream(stream, _CLIMB)))
-    evaluate = _particle_function(objective, state, ladder, differentiate)
-    found = climb(ladder, evaluate, count, int(c.LADDER_SHARE * evaluations), random)
-    if found is None or not found.has_arrived:
-        weights = normalised(state.history.log_masses(objective))
-        if found is None and not weights.any():
-            return state
-        found = found or Climb(sample_of(state.history.z, weights), True)
+    size = _trial_size(task, allowance.evaluations)
+    last = allowance.spent() + allowance.evaluations - _last_checks(task, size)
+    slopes, basis = slopes_of(objective, state.history, differentiate), None
+    if objective.is_tail and objective.dimension > c.MOST_BENT:
+        basis = active_subspace(
+            state.history, slopes, int(c.SUBSPACE_BUDGET * allowance.evaluations)
+        )
 
-    laws = ladder.scale, state.choice.proposal
+    survey, candidates = (
+        Survey([], []),
+        {name: state.candidates[name] for name in (PLAIN, state.choice.name)},
+    )
+    if basis is not None:
+        objective = restricted(objective, basis, random)
+        leads = Leads(standard_gaussian(objective.dimension), None, [])
+        known = state.history._replace(z=basis.T @ state.history.z)
+    elif objective.dimension <= c.LARGEST_DIMENSION:
+        survey = _survey(
+            objective, state, slopes, int(c.ASCENT_SHARE * (last - allowance.spent())), random
+        )
+        leads, known = _leads(objective, state, survey), state.history
+    else:
+        return state
+
+    differentiate = None if objective.is_tail else differentiate
+    population = _population(
+        objective, known, differentiate, leads, last - allowance.spent(), random
+    )
+    if population is None:
+        return state
+    own = split_stream(stream, _REFINE)
     mixture, history = refine(
-        objective, differentiate, found.sample, laws, last - spent(), split_stream(stream, _REFINE)
+        objective, differentiate, population, leads, last - allowance.spent(), own
     )
     if not (history.log_masses(objective) > -np.inf).any():
         return state
-    candidates = {name: state.candidates[name] for name in (PLAIN, chosen_name(state))}
-    shares = mixture.shares(tuner.EQUAL_SHARE_IN_TRIALS)
-    candidates[POPULATION] = Candidate(components_of(mixture, ladder.scale), shares)
-    size = _trial_size(task, evaluations)
-    trials = try_candidates(objective, history, candidates, split_stream(stream, _TRIALS), size)
-    choice = choose_best(objective, history, trials, (size, task.budget.final.replicate_size))
-    choice = choice._replace(gains=dict.fromkeys(state.choice.gains, 0.0) | choice.gains)
-    if DEBUG:
-        print(
-            {
-                k: (float(t.variance), float(t.weight_variance), float(t.unseen))
-                for k, t in trials.items()
-            },
-            choice.gains,
-        )
 
-    state = set_flags(task, state._replace(trials=trials, choice=choice))
-    status = state.status & ~int(Status.NOTHING_SEEN)
-    status |= status_from({Status.LOST_REGION: mixture.dropped > objective.harmless_share})
-    return state._replace(status=status, population_modes=int(mixture.modes.max()) + 1)
+    ours = Candidate(
+        components_of(mixture.maps, leads.first), mixture.shares(tuner.EQUAL_SHARE_IN_TRIALS)
+    )
+    if basis is not None:
+        candidates = {PLAIN: ours._replace(mode_shares=0 * ours.mode_shares)}
+    trials = try_candidates(
+        objective, history, candidates | {POPULATION: ours}, split_stream(stream, _TRIALS), size
+    )
+    choice = choose_best(objective, history, trials, (size, task.budget.final.replicate_size))
+
+    choice = choice if basis is None else embedded(choice, basis)
+    state = state._replace(trials=trials, choice=choice, population_modes=mixture.modes.max() + 1)
+    is_lost = mixture.dropped > objective.harmless_share or survey.rare_mass(1) > c.RARE_MASS
+    is_lost |= _misses_a_region(
+        task, state, has_followed_slopes=bool(survey.peaks) or basis is not None
+    )
+    flags = {
+        Status.LOST_REGION: is_lost,
+        Status.OUT_OF_REACH: is_out_of_reach(objective, history) if basis is None else False,
+    }
+    return state._replace(status=state.status & int(Status.OUT_OF_REACH) | status_from(flags))
+
+
+def _misses_a_region(task: Task, state: State, has_followed_slopes: bool) -> bool:
+    """The tuner's guesses from a tangent plane count only if the search has followed none."""
+    objective, budget, proposal = task.objective, task.budget, state.choice.proposal
+    if has_followed_slopes:
+        return bool(misses_a_mirror_image(objective, state.history, proposal, budget.final.draws))
+    sizes = budget.final.draws, budget.tuning.checks
+    return bool(misses_a_region(objective, state.history, state.modes, proposal, *sizes))
 
 
 def _trial_size(task: Task, evaluations: int) -> int:
-    affordable = 2 ** ((evaluations // (64 * tuner.TRIAL_REPLICATES)).bit_length() - 1)
-    return max(min(task.budget.tuning.trial_size, affordable), tuner.SMALLEST_TRIAL)
+    affordable = int(c.TRIAL_SHARE * evaluations) // (3 * tuner.TRIAL_REPLICATES)
+    size = min(task.budget.tuning.trial_size, 2 ** (affordable.bit_length() - 1))
+    return max(size, tuner.SMALLEST_TRIAL)
 
 
-def _last_checks(task: Task, evaluations: int) -> int:
+def _last_checks(task: Task, trial_size: int) -> int:
     """The evaluations of three trials, and of the look for a lost region."""
-    trials = 3 * tuner.TRIAL_REPLICATES * _trial_size(task, evaluations)
-    return (
-        trials + tuner.MIRRORED_DRAWS + task.budget.tuning.checks * (task.objective.dimension + 1)
-    )
+    tangents = task.budget.tuning.checks * (task.objective.dimension + 1)
+    return 3 * tuner.TRIAL_REPLICATES * trial_size + tuner.MIRRORED_DRAWS + tangents
 
 
-def _ladder(objective: Objective, state: State) -> Ladder:
-    ones = np.ones(objective.dimension)
+def _survey(
+    objective: Objective,
+    state: State,
+    slopes: Slopes,
+    evaluations: int,
+    random: np.random.Generator,
+) -> Survey:
     if objective.is_tail:
-        return Thresholds(ones, float(objective.threshold))
-    gaussians, is_active = state.modes.gaussian, state.modes.is_active
-    reach = (abs(gaussians.loc) + c.SCALE_MARGIN * marginal_scales(gaussians))[is_active].max(
-        axis=0
+        slopes = along_boundary(slopes, float(objective.threshold))
+    elif objective.is_normalised and objective.has_whole_values:
+        return Survey([], [])
+    has_scale = np.broadcast_to(objective.has_scale, objective.dimension)
+    scale, widest = (
+        np.where(has_scale, 1.0, c.UNKNOWN_SCALE),
+        np.where(has_scale, c.WIDEST_PEAK, np.inf),
     )
-    return Temperatures(np.where(objective.has_scale, ones, np.fmax(reach, c.UNKNOWN_SCALE)))
+    survey = find_peaks(Landscape(*slopes, scale, widest), evaluations, random)
+    # The end of a funnel is a peak too, but has no mass beside what the tuner saw.
+    masses = [peak.log_mass for peak in survey.peaks]
+    least = (
+        max([float(log_sum_exp(state.history.log_masses(objective))), *masses])
+        - c.NEGLIGIBLE_LOG_MASS
+    )
+    kept = [index for index in np.argsort(masses)[::-1] if masses[index] > least]
+    peaks = list(map(past_the_boundary, survey.peaks)) if objective.is_tail else survey.peaks
+    return Survey([peaks[i] for i in kept], [survey.visits[i] for i in kept])
 
 
-def _particle_function(
-    objective: Objective, state: State, ladder: Ladder, differentiate: Differentiator | None
-) -> Callable[[HostArray], Particles]:
-    scale = ladder.scale[:, None]
+def _leads(objective: Objective, state: State, survey: Survey) -> Leads:
+    """Along a score of unknown scale, the first law spans the peaks and modes that have mass."""
+    modes = state.modes
+    known = [
+        Peak(entry(modes.gaussian, i), modes.log_mass[i]) for i in np.flatnonzero(modes.is_active)
+    ]
+    known += survey.peaks
+    least = max(peak.log_mass for peak in known) - c.NEGLIGIBLE_LOG_MASS
+    gaussians = stack([peak.gaussian for peak in known if peak.log_mass >= least])
+    reach = c.SCALE_MARGIN * marginal_scales(gaussians)
+    low, high = (gaussians.loc - reach).min(axis=0), (gaussians.loc + reach).max(axis=0)
+    first = standard_gaussian(objective.dimension)._replace(
+        loc=np.where(objective.has_scale, 0, (low + high) / 2),
+        scale=np.where(objective.has_scale, 1, (high - low) / 2),
+    )
+    return Leads(first, state.choice.proposal, survey.peaks[: c.MOST_COMPONENTS])
+
+
+def _population(
+    objective: Objective,
+    history: SampleHistory,
+    differentiate: Differentiator | None,
+    leads: Leads,
+    evaluations: int,
+    random: np.random.Generator,
+) -> Sample | None:
+    """The particles at the top of the ladder. If they do not get there, the best that is known."""
+    first = leads.first
 
     def evaluate(z: HostArray) -> Particles:
         if objective.is_tail:
             return Particles(z, objective.evaluate(z).scores, None)
         told, slopes = differentiate(z) if differentiate else (objective.evaluate(z), None)
-        heights = (
-            state.history.log_sizes(objective, told.values)
-            + told.log_target
-            - log_standard_normal(z / scale)
+        y = first.whiten(z)
+        heights = heights_of(objective, history, told) - log_standard_normal(y)
+        return Particles(z, heights, None if slopes is None else slopes + y / first.scale[:, None])
+
+    ladder = (
+        Thresholds(first, leads.peaks, float(objective.threshold))
+        if objective.is_tail
+        else Temperatures(first, leads.peaks)
+    )
+    count = int(np.clip(evaluations // c.SWEEPS, c.FEWEST_PARTICLES, c.MOST_PARTICLES))
+    found = climb(ladder, evaluate, (count, int(c.LADDER_SHARE * evaluations)), random)
+    if found is not None:
+        return found
+    if leads.peaks:
+        noise = random.standard_normal((len(leads.peaks), objective.dimension, count))
+        z = np.concatenate(
+            [x.gaussian.colour(y) for x, y in zip(leads.peaks, noise, strict=True)], axis=1
         )
-        return Particles(z, heights, None if slopes is None else slopes + z / scale**2)
-
-    return evaluate
-
-
-import os
-
-DEBUG = os.environ.get("DBG")
+        return sample_of(
+            z, np.repeat(normalised(np.array([x.log_mass for x in leads.peaks])), count)
+        )
+    weights = tempered_weights(history.log_masses(objective), 4 * objective.dimension)
+    return sample_of(history.z, weights) if weights.any() else None

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from jax import Array
 
@@ -11,7 +11,6 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import choose
 from ..._controls.mixture_control import MixtureControl
 from ..._numerics.weights import normalised
-from ..._proposals.warped_mixture import WarpedMixture
 from . import constants as c
 from .candidates import PLAIN
 from .history import SampleHistory
@@ -24,10 +23,16 @@ _LARGEST_VARIANCE = 1e20
 
 
 class Choice(NamedTuple):
-    proposal: WarpedMixture
+    proposal: Any
+    """A `WarpedMixture`, or one `InSubspace`."""
     controls: tuple[MixtureControl, ...]
     gains: dict[str, Array]
     """For each candidate, the variance of crude sampling over its own."""
+
+    @property
+    def name(self) -> str:
+        """That of the chosen candidate, outside a trace."""
+        return max(self.gains, key=lambda name: float(self.gains[name]))
 
 
 def choose_best(

@@ -99,6 +99,9 @@ OUTLIER_CUT = 0.6
 
 LARGEST_DENSE = 400
 """In more dimensions, no matrix is fitted."""
+LARGEST_ROTATED = 128
+"""In more, the rounds fit no correlations for a normalised target, and only the last fit does. A
+round shows few, and rotations would take half of the time."""
 NEAR_COPY_WIDENING = 1.2
 """The near copy is wider by this over the root of the dimension, which puts it just outside."""
 STANDS_OUT = 1.5

@@ -77,10 +77,12 @@ def fit_marginals(
     return loc + denoised(mean - loc, deviation / xp.sqrt(ess)), deviation
 
 
-def fit_gaussian(z: Array, weights: Array, ess: Array, old: Gaussian) -> Gaussian:
+def fit_gaussian(
+    z: Array, weights: Array, ess: Array, old: Gaussian, is_rotated: bool = True
+) -> Gaussian:
     loc, scale = fit_marginals(z, weights, ess, old.loc, marginal_scales(old))
-    if old.axes is None:
-        return Gaussian(loc, scale, None, xp.ones_like(scale))
+    if old.axes is None or not is_rotated:
+        return standard_gaussian(len(loc))._replace(loc=loc, scale=scale)
     gaps = (z - matmul(z, weights)[:, None]) * xp.sqrt(weights)
     gaps = gaps / xp.maximum(xp.linalg.norm(gaps, axis=1, keepdims=True), limits().tiny)
     variances, axes = eigh(matmul(gaps, gaps.T))
@@ -89,7 +91,12 @@ def fit_gaussian(z: Array, weights: Array, ess: Array, old: Gaussian) -> Gaussia
 
 
 def fit_to_failures(
-    z: Array, weights: Array, ess: Array, old: Gaussian, draws_a_dimension: float
+    z: Array,
+    weights: Array,
+    ess: Array,
+    old: Gaussian,
+    draws_a_dimension: float,
+    is_rotated: bool = True,
 ) -> Gaussian:
     """`fit_gaussian` for a tail, which mostly has the target's own spread in many dimensions.
 
@@ -101,17 +108,19 @@ def fit_to_failures(
     are_alike = xp.median(abs(mean - xp.median(mean))) < c.ALIKE_MEANS * error
     fresh = standard_gaussian(size)._replace(loc=xp.where(are_alike, 0, old.loc))
     is_few = (ess > c.FEWEST_TO_RESTART) & (ess < draws_a_dimension * size)
-    fitted = fit_gaussian(z, weights, ess, choose(is_few, fresh, old))
+    fitted = fit_gaussian(z, weights, ess, choose(is_few, fresh, old), is_rotated)
     return fitted._replace(stretch=xp.where(ess < size, 1, fitted.stretch))
 
 
 def fit_to_mass(
-    objective: Objective, draws: tuple[Array, Array, Array], old: Gaussian, restart: float
+    objective: Objective, draws: tuple[Array, Array, Array], old: Gaussian, is_last: bool
 ) -> Gaussian:
     """The fit that suits the objective. `draws` are the scores, their weights and their ess."""
+    is_rotated = is_last or not objective.is_normalised or objective.dimension <= c.LARGEST_ROTATED
     if objective.is_tail:
-        return fit_to_failures(*draws, old, restart)
-    return fit_gaussian(*draws, old)
+        restart = c.RESTART_AT_THE_END if is_last else c.RESTART_IN_ROUNDS
+        return fit_to_failures(*draws, old, restart, is_rotated)
+    return fit_gaussian(*draws, old, is_rotated)
 
 
 def stretched_along(gaussian: Gaussian, move: Array) -> Gaussian:

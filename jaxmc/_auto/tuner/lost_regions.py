@@ -65,6 +65,14 @@ def with_mirrored_mode(
     return update_if(starts, lambda modes: modes.with_mode(modes.free_slot, opposite), modes)
 
 
+def misses_a_mirror_image(
+    objective: Objective, history: SampleHistory, proposal: WarpedMixture, draws: int
+) -> Array:
+    mirror = look_in_mirror(objective, history, proposal)
+    is_rare = mirror.log_coverage < math.log(FEWEST_CONTRIBUTORS / draws)
+    return (mirror.missed * is_rare).mean() > c.MIRRORED_SHARE
+
+
 def misses_a_region(
     objective: Objective,
     history: SampleHistory,
@@ -74,9 +82,7 @@ def misses_a_region(
     gradients: int,
 ) -> Array:
     """Whether a region seems to matter that few of the final `draws` reach."""
-    mirror = look_in_mirror(objective, history, proposal)
-    is_rare = mirror.log_coverage < math.log(FEWEST_CONTRIBUTORS / draws)
-    is_lost = (mirror.missed * is_rare).mean() > c.MIRRORED_SHARE
+    is_lost = misses_a_mirror_image(objective, history, proposal, draws)
     if not objective.is_normalised:
         return is_lost
 

@@ -26,7 +26,7 @@ class Evaluations(NamedTuple):
 
 
 Differentiator = Callable[[Array], tuple[Evaluations, Array]]
-"""As `Objective.evaluate`, and with the gradients of the log mass."""
+"""As `Objective.evaluate`, and with the gradients of the log mass or of a tail's score."""
 
 
 class Objective(NamedTuple):

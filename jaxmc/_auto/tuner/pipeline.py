@@ -45,7 +45,7 @@ class State(NamedTuple):
     design_point: Array | None = None
     """In normal scores, for a tail probability."""
     status: Array = _NOT_YET
-    population_modes: int | None = None
+    population_modes: Array | None = None
     """How many modes a population showed, if one was run."""
 
     @property

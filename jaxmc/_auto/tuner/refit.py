@@ -110,7 +110,7 @@ def _refit(
     def fitted(group: Array) -> Modes:
         own_ess = xp.maximum(ess * group.mean(), 1)
         draws = z, group / group.sum(), own_ess
-        gaussian = fit_to_mass(objective, draws, old.gaussian, c.RESTART_IN_ROUNDS)
+        gaussian = fit_to_mass(objective, draws, old.gaussian, is_last=False)
         if not objective.is_tail and objective.dimension <= c.LARGEST_STRETCHED:
             stretched = functools.partial(stretched_along, move=gaussian.loc - old.gaussian.loc)
             gaussian = update_if(is_moving & ~is_split, stretched, gaussian)

@@ -68,7 +68,7 @@ def fit_shapes(
 
 
 def _mode_fits(objective: Objective, draws: ModeDraws, old: Gaussian, gradients: Array) -> ModeFits:
-    full = fit_to_mass(objective, (draws.z, draws.weights, draws.ess), old, c.RESTART_AT_THE_END)
+    full = fit_to_mass(objective, (draws.z, draws.weights, draws.ess), old, is_last=True)
     ones = xp.ones_like(full.loc)
     rotated = along_axes = Gaussian(full.loc, full.scale, None, ones)
     if full.axes is not None:

@@ -167,14 +167,19 @@ class Joint(Distribution):
         maps = [part._from_normal_scores(count) for part in self._parts()]
         pairs = list(zip(maps, self._spans(lambda part: part._point_dimension), strict=True))
         return lambda z: jnp.concatenate(
-            [fusion_barrier(to_draws, z[span]).reshape(-1, *z.shape[1:]) for to_draws, span in pairs]
+            [
+                fusion_barrier(to_draws, z[span]).reshape(-1, *z.shape[1:])
+                for to_draws, span in pairs
+            ]
         )
 
     @property
     def _largest_normal_score(self) -> Any:  # type: ignore[override]
         if self.correlation is not None:
             return Distribution._largest_normal_score
-        limits = (np.broadcast_to(p._largest_normal_score, p._point_dimension) for p in self._parts())
+        limits = (
+            np.broadcast_to(p._largest_normal_score, p._point_dimension) for p in self._parts()
+        )
         return np.concatenate(list(limits))
 
     def _density(self) -> BatchFunction:

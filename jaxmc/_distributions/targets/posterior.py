@@ -95,7 +95,11 @@ class Posterior(Distribution):
     def _is_searched_by_density(self) -> bool:
         """Whether the prior's draws cannot be steered, and its density must serve instead."""
         prior = self.prior
-        return not prior._follows_points and prior._form.continuous_numbers.all() and prior._has_density
+        return (
+            not prior._follows_points
+            and bool(prior._form.continuous_numbers.all())
+            and prior._has_density
+        )
 
     def _as_target(self, form: Form | None) -> Distribution:
         form = self._form
@@ -165,7 +169,9 @@ class TracedPosterior(Distribution):
 
     def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
         prior = self.prior
-        to_draws = (lax.stop_gradient(prior) if holds_draws else prior)._from_normal_scores(MANY_DRAWS)
+        to_draws = (lax.stop_gradient(prior) if holds_draws else prior)._from_normal_scores(
+            MANY_DRAWS
+        )
 
         def log_density(z: Array) -> Array:
             x = fusion_barrier(to_draws, z[:, None])[..., 0, :]

@@ -1,0 +1,71 @@
+"""The heights that the search climbs, and their gradients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.arrays import HostArray
+from ..._backend.precision import float_dtype
+from ..._streams.normals import log_standard_normal
+from ..tuner.gradients import differences
+from ..tuner.history import SampleHistory
+from ..tuner.objective import Differentiator, Evaluations, Objective
+from . import constants as c
+from .peaks import Peak
+
+
+class Slopes(NamedTuple):
+    measure: Callable[[HostArray], tuple[HostArray, HostArray]]
+    """From normal scores to heights, and their gradients."""
+    cost: int
+    """The evaluations that one point takes."""
+
+
+def heights_of(objective: Objective, history: SampleHistory, told: Evaluations) -> HostArray:
+    """The log mass; or a tail's score."""
+    if objective.is_tail:
+        return told.scores
+    return history.log_sizes(objective, told.values) + told.log_target
+
+
+def slopes_of(
+    objective: Objective, history: SampleHistory, differentiate: Differentiator | None
+) -> Slopes:
+    """By finite differences, if there is no gradient."""
+
+    def heights(z: HostArray) -> HostArray:
+        return heights_of(objective, history, objective.evaluate(z))
+
+    def measure(z: HostArray) -> tuple[HostArray, HostArray]:
+        z = z.astype(float_dtype()).astype(float)
+        if differentiate is None:
+            return differences(heights, z, c.DIFFERENCE_UNIT * np.maximum(abs(z), 1))
+        told, gradients = differentiate(z)
+        return heights_of(objective, history, told), gradients
+
+    return Slopes(measure, objective.dimension + 1 if differentiate is None else 1)
+
+
+def along_boundary(slopes: Slopes, threshold: float) -> Slopes:
+    """For a tail: the target's log density, less a penalty for the distance from the boundary.
+
+    Its peaks are the design points. The distance is that to the tangent plane.
+    """
+
+    def measure(z: HostArray) -> tuple[HostArray, HostArray]:
+        scores, gradients = slopes.measure(z)
+        unit = c.BOUNDARY_WIDTH * np.linalg.norm(gradients, axis=0)
+        gaps = (threshold - scores) / unit
+        heights = np.nan_to_num(
+            log_standard_normal(z) - gaps * gaps / 2, nan=-np.inf, neginf=-np.inf
+        )
+        return heights, np.nan_to_num(gaps * gradients / unit - z)
+
+    return slopes._replace(measure=measure)
+
+
+def past_the_boundary(peak: Peak) -> Peak:
+    """From a peak of `along_boundary`, which the target pulls inwards, to the failures' centre."""
+    point = peak.gaussian.loc * (1 + c.BOUNDARY_WIDTH**2)
+    return peak._replace(gaussian=peak.gaussian._replace(loc=point * (1 + 1 / (1 + point @ point))))

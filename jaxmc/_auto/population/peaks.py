@@ -1,0 +1,163 @@
+"""Finding peaks by quasi-Newton ascent from many starts.
+
+A population loses a narrow mode whose basin holds only a few particles. An ascent does not, and the
+number of starts that reach each peak says whether others are still to be found.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..._backend.arrays import HostArray
+from ..._numerics.weights import normalised
+from ..._proposals.gaussian import Gaussian
+from . import constants as c
+
+
+class Landscape(NamedTuple):
+    measure: Callable[[HostArray], tuple[HostArray, HostArray]]
+    """From normal scores to the log mass and its gradient."""
+    cost: int
+    """The evaluations that one point takes."""
+    scale: HostArray
+    """The deviations of the starts."""
+    widest: HostArray
+    """No peak is wider than these deviations."""
+
+
+class Peak(NamedTuple):
+    gaussian: Gaussian
+    log_mass: float
+    """Both by Laplace's approximation."""
+
+
+class Survey(NamedTuple):
+    peaks: list[Peak]
+    visits: list[int]
+    """How many ascents ended at each."""
+
+    def rare_mass(self, most_visits: int) -> float:
+        """The share of the peaks that were seldom reached. Unseen ones may well have as much."""
+        if len(self.peaks) < c.FEWEST_TO_COUNT:
+            return 0.0
+        masses = normalised(np.array([peak.log_mass for peak in self.peaks]))
+        return float(masses.sum(where=np.array(self.visits) <= most_visits))
+
+
+def find_peaks(landscape: Landscape, evaluations: int, random: np.random.Generator) -> Survey:
+    """A first wave of ascents; and more while a peak that matters has seldom been reached."""
+    size, survey = len(landscape.scale), Survey([], [])
+    steps, left = c.ASCENT_STEPS + c.ASCENT_STEPS_A_DIMENSION * size, evaluations // landscape.cost
+    count, started, first = min(c.FIRST_ASCENTS, int(c.FIRST_WAVE_SHARE * left) // steps), 0, left
+    while count > 0:
+        starts = landscape.scale[:, None] * random.standard_normal((size, count))
+        ends, spreads, spent = _ascend(landscape, starts, steps, left * 3 // 4)
+        left, started = left - spent, started + count
+        for z, spread in zip(ends, spreads, strict=True):
+            distances = [np.square(x.gaussian.whiten(z[:, None])).sum() for x in survey.peaks]
+            if distances and min(distances) < c.SAME_PEAK**2:
+                survey.visits[int(np.argmin(distances))] += 1
+            elif left >= 2 * size + 3:
+                left -= 2 * size + 3
+                if (peak := _peak_at(landscape, z, spread)) is not None:
+                    survey.peaks.append(peak)
+                    survey.visits.append(1)
+        if not survey.rare_mass(c.ENOUGH_VISITS) > c.RARE_MASS:
+            break
+        count = min(
+            2 * started, int(left * 0.7 * started / (first - left)), c.MOST_NUMBERS // size**2
+        )
+        count *= count >= c.FIRST_ASCENTS // 4
+    return survey
+
+
+def _ascend(
+    landscape: Landscape, starts: HostArray, steps: int, most: int
+) -> tuple[HostArray, HostArray, int]:
+    """BFGS in a trust region, on at `most` so many points. Here the first axis counts the ascents.
+
+    It gives the ends of those that settled, their rough deviations, and the points measured.
+    """
+    scale, (size, count) = landscape.scale, starts.shape
+    heights, slopes = landscape.measure(starts)
+    z, slopes, spent = starts.T / scale, slopes.T * scale, count
+    lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1)
+    inverses = np.eye(size) / lengths[:, None, None]
+    radii, updates = np.full(count, c.FIRST_RADIUS), np.zeros(count, int)
+    is_active, has_settled = np.isfinite(heights), np.zeros(count, bool)
+
+    for _ in range(steps):
+        own = np.flatnonzero(is_active)
+        if not len(own) or spent + len(own) > most:
+            break
+        moves = (inverses[own] @ slopes[own, :, None])[..., 0]
+        promise = (moves * slopes[own]).sum(axis=1)
+        moves *= np.minimum(radii[own] / np.linalg.norm(moves, axis=1), 1)[:, None]
+        new_heights, new_slopes = landscape.measure((z[own] + moves).T * scale[:, None])
+        new_slopes, spent = new_slopes.T * scale, spent + len(own)
+
+        changes, rises = slopes[own] - new_slopes, new_heights - heights[own]
+        is_curved = ((moves * changes).sum(axis=1) > 0) & np.isfinite(rises)
+        curved = own[is_curved]
+        inverses[curved] = _updated(
+            inverses[curved], moves[is_curved], changes[is_curved], updates[curved] == 0
+        )
+        updates[curved] += 1
+        # Where the hill is hollow, longer steps are all that helps.
+        inverses[own[~is_curved & (rises > 0)]] *= 3
+
+        lengths, risen = np.linalg.norm(moves, axis=1), own[rises > 0]
+        radii[own] = np.where(rises > 0, np.maximum(radii[own], 3 * lengths), lengths / 3)
+        z[risen] += moves[rises > 0]
+        heights[risen], slopes[risen] = new_heights[rises > 0], new_slopes[rises > 0]
+        has_settled[own] = (promise < c.SETTLED) & (abs(rises) < c.SETTLED) & is_curved
+        is_active[own] = ~has_settled[own] & (lengths > 0)
+    spreads = np.sqrt(abs(inverses.diagonal(0, 1, 2)))
+    return z[has_settled] * scale, spreads[has_settled] * scale, spent
+
+
+def _updated(
+    inverses: HostArray, moves: HostArray, changes: HostArray, is_first: HostArray
+) -> HostArray:
+    """The inverse Hessians, once they agree with the last moves."""
+    products = (moves * changes).sum(axis=1)[:, None, None]
+    guesses = np.eye(moves.shape[1]) * products / np.square(changes).sum(axis=1)[:, None, None]
+    inverses = np.where(is_first[:, None, None], guesses, inverses)
+    moves, changes = moves[..., None], changes[..., None]
+    pulls = inverses @ changes
+    own = (1 + changes.mT @ pulls / products) * moves @ moves.mT
+    return inverses + (own - pulls @ moves.mT - moves @ pulls.mT) / products
+
+
+def _peak_at(landscape: Landscape, z: HostArray, spread: HostArray) -> Peak | None:
+    """From central differences of the gradient. None if that is no peak, or is a ridge."""
+    size = len(z)
+    steps = c.HESSIAN_STEP * np.diag(spread)
+    heights, slopes = landscape.measure(
+        z[:, None] + np.concatenate([0 * z[:, None], steps, -steps], axis=1)
+    )
+    slopes = slopes * spread[:, None]
+    curvature = (slopes[:, size + 1 :] - slopes[:, 1 : size + 1]) / (2 * c.HESSIAN_STEP)
+    floor = np.diag(np.square(spread / landscape.widest))
+    curvature = (curvature + curvature.T) / 2 + floor
+    if not (np.isfinite(heights).all() and np.isfinite(curvature).all()):
+        return None
+    curvatures, axes = np.linalg.eigh(curvature)
+    if curvatures[0] <= 0 or np.linalg.eigvalsh(curvature - 2 * floor)[0] <= 0:
+        return None
+    step = slopes[:, 0] @ axes / np.sqrt(curvatures)
+    gaussian = Gaussian(z, spread, axes, curvatures**-0.5)
+    if step @ step > c.SAME_PEAK**2 / 4:
+        return None
+    gaussian = gaussian._replace(loc=gaussian.colour(step[:, None])[:, 0])
+    # On a curved ridge, the longest axis soon leaves the mass.
+    if (
+        heights[0] - landscape.measure(gaussian.colour(np.eye(size, 1) * [1, -1]))[0].max()
+        > c.RIDGE_DROP
+    ):
+        return None
+    return Peak(
+        gaussian, float(heights[0] + gaussian.log_volume() + size / 2 * math.log(2 * math.pi))
+    )
