@@ -12,14 +12,12 @@ design = np.vander(rng.uniform(-1, 1, 200), 5)
 observed = design @ [0, 2, -1, 0.5, 1] + NOISE * rng.standard_normal(len(design))
 
 
-def log_joint(weights):
-    prior = mc.Normal(np.zeros(5), PRIOR_SCALE).log_prob(weights)
-    return prior + jax.scipy.stats.norm.logpdf(observed, design @ weights, NOISE).sum()
+def log_likelihood(weights):
+    return jax.scipy.stats.norm.logpdf(observed, design @ weights, NOISE).sum()
 
 
-est = mc.auto(
-    jax.random.key(0), lambda weights: weights, mc.Unnormalized(log_joint, shape=5), 2**16
-)
+posterior = mc.Posterior(mc.Normal(np.zeros(5), PRIOR_SCALE), log_likelihood)
+est = mc.auto(jax.random.key(0), lambda weights: weights, posterior, 2**16)
 
 cov = PRIOR_SCALE**2 * design @ design.T + NOISE**2 * np.eye(len(design))
 exact_mean = PRIOR_SCALE**2 * design.T @ np.linalg.solve(cov, observed)

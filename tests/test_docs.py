@@ -33,6 +33,8 @@ TAKE_NO_ARGUMENTS = mc.Distribution, mc.Points, mc.Simulation, mc.Status, mc.Rel
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
 def test_the_code_in_the_docs_runs_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    if any("import numpyro" in block for block in BLOCKS[page]):
+        pytest.importorskip("numpyro")
     names = {"__name__": "__main__"}
     exec("\n".join(BLOCKS[page]), names)
     assert names["mc"] is mc

@@ -59,6 +59,9 @@ def first_modes(dimension: int, search: Search) -> Modes:
 
 
 def explore(objective: Objective, stream: Array, search: Search) -> tuple[SampleHistory, Modes]:
+    # In hundreds of dimensions, stray draws of a mean's wide search make modes that lead nowhere.
+    is_patient = objective.is_tail or not objective.is_large
+
     def one_round(index: Array, state: _Exploration) -> _Exploration:
         history, modes, proposals, misses = state
         proposal = _proposal(objective, modes, misses, is_early=(index == 0) | (misses > 0))
@@ -69,7 +72,7 @@ def explore(objective: Objective, stream: Array, search: Search) -> tuple[Sample
         history = reweighted(history, proposal, masses, index + 1, search.batch)
 
         may_split = index < search.rounds - c.ROUNDS_TO_SETTLE
-        modes = pruned(refitted(objective, history, modes, search.batch, may_split))
+        modes = pruned(refitted(objective, history, modes, search.batch, may_split), is_patient)
         if search.new_modes:
             modes = _with_new_modes(objective, history, modes, index, search)
         mirrored = functools.partial(with_mirrored_mode, objective, history, proposal=proposal)

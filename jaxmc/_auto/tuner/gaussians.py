@@ -116,7 +116,7 @@ def fit_to_mass(
     objective: Objective, draws: tuple[Array, Array, Array], old: Gaussian, is_last: bool
 ) -> Gaussian:
     """The fit that suits the objective. `draws` are the scores, their weights and their ess."""
-    is_rotated = is_last or not objective.is_normalised or objective.dimension <= c.LARGEST_ROTATED
+    is_rotated = is_last or not objective.is_large
     if objective.is_tail:
         restart = c.RESTART_AT_THE_END if is_last else c.RESTART_IN_ROUNDS
         return fit_to_failures(*draws, old, restart, is_rotated)

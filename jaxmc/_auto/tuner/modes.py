@@ -118,12 +118,15 @@ def _principal_components(gaps: Array) -> Array:
     return matmul(loop(c.POWER_STEPS, improve, xp.asarray(first, float)).T, gaps)
 
 
-def pruned(modes: Modes) -> Modes:
-    """Without the modes that are empty, negligible, explained by the others, or repeats."""
+def pruned(modes: Modes, is_patient: bool = True) -> Modes:
+    """Without the modes that are empty, negligible, explained by the others, or repeats.
+
+    If it `is_patient`, one that still moves is never negligible.
+    """
     is_active, log_mass = modes.is_active, modes.log_mass
     heaviest = log_mass.max(where=is_active, initial=-xp.inf)
     is_empty = (modes.ess == 0) & (is_active & (modes.ess > 0)).any()
-    is_negligible = ~modes.is_moving & (log_mass < heaviest - c.NEGLIGIBLE_LOG_MASS)
+    is_negligible = ~(modes.is_moving & is_patient) & (log_mass < heaviest - c.NEGLIGIBLE_LOG_MASS)
     is_active = is_active & ~is_empty & ~is_negligible
 
     is_judged = is_active & (log_mass < heaviest) & ~modes.has_laplace_fit

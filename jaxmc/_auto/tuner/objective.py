@@ -9,7 +9,7 @@ from jax import Array
 
 from ..._backend.arrays import xp
 from ..._backend.precision import float_dtype
-from .constants import HARMLESS_SHARE
+from .constants import HARMLESS_SHARE, LARGEST_ROTATED
 
 T = TypeVar("T")
 
@@ -51,6 +51,11 @@ class Objective(NamedTuple):
     @property
     def is_tail(self) -> bool:
         return self.threshold is not None
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it is normalised, with so many dimensions that a round shows only their means."""
+        return self.is_normalised and self.dimension > LARGEST_ROTATED
 
 
 def rounded(tree: T) -> T:
