@@ -29,7 +29,7 @@ from .._distributions.custom.from_quantile import FromQuantile
 from .._distributions.custom.rejection import Rejection
 from .._distributions.interop.foreign import Foreign
 from .._distributions.interop.numpyro_model import TracedModelPrior
-from .._distributions.targets.posterior import TracedPosterior
+from .._distributions.targets.posterior import PosteriorOnItsDraws, TracedPosterior
 from .._distributions.targets.unnormalized import TracedUnnormalized
 from .._engine.problem import Problem
 from .._engine.sampler import ChunkPosition, Sampler
@@ -71,6 +71,7 @@ HASHED_FIELDS: dict[type, tuple[str, ...]] = {
     Foreign: ("arrays",),
     FromCDF: ("_cdf", "low", "high"),
     FromQuantile: ("_icdf", "_isf"),
+    PosteriorOnItsDraws: ("prior", "log_likelihood"),
     Rejection: ("proposal", "log_bound", "acceptance_rate", "_target", "_squeeze", "_survey"),
     SteinTerms: ("target", "centre", "spread"),
     SymmetricPairs: ("partner",),

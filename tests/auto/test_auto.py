@@ -25,11 +25,11 @@ def relative_error(estimate):
 
 
 def unflagged_runs(key, run):
-    """On a hard problem a few runs tune badly and say so. The CPU's rounding decides which."""
+    """On a hard problem a run may tune badly and say so. The CPU's rounding decides which."""
     with warnings.catch_warnings(action="ignore", category=mc.ReliabilityWarning):
         estimates = [run(each) for each in jax.random.split(key, 9)]
     trusted = [estimate for estimate in estimates if np.all(estimate.ok)]
-    assert len(trusted) >= 5
+    assert len(trusted) >= 8
     return trusted
 
 

@@ -144,6 +144,31 @@ def results_of_version_3():
     }
 
 
+def valley(x):
+    return -((x[1] - x[0] ** 2) ** 2) * 50 + 3 * jnp.cos(4 * x[0])
+
+
+def normal_model(seen):
+    import numpyro
+
+    loc = numpyro.sample("loc", numpyro.distributions.Normal())
+    numpyro.sample("seen", numpyro.distributions.Normal(loc), obs=seen)
+
+
+def results_of_version_4():
+    key, direction = (
+        jax.random.key(0),
+        np.cos(np.arange(401)) / np.linalg.norm(np.cos(np.arange(401))),
+    )
+    posterior = mc.Posterior(mc.Normal(np.zeros(2), 1), valley)
+    return {
+        "valley": mc.auto(key, square, posterior, 2**16),
+        "tail": mc.tail_probability(
+            key, lambda z: direction @ z, mc.Normal(np.zeros(401), 1), 2**16, threshold=4
+        ),
+    }
+
+
 if __name__ == "__main__":
     folder, version = Path(sys.argv[1]), archive.VERSION
     if version == 1:
@@ -154,6 +179,9 @@ if __name__ == "__main__":
         mc.save(folder / "objects-2.jaxmc", laws_of_version_2())
     if version == 3:
         mc.save(folder / "objects-3.jaxmc", results_of_version_3())
+    if version == 4:
+        mc.save(folder / "objects-4.jaxmc", results_of_version_4())
+        mc.save(folder / "model-4.jaxmc", mc.Posterior.from_numpyro(normal_model, 1.0))
     for name, (run, _) in RUNS.items():
         if name.endswith(f"-{version}"):
             run(folder / f"{name}.jaxmc")

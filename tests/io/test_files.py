@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from scipy import stats
 
 import jaxmc as mc
 from jaxmc._io import archive
@@ -51,6 +52,21 @@ def test_files_of_version_3_open_whole():
         mc.load(DATA / "objects-1.jaxmc", functions=stored.FUNCTIONS)["tail"].reliability_index
         is None
     )
+
+
+@pytest.mark.thorough
+def test_files_of_version_4_open_whole(key):
+    loaded = mc.load(DATA / "objects-4.jaxmc", functions={"valley": stored.valley})
+    assert_estimates(loaded["tail"], stats.norm.sf(4))
+    assert loaded["tail"].tuned.proposal.scores.basis.shape == (401, 1)
+    old, proposal = loaded["valley"], loaded["valley"].tuned.proposal
+    new = mc.estimate(key, stored.square, proposal.dist, 2**14, proposal=proposal)
+    error = np.hypot(new.log_normalizer_stderr, old.log_normalizer_stderr)
+    assert abs(new.log_normalizer - old.log_normalizer) < 4.5 * error < 0.03
+
+    pytest.importorskip("numpyro")
+    model = mc.load(DATA / "model-4.jaxmc", functions={"normal_model": stored.normal_model})
+    assert_estimates(mc.estimate(key, lambda x: x["loc"], model, 1e4), 0.5)
 
 
 @pytest.mark.exhaustive

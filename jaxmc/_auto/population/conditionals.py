@@ -43,12 +43,11 @@ def curve_gains(curves: HostArray, residuals: HostArray, weights: HostArray) -> 
     """
     weighted = (curves * weights).T
     left = residuals - (residuals @ weighted) @ curves
-    of_mean = np.log((residuals * residuals) @ weights / ((left * left) @ weights + 1e-300))
-    # Roots keep a few large residuals from drowning the rest.
-    sizes = np.sqrt(abs(left))
-    sizes -= (sizes @ weights)[:, None]
-    explained = np.square(sizes @ weighted).sum(axis=1) / ((sizes * sizes) @ weights + 1e-300)
-    return (of_mean - np.log1p(-np.minimum(explained, 0.999))) / 2
+    # The floor keeps the logs of small residuals from drowning the others.
+    logs = np.log(abs(left) + 0.03 * (abs(left) @ weights)[:, None] + 1e-300)
+    log_scales = (logs @ weighted)[:, 1:] @ curves[1:]
+    left *= np.exp(-np.clip(log_scales, -LARGEST_LOG_SCALE, LARGEST_LOG_SCALE))
+    return np.log((residuals * residuals) @ weights / ((left * left) @ weights + 1e-300)) / 2
 
 
 def pair_gains(coordinates: Coordinates) -> HostArray:

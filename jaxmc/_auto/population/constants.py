@@ -79,8 +79,9 @@ NEGLIGIBLE_LOG_MASS = 12.0
 
 JUMP_SHARES = 0.15, 0.7
 """The least and the largest share of moves that are independent draws from the fitted mixture."""
-MOVE_WIDENING = 1.0
-"""The moves see maps that are wider by this over the dimension, or the tails would thin out."""
+MOVE_WIDENING, NARROW = 1.0, 0.6
+"""The moves see maps that are wider by the first over the dimension. For a tail, the deviations
+below the second are wider again by the first over their number."""
 ACCEPTANCE = 0.4
 """The size of the local moves adapts to this rate of acceptance."""
 STEP_SPREAD = 4.0

@@ -39,6 +39,9 @@ class Ladder(Protocol):
     def top(self) -> float:
         """The last level."""
 
+    @property
+    def is_tail(self) -> bool: ...
+
     def rung(self, level: float) -> Rung: ...
 
     def peaks_at(self, level: float) -> list[Peak]: ...
@@ -55,6 +58,7 @@ class Temperatures(NamedTuple):
     first: Gaussian
     peaks: list[Peak]
     top: float = 0.0
+    is_tail: bool = False
 
     def peaks_at(self, level: float) -> list[Peak]:
         """A power below 1 widens them, and evens out their heights."""
@@ -105,6 +109,7 @@ class Thresholds(NamedTuple):
     first: Gaussian
     peaks: list[Peak]
     top: float
+    is_tail: bool = True
 
     def peaks_at(self, level: float) -> list[Peak]:
         """Below the top, the regions reach in towards the origin."""
@@ -156,7 +161,6 @@ def climb(
         return None
     log_weights, tempo = np.zeros(len(particles.heights)), Tempo()
     mixture: Mixture | None = None
-    widening = 1 + c.MOVE_WIDENING / len(first)
     levels, sweeps = [-math.inf], evaluations // count - c.FIRST_SWEEPS
     while sweeps > 0 and levels[-1] < ladder.top:
         is_short = _steps_left(levels, ladder.top) > sweeps / 2
@@ -176,7 +180,7 @@ def climb(
             ladder.peaks_at(levels[-1]),
             Effort(False, may_split),
         )
-        mixture = mixture._replace(maps=[widened(map_, widening) for map_ in mixture.maps])
+        mixture = mixture._replace(maps=[widened(map_, ladder.is_tail) for map_ in mixture.maps])
         chances = normalised(np.log(weights) + log_favour(mixture, particles.z))
         states = [particles.picked(resample(chances, count))]
         # The top takes as many moves as two steps.

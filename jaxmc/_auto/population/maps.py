@@ -50,14 +50,27 @@ def normal_map(gaussian: Gaussian) -> Autoregression:
     )
 
 
-def widened(map_: Autoregression, factor: float) -> Autoregression:
-    """With its residuals so many times wider, and its bends where they were."""
+def widened(map_: Autoregression, is_tail: bool) -> Autoregression:
+    """With wider residuals and the same bends, so that moves by it keep the population's tails.
+
+    Across the boundary of a tail the law is exponential, and needs far more.
+    """
+    frame = map_.gaussian if map_.is_bent else _principal(map_.gaussian)
+    count, deviations = len(map_.quantiles), np.array(frame.deviations())
+    deviations[:count] *= np.exp(map_.conditionals.offsets[:, 1])
+    is_across = is_tail & (deviations < c.NARROW)
+    factors = 1 + c.MOVE_WIDENING * (1 / len(deviations) + is_across / max(is_across.sum(), 1))
     if not map_.is_bent:
-        return map_._replace(
-            gaussian=map_.gaussian._replace(stretch=factor * map_.gaussian.stretch)
-        )
-    offsets = map_.conditionals.offsets + np.array([0, math.log(factor)])
+        return map_._replace(gaussian=frame._replace(stretch=factors * frame.stretch))
+    offsets = map_.conditionals.offsets + np.log(factors[:count, None]) * np.array([0, 1])
     return map_._replace(conditionals=map_.conditionals._replace(offsets=offsets))
+
+
+def _principal(gaussian: Gaussian) -> Gaussian:
+    """The same law, along its principal axes."""
+    assert gaussian.axes is not None
+    axes, stretch, _ = np.linalg.svd(gaussian.scale[:, None] * gaussian.axes * gaussian.stretch)
+    return Gaussian(gaussian.loc, np.ones_like(stretch), axes, stretch)
 
 
 def _flares(is_leading: HostArray) -> HostArray:
@@ -114,10 +127,9 @@ def fit_map(sample: Sample, has_quantiles: bool, like: HostArray | None = None) 
 def _frames(gaussian: Gaussian) -> list[Gaussian]:
     """Along the scores, and along the principal axes. In many dimensions, unusual ones first."""
     identity, ones = np.eye(len(gaussian.loc)), np.ones_like(gaussian.loc)
-    axes, stretch, _ = np.linalg.svd(gaussian.colour(identity) - gaussian.loc[:, None])
-    principal = Gaussian(gaussian.loc, ones, axes, stretch)
+    principal = _principal(gaussian)
     if len(ones) > c.MOST_BENT:
-        return [principal.reordered(np.argsort(-abs(np.log(stretch)), kind="stable"))]
+        return [principal.reordered(np.argsort(-abs(np.log(principal.stretch)), kind="stable"))]
     return [Gaussian(gaussian.loc, gaussian.scale, identity, ones), principal]
 
 

@@ -1,5 +1,6 @@
 """A prior times a likelihood, as a target whose normalising constant is the evidence."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -17,7 +18,6 @@ from ..base.distribution import Distribution
 from ..base.drawable import MANY_DRAWS, BatchFunction, Bound
 from ..interop.as_distribution import converted
 from ..interop.numpyro_model import ModelLikelihood, ModelPrior
-from .unnormalized import TracedUnnormalized
 
 _NO_DRAWS = (
     "A Posterior cannot be drawn from directly. Run jaxmc.auto on it, and give the result's "
@@ -102,17 +102,9 @@ class Posterior(Distribution):
         )
 
     def _as_target(self, form: Form | None) -> Distribution:
-        form = self._form
-        if not self._is_searched_by_density:
-            traced = trace_scalar(self.log_likelihood, "log_likelihood", form)
-            return TracedPosterior(self.prior._as_target(None), traced)
-
-        def log_density(x: Any) -> Array:
-            log_prior = self.prior.log_prob(x)
-            return jnp.where(log_prior == -jnp.inf, log_prior, log_prior + self.log_likelihood(x))
-
-        traced = trace_scalar(log_density, "log_likelihood", form)
-        return TracedUnnormalized(traced, *self.prior._support(), form)
+        kind = PosteriorOnItsDraws if self._is_searched_by_density else TracedPosterior
+        traced = trace_scalar(self.log_likelihood, "log_likelihood", self._form)
+        return kind(self.prior._as_target(None), traced)
 
 
 @pytree
@@ -200,3 +192,31 @@ class TracedPosterior(Distribution):
             return jnp.where(is_outside, -jnp.inf, logs)
 
         return log_density
+
+
+@pytree
+class PosteriorOnItsDraws(TracedPosterior):
+    """For a prior that is drawn by keys. The draws themselves stand in for the normal scores."""
+
+    _follows_points = True
+    _largest_normal_score = math.inf
+
+    @property
+    def _point_dimension(self) -> int:
+        return math.prod(self.event_shape)
+
+    def _has_scale(self) -> bool:
+        return False
+
+    def _rounded_coordinates(self) -> np.ndarray:
+        return np.zeros(self._point_dimension, bool)
+
+    def _from_normal_scores(self, count: int) -> BatchFunction:
+        return lambda z: z.reshape(*self.event_shape, *z.shape[1:])
+
+    def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
+        density = self._density()
+        return lambda z: density(z.reshape(*self.event_shape, -1))
+
+    def _normal_score_density_at(self, z: Array, draws: Array) -> Array:
+        return self._density()(draws)

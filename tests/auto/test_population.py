@@ -1,0 +1,106 @@
+"""Hard shapes through the public calls."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax.scipy.stats import norm
+from scipy import integrate, stats
+
+import jaxmc as mc
+from tests.checks import ERRORS, assert_estimates
+
+pytestmark = pytest.mark.thorough
+
+
+def assert_evidence(estimate, exact, error):
+    assert estimate.ok and estimate.log_normalizer_stderr < error, estimate
+    assert abs(estimate.log_normalizer - exact) < ERRORS * estimate.log_normalizer_stderr, estimate
+
+
+def peaks_in_a_box(count):
+    random = np.random.default_rng(0)
+    centres, masses = random.uniform(0.1, 0.9, (count, 3)), random.dirichlet(np.full(count, 5))
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(np.log(masses) + norm.logpdf(x, centres, 0.005).sum(axis=1))
+
+    return mc.Posterior(mc.Uniform(np.zeros(3), 1), log_likelihood), masses @ centres
+
+
+def test_dozens_of_narrow_peaks_and_the_use_of_what_was_found(key, tmp_path):
+    posterior, mean = peaks_in_a_box(25)
+    estimate = mc.auto(key, lambda x: x, posterior, 2**16)
+    assert_estimates(estimate, mean)
+    assert_evidence(estimate, 0, 0.005)
+    assert estimate.tuned.modes == 25 and estimate.n <= 2**16
+
+    mc.save(tmp_path / "tuned", estimate.tuned)
+    tuned = mc.load(tmp_path / "tuned", functions={"log_likelihood": posterior.log_likelihood})
+    again = jax.jit(lambda key: mc.estimate(key, abs, posterior, 2**14, proposal=tuned.proposal))
+    assert_evidence(again(key), 0, 0.01)
+
+
+@pytest.mark.exhaustive
+def test_more_peaks_than_the_search_can_find_are_flagged(key):
+    with pytest.warns(mc.ReliabilityWarning, match="LOST_REGION"):
+        mc.auto(key, lambda x: x, peaks_in_a_box(300)[0], 2**15)
+
+
+def test_a_funnel_beside_a_valley(key):
+    def log_density(x):
+        valley = norm.logpdf(x[0], 1, 1) + norm.logpdf(x[1], x[0] ** 2, 0.1)
+        return valley + norm.logpdf(x[2], 0, 2) + norm.logpdf(x[3:], 0, jnp.exp(x[2] / 2)).sum()
+
+    estimate = mc.auto(key, lambda x: x[:3], mc.Unnormalized(log_density, shape=7), 2**16)
+    assert_estimates(estimate, np.array([1, 2, 0]))
+    assert_evidence(estimate, 0, 0.003)
+
+
+@pytest.mark.exhaustive
+def test_a_narrow_peak_in_a_box_of_ten_dimensions(key):
+    centre = np.linspace(0.2, 0.8, 10)
+    target = mc.Unnormalized(lambda x: norm.logpdf(x, centre, 0.003).sum(), np.zeros(10), 1)
+    assert_evidence(mc.auto(key, lambda x: x, target, 2**16), 0, 0.003)
+
+
+@pytest.mark.exhaustive
+def test_converge_goes_on_to_a_population_and_resumes(key, tmp_path):
+    posterior, mean = peaks_in_a_box(12)
+    options = {"method": "auto", "checkpoint": tmp_path / "run"}
+    first = mc.converge(key, lambda x: x, posterior, rtol=3e-3, **options)
+    estimate = mc.converge(key, lambda x: x, posterior, rtol=1e-3, **options)
+    assert_estimates(estimate, mean)
+    assert estimate.tuned.modes == 12 and estimate.n > first.n
+
+
+@pytest.mark.exhaustive
+def test_a_curved_tail_along_no_axis_of_500_dimensions(key):
+    first, second = np.linalg.qr(np.random.default_rng(0).standard_normal((500, 2)))[0].T
+    exact = integrate.quad(
+        lambda t: stats.norm.pdf(t) * stats.norm.sf(4.5 + t * t / 2), -9, 9, epsabs=0
+    )[0]
+    estimate = mc.tail_probability(
+        key,
+        lambda z: first @ z - (second @ z) ** 2 / 2,
+        mc.Normal(np.zeros(500), 1),
+        2**16,
+        threshold=4.5,
+    )
+    assert_estimates(estimate, exact)
+    assert estimate.stderr < 0.01 * exact
+
+
+@pytest.mark.exhaustive
+def test_thirty_regions_of_failure(key):
+    estimate = mc.tail_probability(key, jnp.max, mc.Normal(np.zeros(30), 1), 2**17, threshold=4.5)
+    assert_estimates(estimate, 1 - stats.norm.cdf(4.5) ** 30)
+    assert estimate.tuned.modes == 30
+
+
+def test_a_rough_tail_gets_a_surrogate_of_its_score(key):
+    estimate = mc.tail_probability(
+        key, lambda x: -x.sum(), mc.Exponential(np.ones(24)), 2**14, threshold=-11
+    )
+    assert_estimates(estimate, stats.gamma.cdf(11, 24))
+    assert estimate.stderr < 0.004 * estimate.value and estimate.n <= 2**14
