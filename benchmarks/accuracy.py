@@ -3,10 +3,11 @@
     python benchmarks/accuracy.py [--power 18] [--further] [--keys 40] [--slow-keys 12] [name ...]
     python benchmarks/accuracy.py --power 14 --genz     # or --smooth: beside Cuhre and Sobol points
     python benchmarks/accuracy.py --calls 200 [--further] [name ...]    # failure probabilities
+    python benchmarks/accuracy.py --power 17 --evidence [--further]     # beside nested samplers
     python benchmarks/accuracy.py --alone ...           # without the peers
 
 Everything is in float64, with default settings. A method sees only the function and the input law,
-and tuning counts against the budget. Needs vegas and openturns.
+and tuning counts against the budget. Needs the extra `benchmark`.
 """
 
 import argparse
@@ -14,11 +15,13 @@ import statistics
 import time
 import warnings
 
+import evidence
 import few_calls
 import jax
 import jax.numpy as jnp
 import numpy as np
-from accuracy_problems import FURTHER, STANDARD, UNCERTAINTY, Problem
+from accuracy_problems import FURTHER, LARGE, STANDARD, UNCERTAINTY, Problem
+from evidence_problems import EVIDENCES, FURTHER_EVIDENCES
 from failure_problems import FURTHER_FAILURES, TWELVE
 from smooth_problems import GENZ, smooth
 from tallies import PEER_FAILURES, Tally
@@ -104,6 +107,7 @@ if __name__ == "__main__":
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
     parser.add_argument("--genz", action="store_true", help="Genz's six families")
     parser.add_argument("--smooth", action="store_true", help="smooth integrands of full rank")
+    parser.add_argument("--evidence", action="store_true", help="the evidence of posteriors")
     parser.add_argument("--calls", type=int, help="failure probabilities from so many calls")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
@@ -111,15 +115,19 @@ if __name__ == "__main__":
     budget, is_smooth = options.calls or 2**options.power, options.genz or options.smooth
     if options.calls:
         usual, others = TWELVE, FURTHER_FAILURES
+    elif options.evidence:
+        usual, others = EVIDENCES, FURTHER_EVIDENCES
     elif is_smooth:
         usual = others = GENZ if options.genz else smooth()
     else:
         usual, others = STANDARD, FURTHER
-    chosen = {name: (usual | others)[name] for name in options.problems}
+    chosen = {name: (usual | others | LARGE)[name] for name in options.problems}
     chosen = chosen or (others if options.further else usual)
     print(f"{budget:,} evaluations, {describe_machine()}\n")
     if options.calls:
         few_calls.main(chosen, budget, options.keys, options.alone)
+    elif options.evidence:
+        evidence.main(chosen, budget, options.keys, options.alone)
     else:
         peers = {} if options.alone else peers_for(is_smooth)
         main(chosen, budget, options.keys, options.slow_keys, peers)

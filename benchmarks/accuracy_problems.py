@@ -190,3 +190,18 @@ FURTHER = {
         True,
     ),
 }
+
+# These run only by name. The second's directions lie along no axis.
+_AXES = np.linalg.qr(np.random.default_rng(500).standard_normal((500, 2)))[0].T
+LARGE = {
+    "long_sum500": Problem(
+        lambda xp, x: x.sum(-1) - 614, "exponential", 500, stats.gamma(500).sf(614), True
+    ),
+    "curved500": Problem(
+        lambda xp, z: z @ _AXES[0] - (z @ _AXES[1]) ** 2 / 2 - 4.55,
+        "normal",
+        500,
+        _quadrature(lambda t: stats.norm.pdf(t) * stats.norm.sf(4.55 + t * t / 2), -9, 9),
+        True,
+    ),
+}

@@ -76,7 +76,7 @@ HASHED_FIELDS: dict[type, tuple[str, ...]] = {
     SteinTerms: ("target", "centre", "spread"),
     SymmetricPairs: ("partner",),
     TracedControl: ("fn", "mean", "coefficient"),
-    TracedModelPrior: ("draw", "log_density"),
+    TracedModelPrior: ("draw", "log_density", "log_score_density"),
     TracedPosterior: ("prior", "log_likelihood"),
     TracedUnnormalized: ("log_density", "low", "high"),
     Transformed: ("dist", "forward", "inverse"),

@@ -69,7 +69,7 @@ def test_converge_goes_on_to_a_population_and_resumes(key, tmp_path):
     posterior, mean = peaks_in_a_box(12)
     options = {"method": "auto", "checkpoint": tmp_path / "run"}
     first = mc.converge(key, lambda x: x, posterior, rtol=3e-3, **options)
-    estimate = mc.converge(key, lambda x: x, posterior, rtol=1e-3, **options)
+    estimate = mc.converge(key, lambda x: x, posterior, rtol=1e-4, **options)
     assert_estimates(estimate, mean)
     assert estimate.tuned.modes == 12 and estimate.n > first.n
 
@@ -96,6 +96,16 @@ def test_thirty_regions_of_failure(key):
     estimate = mc.tail_probability(key, jnp.max, mc.Normal(np.zeros(30), 1), 2**17, threshold=4.5)
     assert_estimates(estimate, 1 - stats.norm.cdf(4.5) ** 30)
     assert estimate.tuned.modes == 30
+
+
+@pytest.mark.exhaustive
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+def test_no_margin_is_lost_in_silence_for_its_units(key):
+    units, exact = np.array([1, 0.1, 10, 0.02, 3, 30]), 1 - stats.norm.cdf(4.5) ** 6
+    inputs = mc.Normal(np.zeros(6), 1)
+    for each in jax.random.split(key, 8):
+        estimate = mc.tail_probability(each, lambda x: jnp.max(units * (x - 4.5)), inputs, 2**14)
+        assert not estimate.ok or abs(estimate.value - exact) < ERRORS * estimate.stderr
 
 
 def test_a_rough_tail_gets_a_surrogate_of_its_score(key):

@@ -6,7 +6,7 @@ from scipy import special, stats
 
 from jaxmc._auto.population.gradients import Probes, pulled_back
 from jaxmc._auto.population.ladder import Temperatures, Thresholds, climb
-from jaxmc._auto.population.landscape import Slopes, along_boundary, past_the_boundary
+from jaxmc._auto.population.landscape import Slopes, along_boundary
 from jaxmc._auto.population.maps import fit_map, fit_to_probes
 from jaxmc._auto.population.mixture import Effort, fit_mixture
 from jaxmc._auto.population.moves import Particles, Rung, Tempo, sweep
@@ -164,9 +164,9 @@ def test_ascents_find_the_design_points_of_a_tail(random):
     def score(z):
         return z.max(axis=0), (z == z.max(axis=0)) * 1.0
 
-    slopes = along_boundary(Slopes(score, 1), 4.0)
+    slopes = along_boundary(Slopes(score, 1), 4.0, 4.0)
     survey = find_peaks(Landscape(*slopes, np.ones(10), np.full(10, 3.0)), 5000, random)
-    centres = np.array([past_the_boundary(peak).gaussian.loc for peak in survey.peaks])
+    centres = np.array([peak.gaussian.loc for peak in survey.peaks])
     mean = stats.truncnorm(4, np.inf).mean()
     np.testing.assert_allclose(
         centres[np.argsort(centres.argmax(axis=1))], mean * np.eye(10), atol=0.05

@@ -35,6 +35,8 @@ def test_bad_arguments(key):
         mc.Posterior(mc.Normal(), 1.0)
     with pytest.raises(TypeError, match="return their sum"):
         mc.estimate(key, abs, mc.Posterior(mc.Normal([0, 0], 1), abs), 100)
+    with pytest.raises(TypeError, match="For a constraint"):
+        mc.estimate(key, abs, mc.Posterior(mc.Normal(), lambda x: x > 0), 100)
     with pytest.raises(TypeError, match="jaxmc.simulate"):
         mc.Posterior(mc.Normal(), abs).sample(key)
 
@@ -115,6 +117,25 @@ def test_a_numpyro_model_with_every_kind_of_site(key, tmp_path):
     assert_evidence(estimate, exact)
 
 
+@pytest.mark.exhaustive
+@pytest.mark.parametrize(("concentration", "shape"), [(0.5, ()), (1.0, (1,))])
+def test_numpyro_sites_whose_mass_is_at_an_edge(key, concentration, shape):
+    """A single Dirichlet site is drawn by inversion, and a batch goes through the bijection."""
+    numpyro = pytest.importorskip("numpyro")
+    laws, counts = numpyro.distributions, np.array([10, 0, 0])
+
+    def model():
+        shares = numpyro.sample("shares", laws.Dirichlet(jnp.full((*shape, 3), concentration)))
+        numpyro.sample("counts", laws.Multinomial(10, shares), obs=counts)
+        numpyro.sample("far", laws.TruncatedNormal(50.0, 3.0, low=48.0))
+
+    estimate = mc.auto(
+        key, lambda x: x["shares"].ravel()[0], mc.Posterior.from_numpyro(model), 2**15
+    )
+    assert_estimates(estimate, (10 + concentration) / (10 + 3 * concentration))
+    assert_evidence(estimate, stats.dirichlet_multinomial([concentration] * 3, 10).logpmf(counts))
+
+
 def test_numpyro_models_that_have_no_evidence_to_give():
     numpyro = pytest.importorskip("numpyro")
     laws = numpyro.distributions
@@ -127,5 +148,8 @@ def test_numpyro_models_that_have_no_evidence_to_give():
         mc.Posterior.from_numpyro(subsampled)
     with pytest.raises(TypeError, match="'k' is discrete"):
         mc.Posterior.from_numpyro(lambda: numpyro.sample("k", laws.Binomial(5, 0.5)))
+    with pytest.raises(ValueError, match="obs_mask"):
+        masked = {"obs": np.ones(2), "obs_mask": np.array([True, False])}
+        mc.Posterior.from_numpyro(lambda: numpyro.sample("y", laws.Normal(np.zeros(2)), **masked))
     with pytest.raises(ValueError, match="no latent site"):
         mc.Posterior.from_numpyro(lambda: numpyro.sample("y", laws.Normal(), obs=1.0))

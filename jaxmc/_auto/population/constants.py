@@ -39,12 +39,17 @@ UNKNOWN_SCALE, WIDEST_PEAK = 5.0, 3.0
 any other."""
 FIRST_ASCENTS, FIRST_WAVE_SHARE = 48, 0.25
 """The first wave has so many, if they cannot take more than this share of the ascents' budget."""
-ASCENT_STEPS, ASCENT_STEPS_A_DIMENSION = 60, 3
+ASCENT_STEPS, ASCENT_STEPS_A_DIMENSION = 130, 3
 """One that has not settled after so many steps is on a ridge, and is given up."""
 MOST_NUMBERS = 2**22
 """The Hessians of a wave hold at most so many."""
 FIRST_RADIUS = 0.3
 """A longer first step, in deviations of the starts, would leave a small basin."""
+STALE_STEEPNESS = 300.0
+"""A Hessian starts afresh when the gradient has shrunk so many times."""
+WORST_FALL, STILL_RISING = 3.0, 0.3
+"""A step teaches nothing if it falls by so many times the rise that it promised. One that leaves
+this share of its slope doubles the next."""
 SETTLED, SAME_PEAK = 2e-3, 1.5
 """An ascent ends when its log mass rises by less than the first. Ends so many deviations apart
 are one peak."""
@@ -52,8 +57,9 @@ HESSIAN_STEP, DIFFERENCE_UNIT = 0.1, 0.1
 """The step for a Hessian, in deviations; and the unit for differences if there is no gradient."""
 RIDGE_DROP = 12.0
 """A peak's log mass falls by 1/2 in one deviation. A ridge's may fall by more than this."""
-BOUNDARY_WIDTH = 0.3
-"""The ascents of a tail keep about so near the boundary, in normal scores."""
+BOUNDARY_WIDTH, INDEX_MARGIN = 0.3, 2.5
+"""The ascents of a tail keep about so near the boundary, in normal scores. They end on its failing
+side, where no other margin hides it, for design points up to so far past the reliability index."""
 FEWEST_TO_COUNT, ENOUGH_VISITS, RARE_MASS = 2, 8, 1e-3
 """With so many peaks, the waves go on while those with no more visits than this have this share of
 the mass. If those with one visit still do, the run is flagged (Good, 1953)."""
@@ -120,6 +126,8 @@ FEWEST_TO_BEND = 60
 """A smaller effective sample gets a normal law."""
 MOST_TERMS, MOST_PARENTS = 24, 3
 """The terms of one coordinate, and the earlier coordinates that get hinges in one pass."""
+FRAME_SHARE = 0.8
+"""A turned frame is tried if its strongest curve has this share of the strongest in any frame."""
 MINOR_GAIN = 0.3
 """A coordinate leads others only if it tells this share of what the strongest does."""
 PASSES = 3

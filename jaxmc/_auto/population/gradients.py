@@ -26,6 +26,15 @@ class Probes(NamedTuple):
     gradients: HostArray
     weights: HostArray
 
+    def picked(self, mask: HostArray) -> "Probes":
+        index = np.flatnonzero(mask)[: c.MOST_PROBES]
+        return Probes(*(x[..., index] for x in self))
+
+    @property
+    def stiffness(self) -> HostArray | None:
+        """The mean outer product of the gradients."""
+        return (self.gradients * self.weights) @ self.gradients.T if self.are_enough else None
+
     @property
     def are_enough(self) -> bool:
         return len(self.weights) >= c.FEWEST_PROBES and self.weights.any()
@@ -35,8 +44,7 @@ def dealt(probes: Probes, maps: list[Autoregression]) -> list[Probes]:
     """To each map, those that are nearest to it."""
     logs = [map_.log_parts(probes.z, np.ones(PARTS)).max(axis=0) for map_ in maps]
     owners = np.argmax(logs, axis=0)
-    own = (np.flatnonzero(owners == number)[: c.MOST_PROBES] for number in range(len(maps)))
-    return [Probes(*(x[..., index] for x in probes)) for index in own]
+    return [probes.picked(owners == number) for number in range(len(maps))]
 
 
 def pulled_back(map_: Autoregression, z: HostArray, gradients: HostArray) -> HostArray:

@@ -12,7 +12,6 @@ from ..tuner.gradients import differences
 from ..tuner.history import SampleHistory
 from ..tuner.objective import Differentiator, Evaluations, Objective
 from . import constants as c
-from .peaks import Peak
 
 
 class Slopes(NamedTuple):
@@ -47,25 +46,21 @@ def slopes_of(
     return Slopes(measure, objective.dimension + 1 if differentiate is None else 1)
 
 
-def along_boundary(slopes: Slopes, threshold: float) -> Slopes:
+def along_boundary(slopes: Slopes, threshold: float, index: float) -> Slopes:
     """For a tail: the target's log density, less a penalty for the distance from the boundary.
 
-    Its peaks are the design points. The distance is that to the tangent plane.
+    The distance is that to the tangent plane. The target pulls inwards, so the penalty aims further
+    out, by what suits that reliability `index`. Each peak then lies just past a design point.
     """
+    outwards = c.BOUNDARY_WIDTH * (index + c.INDEX_MARGIN)
 
     def measure(z: HostArray) -> tuple[HostArray, HostArray]:
         scores, gradients = slopes.measure(z)
         unit = c.BOUNDARY_WIDTH * np.linalg.norm(gradients, axis=0)
-        gaps = (threshold - scores) / unit
+        gaps = (threshold - scores) / unit + outwards
         heights = np.nan_to_num(
             log_standard_normal(z) - gaps * gaps / 2, nan=-np.inf, neginf=-np.inf
         )
         return heights, np.nan_to_num(gaps * gradients / unit - z)
 
     return slopes._replace(measure=measure)
-
-
-def past_the_boundary(peak: Peak) -> Peak:
-    """From a peak of `along_boundary`, which the target pulls inwards, to the failures' centre."""
-    point = peak.gaussian.loc * (1 + c.BOUNDARY_WIDTH**2)
-    return peak._replace(gaussian=peak.gaussian._replace(loc=point * (1 + 1 / (1 + point @ point))))

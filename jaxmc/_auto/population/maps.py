@@ -105,32 +105,47 @@ def fit_normal(sample: Sample, like: HostArray | None = None) -> Gaussian:
     return Gaussian(loc, scale, axes[:, ::-1], stretch)
 
 
-def fit_map(sample: Sample, has_quantiles: bool, like: HostArray | None = None) -> Fit:
-    """The best of a normal law and a bent one in each frame."""
+def fit_map(
+    sample: Sample,
+    has_quantiles: bool,
+    like: HostArray | None = None,
+    stiffness: HostArray | None = None,
+) -> Fit:
+    """The best of a normal law and a bent one in each frame.
+
+    `stiffness` is the mean outer product of the gradients, if they are known.
+    """
     dimension, gaussian = len(sample.z), fit_normal(sample, like)
     maps = [normal_map(gaussian)]
     if dimension > 1 and sample.size >= max(c.FEWEST_TO_BEND, 4 * min(dimension, c.MOST_BENT)):
-        frames = _frames(gaussian)
+        frames = _frames(gaussian, stiffness)
         seen = [
             coordinates_of(sample._replace(z=x.whiten(sample.z)[: c.MOST_BENT])) for x in frames
         ]
         gains = list(map(pair_gains, seen))
         # A curve mostly lies along the first frame, and so does a skew.
         is_tried = [gains[0].any() or (has_quantiles and dimension <= c.MOST_BENT)]
-        is_tried += [x.sum() > gains[0].sum() / 2 for x in gains[1:]]
+        # One strong curve is worth more than many weak ones.
+        is_tried += [x.max() > max(y.max() for y in gains) * c.FRAME_SHARE for x in gains[1:]]
         for frame, coordinates, own, tries in zip(frames, seen, gains, is_tried, strict=True):
             maps += [_bent(frame, coordinates, causal_order(coordinates, own))] if tries else []
     fits = [_finished(sample, map_, has_quantiles) for map_ in maps]
     return max(fits, key=lambda fit: np.nan_to_num(fit.merit(sample), nan=-np.inf))
 
 
-def _frames(gaussian: Gaussian) -> list[Gaussian]:
-    """Along the scores, and along the principal axes. In many dimensions, unusual ones first."""
+def _frames(gaussian: Gaussian, stiffness: HostArray | None) -> list[Gaussian]:
+    """Along the scores, the principal axes, and the gradients' axes, which show a thin valley."""
     identity, ones = np.eye(len(gaussian.loc)), np.ones_like(gaussian.loc)
     principal = _principal(gaussian)
     if len(ones) > c.MOST_BENT:
+        # Only the first can bend, so those are the most unusual.
         return [principal.reordered(np.argsort(-abs(np.log(principal.stretch)), kind="stable"))]
-    return [Gaussian(gaussian.loc, gaussian.scale, identity, ones), principal]
+    frames = [Gaussian(gaussian.loc, gaussian.scale, identity, ones), principal]
+    if stiffness is not None and np.isfinite(stiffness).all():
+        axes = np.linalg.eigh(stiffness)[1]
+        stretch = np.linalg.norm(axes.T @ principal.axes * principal.stretch, axis=1)
+        frames.append(Gaussian(gaussian.loc, ones, axes, stretch))
+    return frames
 
 
 def _bent(frame: Gaussian, coordinates: Coordinates, order: HostArray) -> Autoregression:

@@ -12,7 +12,7 @@ from ..._proposals.autoregression import Autoregression
 from . import constants as c
 from .gradients import Probes, dealt
 from .maps import Fit, fit_map, fit_normal, fit_to_probes, normal_map, sharpened
-from .modes import label_modes, pooled_covariance
+from .modes import label_modes, nearest_labels, pooled_covariance
 from .peaks import Peak
 from .sample import Sample
 
@@ -66,13 +66,18 @@ def fit_mixture(sample: Sample, peaks: list[Peak], effort: Effort) -> Mixture:
     pooled = pooled_covariance(sample.z, labels, sample.weights) if len(order) > 1 else None
 
     parts = [sample.part(labels == label)[0] for label in kept]
-    fits = [
-        _fit_mode(own, peaks[label] if label < len(peaks) else None, pooled, has_quantiles)
-        for own, label in zip(parts, kept, strict=True)
-    ]
-    if probes is not None:
-        owns = zip(fits, parts, dealt(probes, [fit.map for fit in fits]), strict=True)
-        fits = [sharpened(*own, earlier) for own in owns]
+    owners = None if probes is None else nearest_labels(probes.z, sample.z, labels)
+
+    def fitted(own: Sample, label: int) -> Fit:
+        peak = peaks[label] if label < len(peaks) else None
+        if probes is None:
+            return _fit_mode(own, peak, pooled, has_quantiles, None)
+        near = probes.picked(owners == label)
+        return sharpened(
+            _fit_mode(own, peak, pooled, has_quantiles, near.stiffness), own, near, earlier
+        )
+
+    fits = list(map(fitted, parts, kept))
 
     room = c.MOST_COMPONENTS // len(kept) if may_split else 1
     pieces = [
@@ -96,7 +101,11 @@ def _masses(sample: Sample, labels: HostArray, peaks: list[Peak]) -> HostArray:
 
 
 def _fit_mode(
-    sample: Sample, peak: Peak | None, pooled: HostArray | None, has_quantiles: bool
+    sample: Sample,
+    peak: Peak | None,
+    pooled: HostArray | None,
+    has_quantiles: bool,
+    stiffness: HostArray | None,
 ) -> Fit:
     """One with few points takes the normal law of its peak, or the other modes' covariance."""
     dimension = len(sample.z)
@@ -108,7 +117,7 @@ def _fit_mode(
             return guess
         return max(guess, fit_map(sample, has_quantiles, pooled), key=lambda fit: fit.merit(sample))
     is_small &= dimension <= c.MOST_BENT or sample.size < c.SMALLEST_GROUP
-    return fit_map(sample, has_quantiles, pooled if is_small else None)
+    return fit_map(sample, has_quantiles, pooled if is_small else None, stiffness)
 
 
 def further_sharpened(mixture: Mixture, probes: Probes) -> Mixture:

@@ -24,13 +24,7 @@ def label_modes(sample: Sample, peaks: list[Peak]) -> HostArray:
     known = Sample(sample.z[:, heavy], sample.weights[heavy], 1).thinned(c.GRAPH_POINTS).z
     parts = _with_strays_joined(known, _parts(known, 0))
 
-    def nearest_parts(z: HostArray) -> HostArray:
-        if not parts.any():
-            return np.zeros(z.shape[1], int)
-        blocks = np.array_split(z, math.ceil(z.shape[1] / 512), axis=1)
-        return parts[np.concatenate([_squared_distances(x, known).argmin(axis=1) for x in blocks])]
-
-    labels = nearest_parts(sample.z)
+    labels = nearest_labels(sample.z, known, parts)
     if not peaks:
         return labels
     gaussians = [peak.gaussian for peak in peaks]
@@ -41,9 +35,18 @@ def label_modes(sample: Sample, peaks: list[Peak]) -> HostArray:
     # A part with no peak near it is a mode that the ascents missed.
     is_near = squares.min(axis=0) < (math.sqrt(len(sample.z)) + c.APART) ** 2
     has_peak = np.isin(
-        labels, [*nearest_parts(np.array([x.loc for x in gaussians]).T), *labels[is_near]]
+        labels,
+        [*nearest_labels(np.array([x.loc for x in gaussians]).T, known, parts), *labels[is_near]],
     )
     return np.where(has_peak, nearest, len(peaks) + labels)
+
+
+def nearest_labels(z: HostArray, known: HostArray, labels: HostArray) -> HostArray:
+    """For each point, the label of the nearest of the `known` ones."""
+    if not z.size or labels.min() == labels.max():
+        return np.full(z.shape[1], labels[0])
+    blocks = np.array_split(z, math.ceil(z.shape[1] / 512), axis=1)
+    return labels[np.concatenate([_squared_distances(x, known).argmin(axis=1) for x in blocks])]
 
 
 def pooled_covariance(z: HostArray, labels: HostArray, weights: HostArray) -> HostArray:

@@ -22,9 +22,11 @@ class Landscape(NamedTuple):
     cost: int
     """The evaluations that one point takes."""
     scale: HostArray
-    """The deviations of the starts."""
+    """The usual size of each score."""
     widest: HostArray
     """No peak is wider than these deviations."""
+    starts: HostArray | None = None
+    """Points to pick the starts from. By default they are normal, of that scale."""
 
 
 class Peak(NamedTuple):
@@ -53,6 +55,8 @@ def find_peaks(landscape: Landscape, evaluations: int, random: np.random.Generat
     count, started, first = min(c.FIRST_ASCENTS, int(c.FIRST_WAVE_SHARE * left) // steps), 0, left
     while count > 0:
         starts = landscape.scale[:, None] * random.standard_normal((size, count))
+        if landscape.starts is not None:
+            starts = landscape.starts[:, random.integers(landscape.starts.shape[1], size=count)]
         ends, spreads, spent = _ascend(landscape, starts, steps, left * 3 // 4)
         left, started = left - spent, started + count
         for z, spread in zip(ends, spreads, strict=True):
@@ -85,7 +89,9 @@ def _ascend(
     z, slopes, spent = starts.T / scale, slopes.T * scale, count
     lengths = np.maximum(np.linalg.norm(slopes, axis=1), 1)
     inverses = np.eye(size) / lengths[:, None, None]
-    radii, updates = np.full(count, c.FIRST_RADIUS), np.zeros(count, int)
+    radii, boosts = np.full(count, c.FIRST_RADIUS), np.ones(count)
+    # The steepness at which each Hessian began.
+    begun = np.full(count, np.inf)
     is_active, has_settled = np.isfinite(heights), np.zeros(count, bool)
 
     for _ in range(steps):
@@ -94,17 +100,24 @@ def _ascend(
             break
         moves = (inverses[own] @ slopes[own, :, None])[..., 0]
         promise = (moves * slopes[own]).sum(axis=1)
-        moves *= np.minimum(radii[own] / np.linalg.norm(moves, axis=1), 1)[:, None]
+        moves *= np.minimum(radii[own] / np.linalg.norm(moves, axis=1), boosts[own])[:, None]
         new_heights, new_slopes = landscape.measure((z[own] + moves).T * scale[:, None])
         new_slopes, spent = new_slopes.T * scale, spent + len(own)
 
         changes, rises = slopes[own] - new_slopes, new_heights - heights[own]
-        is_curved = ((moves * changes).sum(axis=1) > 0) & np.isfinite(rises)
+        # A step into a wall would teach a curvature that holds nowhere near.
+        ahead = (moves * slopes[own]).sum(axis=1)
+        is_curved = ((moves * changes).sum(axis=1) > 0) & (rises > -c.WORST_FALL * ahead)
         curved = own[is_curved]
+        # On an exponential wall, Newton's steps are short and old curvatures soon mean nothing.
+        steepness = np.linalg.norm(slopes[curved], axis=1)
+        is_stale = begun[curved] > c.STALE_STEEPNESS * steepness
+        begun[curved[is_stale]] = steepness[is_stale]
         inverses[curved] = _updated(
-            inverses[curved], moves[is_curved], changes[is_curved], updates[curved] == 0
+            inverses[curved], moves[is_curved], changes[is_curved], is_stale
         )
-        updates[curved] += 1
+        still_rises = (rises > 0) & ((moves * new_slopes).sum(axis=1) > c.STILL_RISING * ahead)
+        boosts[own] = np.where(still_rises, 2 * boosts[own], 1)
         # Where the hill is hollow, longer steps are all that helps.
         inverses[own[~is_curved & (rises > 0)]] *= 3
 
@@ -112,7 +125,7 @@ def _ascend(
         radii[own] = np.where(rises > 0, np.maximum(radii[own], 3 * lengths), lengths / 3)
         z[risen] += moves[rises > 0]
         heights[risen], slopes[risen] = new_heights[rises > 0], new_slopes[rises > 0]
-        has_settled[own] = (promise < c.SETTLED) & (abs(rises) < c.SETTLED) & is_curved
+        has_settled[own] = (promise < c.SETTLED) & (abs(rises) < c.SETTLED) & is_curved & ~still_rises
         is_active[own] = ~has_settled[own] & (lengths > 0)
     spreads = np.sqrt(abs(inverses.diagonal(0, 1, 2)))
     return z[has_settled] * scale, spreads[has_settled] * scale, spent

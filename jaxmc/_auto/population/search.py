@@ -1,5 +1,6 @@
 """When the tuner's choice is not enough: ascents and a population find the mass to fit."""
 
+import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,7 +24,7 @@ from ..tuner.pipeline import State, Task
 from ..tuner.trials import try_candidates
 from . import constants as c
 from .ladder import Temperatures, Thresholds, climb
-from .landscape import Slopes, along_boundary, heights_of, past_the_boundary, slopes_of
+from .landscape import Slopes, along_boundary, heights_of, slopes_of
 from .moves import Particles
 from .peaks import Landscape, Peak, Survey, find_peaks
 from .refine import Leads, components_of, refine
@@ -111,7 +112,7 @@ def with_population(
 def _misses_a_region(task: Task, state: State, has_followed_slopes: bool) -> bool:
     """The tuner's guesses from a tangent plane count only if the search has followed none."""
     objective, budget, proposal = task.objective, task.budget, state.choice.proposal
-    if has_followed_slopes:
+    if has_followed_slopes and state.choice.name == POPULATION:
         return bool(misses_a_mirror_image(objective, state.history, proposal, budget.final.draws))
     sizes = budget.final.draws, budget.tuning.checks
     return bool(misses_a_region(objective, state.history, state.modes, proposal, *sizes))
@@ -136,8 +137,14 @@ def _survey(
     evaluations: int,
     random: np.random.Generator,
 ) -> Survey:
+    history, starts = state.history, None
+    log_mass = float(log_sum_exp(history.log_masses(objective)))
     if objective.is_tail:
-        slopes = along_boundary(slopes, float(objective.threshold))
+        index = min(math.sqrt(max(-2 * log_mass - 4, 0)), tuner.FARTHEST)
+        slopes = along_boundary(slopes, float(objective.threshold), index)
+        # Among the safe draws, the margin with the smallest unit hides all the others.
+        hits = history.z[:, history.is_search & (history.told.values[0] != 0)].astype(float)
+        starts = hits if hits.shape[1] >= c.FIRST_ASCENTS else None
     elif objective.is_normalised and objective.has_whole_values:
         return Survey([], [])
     has_scale = np.broadcast_to(objective.has_scale, objective.dimension)
@@ -145,16 +152,12 @@ def _survey(
         np.where(has_scale, 1.0, c.UNKNOWN_SCALE),
         np.where(has_scale, c.WIDEST_PEAK, np.inf),
     )
-    survey = find_peaks(Landscape(*slopes, scale, widest), evaluations, random)
+    survey = find_peaks(Landscape(*slopes, scale, widest, starts), evaluations, random)
     # The end of a funnel is a peak too, but has no mass beside what the tuner saw.
     masses = [peak.log_mass for peak in survey.peaks]
-    least = (
-        max([float(log_sum_exp(state.history.log_masses(objective))), *masses])
-        - c.NEGLIGIBLE_LOG_MASS
-    )
+    least = max([log_mass, *masses]) - c.NEGLIGIBLE_LOG_MASS
     kept = [index for index in np.argsort(masses)[::-1] if masses[index] > least]
-    peaks = list(map(past_the_boundary, survey.peaks)) if objective.is_tail else survey.peaks
-    return Survey([peaks[i] for i in kept], [survey.visits[i] for i in kept])
+    return Survey([survey.peaks[i] for i in kept], [survey.visits[i] for i in kept])
 
 
 def _leads(objective: Objective, state: State, survey: Survey) -> Leads:

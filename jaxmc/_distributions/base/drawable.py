@@ -85,7 +85,7 @@ class Drawable(Parameterised, abc.ABC):
         return lambda z: sampler(fusion_barrier(normal_point, z))
 
     def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
-        """The log density of the normal scores. Only an unnormalised law has one of its own.
+        """The log density of the normal scores. They are standard normal for most laws.
 
         With `holds_draws`, a derivative by the parameters is at a fixed draw, not a fixed score.
         """

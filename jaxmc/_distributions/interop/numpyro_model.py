@@ -1,8 +1,8 @@
 """A NumPyro model as a prior on its latent sites, and a likelihood.
 
 A site of a family that jaxmc has is drawn by inversion, given its parents. So a hierarchical model
-is searched in its non-centred form. Any other site is a standard normal under NumPyro's bijection
-to its support, and the likelihood takes on the ratio of its own density to that one.
+is searched in its non-centred form. For any other site, the scores are its unconstrained values
+under NumPyro's bijection, and have a density of their own.
 """
 
 import functools
@@ -17,15 +17,17 @@ from jax import Array
 
 from ..._backend.pytrees import pytree, static
 from ..._backend.xla.fusion import fusion_barrier
-from ..._streams.normals import standard_normal
+from ..._streams.normals import log_standard_normal, standard_normal
+from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace, trace_scalar
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction, Bound, Truth
+from ..base.drawable import PILOT_DRAWS, BatchFunction, Bound, Truth
 from ..combinators.truncated import Truncated
 from ..families.bernoulli import Bernoulli
 from ..families.categorical import Categorical
 from ..families.cauchy import Cauchy
+from ..families.dirichlet import Dirichlet
 from ..families.normal import Normal
 from .from_jax_libraries import from_jax_library
 
@@ -51,6 +53,10 @@ def _own_law(law: Any) -> Distribution | None:
         return Bernoulli(jnp.broadcast_to(law.probs, shape))
     if name in ("CategoricalProbs", "CategoricalLogits") and not shape:
         return Categorical(law.probs)
+    if name == "Dirichlet" and len(shape) == 1:
+        return Dirichlet(law.concentration)
+    if name.endswith("TruncatedDistribution") and (base := _own_law(law.base_dist.expand(shape))):
+        return Truncated(base, getattr(law, "low", -math.inf), getattr(law, "high", math.inf))
     own = from_jax_library(law)
     if own is None or own.event_shape == shape:
         return own
@@ -85,6 +91,11 @@ def _law_of(site: dict) -> Any:
 
 def _describe(site: dict) -> _Site:
     law = _law_of(site)
+    if type(site["fn"]).__name__ == "MaskedDistribution":
+        raise ValueError(
+            f"The latent site {site['name']!r} is masked, so it has no proper prior and the model "
+            "no evidence. Leave the missing readings out of the data instead of using `obs_mask`."
+        )
     own = _own_law(law) if site["scale"] is None else None
     if own is not None:
         entry = Entry(law.shape(), "discrete", "index") if law.is_discrete else Entry(law.shape())
@@ -122,25 +133,26 @@ def _latent_sites(call: Callable[[], Any]) -> dict[str, _Site]:
     return sites
 
 
-def _log_densities(call: Callable[[], Any], values: dict) -> tuple[Array, Array]:
-    """Those of the prior that is drawn from, and of all the rest of the model."""
-    prior, rest = jnp.zeros(()), jnp.zeros(())
-    for name, site in _run(call, lambda site: values[site["name"]]).items():
-        logs = site["fn"].log_prob(site["value"])
-        own = jnp.sum(logs if site["scale"] is None else site["scale"] * logs)
-        if site["is_observed"]:
-            rest += own
-        elif _describe(site).is_inverted:
-            prior += jnp.where(jnp.all(site["fn"].support(values[name])), own, -jnp.inf)
-        else:
-            bijection = _bijection(site["fn"])
-            z = bijection.inv(values[name])
-            drawn = -jnp.sum(z * z + math.log(2 * math.pi)) / 2
-            drawn -= jnp.sum(bijection.log_abs_det_jacobian(z, values[name]))
-            # Far out, a value rounds onto the edge of its support.
-            prior += jnp.where(jnp.isfinite(drawn), drawn, -jnp.inf)
-            rest += jnp.where(jnp.isfinite(drawn), own - drawn, -jnp.inf)
-    return prior, rest
+def _log_density(site: dict) -> Array:
+    logs = site["fn"].log_prob(site["value"])
+    return jnp.sum(logs if site["scale"] is None else site["scale"] * logs)
+
+
+def _log_prior(call: Callable[[], Any], values: dict) -> Array:
+    sites = _run(call, lambda site: values[site["name"]]).values()
+    latent = [site for site in sites if not site["is_observed"]]
+    is_inside = jnp.array([jnp.all(site["fn"].support(site["value"])) for site in latent]).all()
+    return jnp.where(is_inside, sum(map(_log_density, latent)), -jnp.inf)
+
+
+def _log_score_density(site: dict, described: _Site, z: Array) -> Array:
+    if described.is_inverted:
+        return -jnp.sum(z * z + math.log(2 * math.pi)) / 2
+    bijection = _bijection(site["fn"])
+    z = z.reshape(bijection.inverse_shape(described.entry.shape))
+    logs = _log_density(site) + jnp.sum(bijection.log_abs_det_jacobian(z, site["value"]))
+    # Far out, a value rounds onto the edge of its support.
+    return jnp.where(jnp.isfinite(logs), logs, -jnp.inf)
 
 
 def _bound(model: Callable, args: tuple, kwargs: dict) -> functools.partial:
@@ -154,7 +166,8 @@ class ModelLikelihood:
         self.call = _bound(model, args, kwargs)
 
     def __call__(self, values: dict) -> Array:
-        return _log_densities(self.call, values)[1]
+        sites = _run(self.call, lambda site: values[site["name"]]).values()
+        return sum((_log_density(site) for site in sites if site["is_observed"]), jnp.zeros(()))
 
     def __repr__(self) -> str:
         return "the observed sites"
@@ -196,14 +209,24 @@ class ModelPrior(Distribution):
         sites = _latent_sites(self.call)
         ends = np.cumsum([len(site.largest_scores) for site in sites.values()])
 
-        def draw(z: Array) -> Array:
+        def at_scores(z: Array) -> dict[str, tuple[dict, _Site, Array]]:
             scores = dict(zip(sites, jnp.split(z, ends[:-1]), strict=True))
             found = _run(self.call, lambda s: _value_at(s, sites[s["name"]], scores[s["name"]]))
-            return self.form.absorb({name: found[name]["value"] for name in sites}, "model")
+            return {name: (found[name], sites[name], scores[name]) for name in sites}
 
+        def draw(z: Array) -> Array:
+            values = {name: site["value"] for name, (site, *_) in at_scores(z).items()}
+            return self.form.absorb(values, "model")
+
+        def log_score_density(z: Array) -> Any:
+            return sum(_log_score_density(*site) for site in at_scores(z).values())
+
+        scores = Form((Entry((int(ends[-1]),)),))
+        is_inverted = all(site.is_inverted for site in sites.values())
         return TracedModelPrior(
-            trace(draw, "model", Form((Entry((int(ends[-1]),)),)), ()),
-            trace_scalar(lambda values: _log_densities(self.call, values)[0], "model", self.form),
+            trace(draw, "model", scores, ()),
+            trace_scalar(functools.partial(_log_prior, self.call), "model", self.form),
+            None if is_inverted else trace_scalar(log_score_density, "model", scores),
             self.form,
             tuple(np.concatenate([site.largest_scores for site in sites.values()]).tolist()),
         )
@@ -214,6 +237,8 @@ class TracedModelPrior(Distribution):
     draw: Traced
     """From normal scores to the sites' values."""
     log_density: Traced
+    log_score_density: Traced | None
+    """None if the scores are standard normal."""
     form: Form = static()
     largest_scores: tuple[float, ...] = static()
     _has_kinked_density = True
@@ -244,10 +269,20 @@ class TracedModelPrior(Distribution):
     def _covers(self, low: Bound, high: Bound) -> Truth:
         return False
 
+    def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
+        density = self.log_score_density
+        return log_standard_normal if density is None else lambda z: density(z)[0]
+
+    def _pilot_draws(self, count: int = PILOT_DRAWS) -> Array:
+        points = independent_points(pilot_stream(), start(), self._point_dimension, count // 2)
+        return self.draw(standard_normal(points).reshape(-1, count))
+
     def _from_normal_scores(self, count: int) -> BatchFunction:
         return lambda z: self.draw(z.reshape(len(z), -1)).reshape(-1, *z.shape[1:])
 
     def _sampler(self, count: int) -> BatchFunction:
+        if self.log_score_density is not None:
+            raise TypeError("jaxmc cannot draw from this model's prior. Use numpyro's Predictive.")
         to_draws = self._from_normal_scores(count)
         return lambda points: to_draws(fusion_barrier(standard_normal, points))
 

@@ -11,7 +11,6 @@ from jax import Array, lax
 from ..._backend.autodiff import refuse_derivative
 from ..._backend.pytrees import pytree, replace, static
 from ..._backend.xla.fusion import fusion_barrier
-from ..._streams.normals import log_standard_normal
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.distribution import Distribution
@@ -104,6 +103,11 @@ class Posterior(Distribution):
     def _as_target(self, form: Form | None) -> Distribution:
         kind = PosteriorOnItsDraws if self._is_searched_by_density else TracedPosterior
         traced = trace_scalar(self.log_likelihood, "log_likelihood", self._form)
+        if traced.layout.mark("bc").any():
+            raise TypeError(
+                "`log_likelihood` must return a real number. For a constraint, return "
+                "jnp.where(holds, 0, -jnp.inf)."
+            )
         return kind(self.prior._as_target(None), traced)
 
 
@@ -161,13 +165,12 @@ class TracedPosterior(Distribution):
 
     def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
         prior = self.prior
-        to_draws = (lax.stop_gradient(prior) if holds_draws else prior)._from_normal_scores(
-            MANY_DRAWS
-        )
+        fixed = lax.stop_gradient(prior) if holds_draws else prior
+        to_draws = fixed._from_normal_scores(MANY_DRAWS)
 
         def log_density(z: Array) -> Array:
             x = fusion_barrier(to_draws, z[:, None])[..., 0, :]
-            logs = self._normal_score_density_at(z, x)
+            logs = self._with_likelihood(fixed._normal_score_density()(z), x)
             if not holds_draws:
                 return logs
             if not prior._has_density:
@@ -179,7 +182,12 @@ class TracedPosterior(Distribution):
         return log_density
 
     def _normal_score_density_at(self, z: Array, draws: Array) -> Array:
-        return log_standard_normal(z) + self.log_likelihood(draws)[0]
+        return self._with_likelihood(self.prior._normal_score_density()(z), draws)
+
+    def _with_likelihood(self, log_prior: Array, draws: Array) -> Array:
+        return jnp.where(
+            log_prior == -jnp.inf, log_prior, log_prior + self.log_likelihood(draws)[0]
+        )
 
     def _density(self) -> BatchFunction:
         density = self.prior._density()
@@ -187,9 +195,7 @@ class TracedPosterior(Distribution):
 
         def log_density(x: Array) -> Array:
             log_prior = density(x)
-            is_outside = log_prior == -jnp.inf
-            logs = log_prior + self.log_likelihood(jnp.where(is_outside, inner, x))[0]
-            return jnp.where(is_outside, -jnp.inf, logs)
+            return self._with_likelihood(log_prior, jnp.where(log_prior == -jnp.inf, inner, x))
 
         return log_density
 
