@@ -113,85 +113,75 @@ EVIDENCES = {
 }
 
 
-# These four were written after the method was fixed. Each is a density that its box holds whole,
-# but for the funnel.
-
-_RANDOM = np.random.default_rng(16)
-_CENTRES, _SHARES = _RANDOM.uniform(-8, 8, (6, 8)), _RANDOM.dirichlet(np.full(6, 4))
-_SCALES = _RANDOM.uniform(0.15, 0.5, (6, 8)) * _RANDOM.choice([-1, 1], (6, 8))
-_SEEN = _RANDOM.normal(0, 1.2, 11)
-_TURNS = np.linalg.qr(_RANDOM.standard_normal((2, 6, 6)))[0]
+# These four were written after the method was fixed.
 
 
-def log_sum(xp, logs):
-    top = logs.max(axis=-1)
-    return top + xp.log(xp.exp(logs - top[..., None]).sum(axis=-1))
+def log_gamma_modes(xp, x):
+    """Four skewed modes, after Beaujean and Caldwell (2013)."""
+
+    def skewed(x, loc):
+        return 30 * (x - loc) - xp.exp(30 * (x - loc)) + np.log(30)
+
+    first = xp.logaddexp(skewed(x[..., 0], 1 / 3), skewed(x[..., 0], 2 / 3))
+    second = xp.logaddexp(*(log_normal(xp, x[..., 1], loc, 1 / 30) for loc in (1 / 3, 2 / 3)))
+    rest = skewed(x[..., 2:6], 2 / 3) + log_normal(xp, x[..., 6:], 2 / 3, 1 / 30)
+    return first + second + rest.sum(axis=-1) - np.log(4)
 
 
-def skewed_modes(xp, x):
-    """Six products of Gumbel laws, which lean either way."""
-    y = (x[..., None, :] - _CENTRES) / _SCALES
-    logs = -y - xp.exp(-y) - np.log(abs(_SCALES))
-    return log_sum(xp, np.log(_SHARES) + logs.sum(axis=-1))
+READINGS = np.array([3.1, 0.4, 2.2, 5.0, 1.7, -0.6, 2.9])
 
 
-def funnel_likelihood(xp, x):
-    return xp.sum(log_normal(xp, _SEEN, x[..., 1:], 1.0), axis=-1)
+def groups_likelihood(xp, x):
+    return xp.sum(log_normal(xp, READINGS, x[..., 2:], 2.0), axis=-1)
 
 
-def funnel_from_cube(u):
+def groups_from_cube(u):
     z = special.ndtri(u)
-    return np.concatenate([3 * z[..., :1], np.exp(1.5 * z[..., :1]) * z[..., 1:]], axis=-1)
+    mean, log_scale = 3 * z[..., :1], 1.5 * z[..., 1:2]
+    return np.concatenate([mean, log_scale, mean + np.exp(log_scale) * z[..., 2:]], axis=-1)
 
 
-def funnel_density():
-    """Neal's funnel, with a noisy reading of each wall."""
+def groups_density():
+    """Centred random effects with a lognormal scale, as a bare density."""
 
     def log_joint(x):
-        prior = log_normal(jnp, x[0], 0, 3) + log_normal(jnp, x[1:], 0, jnp.exp(x[0] / 2)).sum()
-        return prior + funnel_likelihood(jnp, x)
+        prior = log_normal(jnp, x[:2], 0, np.array([3, 1.5])).sum()
+        prior += log_normal(jnp, x[2:], x[0], jnp.exp(x[1])).sum()
+        return prior + groups_likelihood(jnp, x)
 
-    return mc.Unnormalized(log_joint, shape=12)
+    return mc.Unnormalized(log_joint, shape=9)
 
 
-def funnel_evidence():
-    v = np.linspace(-30, 30, 6001)[:, None]
-    logs = log_normal(np, _SEEN, 0, np.sqrt(1 + np.exp(v))).sum(axis=1) + log_normal(
-        np, v[:, 0], 0, 3
-    )
+def groups_evidence():
+    """The trapezoidal rule is exact to rounding for so smooth a density."""
+    mean, log_scale = np.meshgrid(np.arange(-20, 20, 0.1), np.arange(-12, 12, 0.1))
+    logs = log_normal(np, READINGS, mean[..., None], np.hypot(2, np.exp(log_scale))[..., None])
+    logs = logs.sum(axis=-1) + log_normal(np, mean, 0, 3) + log_normal(np, log_scale, 0, 1.5)
     return special.logsumexp(logs) + np.log(0.01)
 
 
-def long_valley(xp, x):
-    """Two chains of two squares from one root, as in Pagani, Wiegand and Nadarajah (2022)."""
-    squares = xp.stack([x[..., 0], x[..., 1], x[..., 0], x[..., 3]], axis=-1) ** 2
-    return log_normal(xp, x[..., 0], 0.8, 0.45) + log_normal(xp, x[..., 1:], squares, 0.08).sum(
-        axis=-1
-    )
+def cubic_valley(xp, x):
+    """It winds through five dimensions, and is hundreds of times as long as it is wide."""
+    a, b, c = x[..., 0], x[..., 1], x[..., 2]
+    floors = xp.stack([a**3 / 3 - a, a * a, a * b / 4, 3 * xp.tanh(c - 1)], axis=-1)
+    return log_normal(xp, a, 0, 1.2) + log_normal(xp, x[..., 1:], floors, 0.05).sum(axis=-1)
 
 
-def turned_waves(xp, x):
-    """Two winding valleys that lie along no axis."""
-    logs = []
-    for turn, centre in zip(_TURNS, (-4, 4), strict=True):
-        y = (x - centre) @ turn
-        wave = log_normal(xp, y[..., 0], 0, 1.5) + log_normal(
-            xp, y[..., 1], xp.sin(2 * y[..., 0]), 0.15
-        )
-        logs.append(
-            wave + log_normal(xp, y[..., 2:], 0, np.array([0.2, 0.4, 0.6, 0.9])).sum(axis=-1)
-        )
-    return xp.logaddexp(*logs) - np.log(2)
+def crescents(xp, x):
+    """Three arcs of a circle, with five heavy-tailed parameters that follow the place on it."""
+    radius, angle = xp.hypot(x[..., 0], x[..., 1]), xp.arctan2(x[..., 1], x[..., 0])
+    arcs = 4 * xp.cos(3 * angle) - np.log(2 * np.pi * special.i0(4)) - xp.log(radius)
+    y = (x[..., 2:] - x[..., :1] / 2) / 0.3
+    student = -4 * xp.log1p(y * y / 7) - np.log(0.3 * np.sqrt(7) * special.beta(0.5, 3.5))
+    return log_normal(xp, radius, 3, 0.1) + arcs + student.sum(axis=-1)
 
 
-_VALLEY_BOX = np.array([-3, -1, -1, -1, -1.0]), np.array([4, 14, 180, 14, 180.0])
+_VALLEY_BOX = np.array([-7, -110, -1, -5, -4.0]), np.array([7, 110, 50, 190, 4.0])
 FURTHER_EVIDENCES = {
-    "skewed_modes8": in_box(8, -16.0, 16.0, skewed_modes, -8 * np.log(32)),
-    "funnel12": Evidence(
-        12, funnel_density, funnel_from_cube, funnel_likelihood, funnel_evidence()
+    "log_gamma10": in_box(10, 0.0, 1.0, log_gamma_modes, np.log1p(-np.exp(-10) / 2)),
+    "funnel9": Evidence(9, groups_density, groups_from_cube, groups_likelihood, groups_evidence()),
+    "cubic_valley5": in_box(
+        5, *_VALLEY_BOX, cubic_valley, -np.log(np.ptp(_VALLEY_BOX, axis=0)).sum()
     ),
-    "long_valley5": in_box(
-        5, *_VALLEY_BOX, long_valley, -np.log(np.ptp(_VALLEY_BOX, axis=0)).sum()
-    ),
-    "turned_waves6": in_box(6, -14.0, 14.0, turned_waves, -6 * np.log(28)),
+    "crescents7": in_box(7, -15.0, 15.0, crescents, -7 * np.log(30)),
 }

@@ -125,7 +125,9 @@ def _ascend(
         radii[own] = np.where(rises > 0, np.maximum(radii[own], 3 * lengths), lengths / 3)
         z[risen] += moves[rises > 0]
         heights[risen], slopes[risen] = new_heights[rises > 0], new_slopes[rises > 0]
-        has_settled[own] = (promise < c.SETTLED) & (abs(rises) < c.SETTLED) & is_curved & ~still_rises
+        has_settled[own] = (
+            (promise < c.SETTLED) & (abs(rises) < c.SETTLED) & is_curved & ~still_rises
+        )
         is_active[own] = ~has_settled[own] & (lengths > 0)
     spreads = np.sqrt(abs(inverses.diagonal(0, 1, 2)))
     return z[has_settled] * scale, spreads[has_settled] * scale, spent
