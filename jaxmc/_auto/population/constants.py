@@ -6,9 +6,11 @@ Where no formula is given, the value was set by trial on the first set of proble
 
 # When it runs, and on what
 
-EVIDENCE_VARIANCE, MEAN_VARIANCE, POOR_VARIANCE = 0.5, 1.0, 8.0
+EVIDENCE_VARIANCE, MEAN_VARIANCE, POOR_VARIANCE = 0.15, 1.0, 8.0
 """It runs if the tuner leaves more relative variance than this in one draw: of the weights of an
 evidence, of a mean, or of a tail."""
+FIT_NOISE = 2.0
+"""An evidence is also allowed this times the squared dimension, over the tuner's draws."""
 EVIDENCE_MODES, MEAN_MODES = 2, 5
 """Or if the tuner found so many modes, since there may then be more."""
 LARGEST_DIMENSION = 400
@@ -55,8 +57,9 @@ SETTLED, SAME_PEAK = 2e-3, 1.5
 are one peak."""
 HESSIAN_STEP, DIFFERENCE_UNIT = 0.1, 0.1
 """The step for a Hessian, in deviations; and the unit for differences if there is no gradient."""
-RIDGE_DROP = 12.0
-"""A peak's log mass falls by 1/2 in one deviation. A ridge's may fall by more than this."""
+PEAK_CHECKS, RIDGE_SHORTFALL = 12, 2.0
+"""It is a ridge and no peak if, of so many draws from Laplace's law, two thirds fall short of its
+log density by this and a quarter of the dimension. A skew costs less."""
 BOUNDARY_WIDTH, INDEX_MARGIN = 0.3, 2.5
 """The ascents of a tail keep about so near the boundary, in normal scores. They end on its failing
 side, where no other margin hides it, for design points up to so far past the reliability index."""

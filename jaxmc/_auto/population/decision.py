@@ -23,7 +23,9 @@ def is_needed(objective: Objective, state: State) -> bool:
     if state.status & Status.LOST_REGION:
         return True
     if not objective.is_normalised:
-        is_close = trial.weight_variance + trial.unseen < c.EVIDENCE_VARIANCE
+        # Even for a normal posterior, the noise of the fit adds this much.
+        noise = min(c.FIT_NOISE * objective.dimension**2 / len(state.history.labels), 1)
+        is_close = trial.weight_variance + trial.unseen < c.EVIDENCE_VARIANCE + noise
         return found >= c.EVIDENCE_MODES or not is_close
 
     # In many dimensions the tuner often makes several modes of one.

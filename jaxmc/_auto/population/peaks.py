@@ -63,8 +63,8 @@ def find_peaks(landscape: Landscape, evaluations: int, random: np.random.Generat
             distances = [np.square(x.gaussian.whiten(z[:, None])).sum() for x in survey.peaks]
             if distances and min(distances) < c.SAME_PEAK**2:
                 survey.visits[int(np.argmin(distances))] += 1
-            elif left >= 2 * size + 3:
-                left -= 2 * size + 3
+            elif left >= 2 * size + 1 + c.PEAK_CHECKS:
+                left -= 2 * size + 1 + c.PEAK_CHECKS
                 if (peak := _peak_at(landscape, z, spread)) is not None:
                     survey.peaks.append(peak)
                     survey.visits.append(1)
@@ -167,11 +167,10 @@ def _peak_at(landscape: Landscape, z: HostArray, spread: HostArray) -> Peak | No
     if step @ step > c.SAME_PEAK**2 / 4:
         return None
     gaussian = gaussian._replace(loc=gaussian.colour(step[:, None])[:, 0])
-    # On a curved ridge, the longest axis soon leaves the mass.
-    if (
-        heights[0] - landscape.measure(gaussian.colour(np.eye(size, 1) * [1, -1]))[0].max()
-        > c.RIDGE_DROP
-    ):
+    # On a curved ridge an ascent may end anywhere, and most of such a law's draws miss the mass.
+    y = np.random.default_rng(0).standard_normal((size, c.PEAK_CHECKS))
+    shortfalls = heights[0] - (y * y).sum(axis=0) / 2 - landscape.measure(gaussian.colour(y))[0]
+    if not np.quantile(shortfalls, 1 / 3, method="nearest") < c.RIDGE_SHORTFALL + size / 4:
         return None
     return Peak(
         gaussian, float(heights[0] + gaussian.log_volume() + size / 2 * math.log(2 * math.pi))

@@ -21,7 +21,8 @@ from ..tuner.history import SampleHistory
 from ..tuner.lost_regions import misses_a_mirror_image, misses_a_region
 from ..tuner.objective import Differentiator, Objective
 from ..tuner.pipeline import State, Task
-from ..tuner.trials import try_candidates
+from ..tuner.shapes import SHAPES
+from ..tuner.trials import Trial, try_candidates
 from . import constants as c
 from .ladder import Temperatures, Thresholds, climb
 from .landscape import Slopes, along_boundary, heights_of, slopes_of
@@ -94,7 +95,9 @@ def with_population(
     trials = try_candidates(
         objective, history, candidates | {POPULATION: ours}, split_stream(stream, _TRIALS), size
     )
-    choice = choose_best(objective, history, trials, (size, task.budget.final.replicate_size))
+    choice = choose_best(
+        objective, history, _on_equal_terms(trials), (size, task.budget.final.replicate_size)
+    )
 
     choice = choice if basis is None else embedded(choice, basis)
     state = state._replace(trials=trials, choice=choice, population_modes=mixture.modes.max() + 1)
@@ -107,6 +110,17 @@ def with_population(
         Status.OUT_OF_REACH: is_out_of_reach(objective, history) if basis is None else False,
     }
     return state._replace(status=state.status & int(Status.OUT_OF_REACH) | status_from(flags))
+
+
+def _on_equal_terms(trials: dict[str, Trial]) -> dict[str, Trial]:
+    """Without the tuner's favours; and without Sobol points' gain, which is noise if terms vary."""
+    favours = {shape.name: shape.favour for shape in SHAPES}
+
+    def plain(name: str, trial: Trial) -> Trial:
+        shares = np.ones(2) if trial.variance > c.MEAN_VARIANCE else trial.sobol_share
+        return trial._replace(variance=trial.variance * favours.get(name, 1), sobol_share=shares)
+
+    return {name: trial if name == PLAIN else plain(name, trial) for name, trial in trials.items()}
 
 
 def _misses_a_region(task: Task, state: State, has_followed_slopes: bool) -> bool:

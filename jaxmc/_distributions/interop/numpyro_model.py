@@ -13,11 +13,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
 from ..._backend.pytrees import pytree, static
 from ..._backend.xla.fusion import fusion_barrier
-from ..._streams.normals import log_standard_normal, standard_normal
+from ..._streams.normals import log_standard_normal, normal_point, standard_normal
 from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace, trace_scalar
@@ -26,12 +26,16 @@ from ..base.drawable import PILOT_DRAWS, BatchFunction, Bound, Truth
 from ..combinators.truncated import Truncated
 from ..families.bernoulli import Bernoulli
 from ..families.categorical import Categorical
-from ..families.cauchy import Cauchy
 from ..families.dirichlet import Dirichlet
-from ..families.normal import Normal
+from ..families.uniform import Uniform
 from .from_jax_libraries import from_jax_library
 
-_HALVES = {"HalfNormal": Normal, "HalfCauchy": Cauchy}
+# The usual priors of a scale, as quantiles of the lower tail and of the upper one. As `Truncated`
+# laws they would take several times as long to compile.
+_HALVES = {
+    "HalfNormal": (lambda p: math.sqrt(2) * lax.erf_inv(p), lambda p: -standard_normal(p / 2)),
+    "HalfCauchy": (lambda p: jnp.tan(math.pi / 2 * p), lambda p: 1 / jnp.tan(math.pi / 2 * p)),
+}
 
 
 class _Site(NamedTuple):
@@ -41,14 +45,18 @@ class _Site(NamedTuple):
     is_inverted: bool
 
 
-def _own_law(law: Any) -> Distribution | None:
-    """jaxmc's law with the same draws, if there is one."""
-    shape = law.shape()
+def _unwrapped(law: Any) -> Any:
     while type(law).__name__ in ("Independent", "ExpandedDistribution"):
         law = law.base_dist
+    return law
+
+
+def _own_law(law: Any) -> Distribution | None:
+    """jaxmc's law with the same draws, if there is one; or a uniform stand-in for `_HALVES`."""
+    shape, law = law.shape(), _unwrapped(law)
     name = type(law).__name__
     if name in _HALVES:
-        return Truncated(_HALVES[name](0, jnp.broadcast_to(law.scale, shape)), 0)
+        return Uniform(jnp.zeros(shape), 1)
     if name in ("BernoulliProbs", "BernoulliLogits"):
         return Bernoulli(jnp.broadcast_to(law.probs, shape))
     if name in ("CategoricalProbs", "CategoricalLogits") and not shape:
@@ -113,6 +121,10 @@ def _value_at(site: dict, described: _Site, z: Array) -> Array:
     law = _law_of(site)
     if not described.is_inverted:
         return _bijection(law)(z.reshape(_bijection(law).inverse_shape(law.shape())))
+    if quantiles := _HALVES.get(type(_unwrapped(law)).__name__):
+        point = normal_point(z).reshape(law.shape())
+        lower, upper = (quantile(abs(point)) for quantile in quantiles)
+        return _unwrapped(law).scale * jnp.where(point > 0, lower, upper)
     own = _own_law(law)
     assert own is not None
     # Its parameters may differ from draw to draw, so it is set up for a single one.
