@@ -1,7 +1,8 @@
 """Every constant of the population's search. None can bias an estimate, which is on fresh points.
 
 Where no formula is given, the value was set by trial on the first set of problems in
-`benchmarks/evidence_problems.py`.
+`benchmarks/evidence_problems.py`, and on others like those of the tests. Check a change on its
+further four too.
 """
 
 # When it runs, and on what

@@ -85,10 +85,8 @@ class Temperatures(NamedTuple):
         self, level: float, heights: HostArray, weights: HostArray, kept: float
     ) -> float:
         is_hit = (heights > -np.inf) & (weights > 0)
-        gaps, weights = (
-            heights[is_hit] - heights[is_hit].max(),
-            weights[is_hit] / weights[is_hit].sum(),
-        )
+        gaps = heights[is_hit] - heights[is_hit].max()
+        weights = weights[is_hit] / weights[is_hit].sum()
 
         def is_kept(log_step: float) -> bool:
             changes = np.exp(math.exp(log_step) * gaps)
@@ -115,12 +113,8 @@ class Thresholds(NamedTuple):
         """Below the top, the regions reach in towards the origin."""
         if level == self.top:
             return self.peaks
-        return [
-            x._replace(
-                gaussian=x.gaussian._replace(scale=self.first.scale, stretch=self.first.stretch)
-            )
-            for x in self.peaks
-        ]
+        unit = {"scale": self.first.scale, "stretch": self.first.stretch}
+        return [Peak(gaussian._replace(**unit), log_mass) for gaussian, log_mass in self.peaks]
 
     def rung(self, level: float) -> Rung:
         def log_density(of: Particles) -> HostArray:
@@ -133,7 +127,7 @@ class Thresholds(NamedTuple):
     def next_level(
         self, level: float, heights: HostArray, weights: HostArray, kept: float
     ) -> float:
-        # A cut loses as much of the effective sample as it drops, but is cheap to recover from.
+        # A cut keeps half that share, since the moves soon recover from one.
         order = np.argsort(heights)
         found = heights[order][np.searchsorted(np.cumsum(weights[order]), 1 - kept / 2)]
         highest = heights.max(where=weights > 0, initial=-np.inf)
@@ -172,14 +166,10 @@ def climb(
         rung = rung._replace(gradient=None) if particles.slopes is None else rung
         weights = normalised(log_weights + rung.log_density(particles) - old.log_density(particles))
 
-        may_split = tempo.jump_share < c.JUMP_SHARES[1] or (
-            mixture is not None and mixture.is_split
-        )
-        mixture = fit_mixture(
-            sample_of(particles.z, weights, _WORTH),
-            ladder.peaks_at(levels[-1]),
-            Effort(False, may_split),
-        )
+        # Halves are tried only if jumps often fail, or if they paid last time.
+        may_split = tempo.jump_share < c.JUMP_SHARES[1] or bool(mixture and mixture.is_split)
+        sample, effort = sample_of(particles.z, weights, _WORTH), Effort(False, may_split)
+        mixture = fit_mixture(sample, ladder.peaks_at(levels[-1]), effort)
         mixture = mixture._replace(maps=[widened(map_, ladder.is_tail) for map_ in mixture.maps])
         chances = normalised(np.log(weights) + log_favour(mixture, particles.z))
         states = [particles.picked(resample(chances, count))]
@@ -192,11 +182,9 @@ def climb(
         sweeps -= len(states) - 1
         particles = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), *states[1:])
         log_weights = -log_favour(mixture, particles.z)
-    return (
-        sample_of(particles.z, normalised(log_weights), _WORTH)
-        if levels[-1] == ladder.top
-        else None
-    )
+    if levels[-1] < ladder.top:
+        return None
+    return sample_of(particles.z, normalised(log_weights), _WORTH)
 
 
 def _steps_left(levels: list[float], top: float) -> float:
