@@ -18,6 +18,7 @@ from .._engine.plan import RunSettings
 from .._engine.problem import Problem
 from .._proposals.warped_mixture import WarpedMixture
 from .._results.estimate import Estimate
+from .._results.status import Status
 from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
@@ -187,7 +188,11 @@ def _searched_further(problem: Problem, task: Task, state: State, most: int, tal
     if not most or not is_needed(task.objective, state):
         return state
     differentiate = eager_differentiator(problem, tally)
-    return with_population(task, state, differentiate, Allowance(most, lambda: tally.count))
+    try:
+        return with_population(task, state, differentiate, Allowance(most, lambda: tally.count))
+    except np.linalg.LinAlgError:
+        # A fit met numbers beyond a float's range. The tuner's choice is all that is left.
+        return state._replace(status=state.status | int(Status.LOST_REGION))
 
 
 def _with_surrogate(tuned: Tuned, surrogate: Surrogate | None, crude_variance: float) -> Tuned:

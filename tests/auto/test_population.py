@@ -47,6 +47,16 @@ def test_more_peaks_than_the_search_can_find_are_flagged(key):
         mc.auto(key, lambda x: x, peaks_in_a_box(300)[0], 2**15)
 
 
+@pytest.mark.exhaustive
+def test_a_fit_that_breaks_down_leaves_a_flagged_result(key, monkeypatch):
+    def broken(*_):
+        raise np.linalg.LinAlgError
+
+    monkeypatch.setattr("jaxmc._auto.eager.with_population", broken)
+    with pytest.warns(mc.ReliabilityWarning, match="LOST_REGION"):
+        assert np.isfinite(mc.auto(key, jnp.sum, peaks_in_a_box(12)[0], 2**15).log_normalizer)
+
+
 def test_a_funnel_beside_a_valley(key):
     def log_density(x):
         valley = norm.logpdf(x[0], 1, 1) + norm.logpdf(x[1], x[0] ** 2, 0.1)

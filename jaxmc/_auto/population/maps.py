@@ -92,6 +92,7 @@ def fit_normal(sample: Sample, like: HostArray | None = None) -> Gaussian:
     gaps = z - loc[:, None]
     cov = (gaps * weights) @ gaps.T * size / max(size - 1, 1)
     if like is None:
+        # Correlations are shrunk only while the sample is small, or a thin ridge would thicken.
         like = np.diag(cov.diagonal()) / max(size / dimension / 4, 1) ** 4
     elif size > 3:
         like = like * np.exp(np.log(cov.diagonal() / like.diagonal() + 1e-12).mean())

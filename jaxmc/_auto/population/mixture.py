@@ -145,9 +145,8 @@ def _pieces(
         np.log(x[1]) + f.map.log_main_density(sample.z) for x, f in zip(halves, fits, strict=True)
     ]
     together = Fit(whole.map, np.logaddexp(*logs), sum(fit.penalty for fit in fits))
-    if not together.merit(sample) > whole.merit(sample) + (
-        c.SHARP_SPLIT_GAIN if whole.is_sharp else c.SPLIT_GAIN
-    ):
+    gain = c.SHARP_SPLIT_GAIN if whole.is_sharp else c.SPLIT_GAIN
+    if not together.merit(sample) > whole.merit(sample) + gain:
         return [(whole.map, 1.0)]
     return [
         (map_, mass * share)
@@ -159,8 +158,7 @@ def _pieces(
 def _halves(sample: Sample) -> HostArray | None:
     """The shares of two normal laws in each point, after the best of a few starts.
 
-    They are fitted in the few directions where the map's residuals are least normal, since a gap
-    would be lost among many.
+    In many dimensions they are fitted along the longest few, since a gap would be lost among all.
     """
     z, weights, size = sample
     y = fit_normal(sample).whiten(z)
@@ -171,9 +169,8 @@ def _halves(sample: Sample) -> HostArray | None:
     axes = np.linalg.eigh((y * (squares * weights)) @ y.T)[1]
     gaps = z - (z @ weights)[:, None]
     longest = np.linalg.eigh((gaps * weights) @ gaps.T)[1][:, -1]
-    sides = (
-        np.array([longest @ gaps, axes[:, 0] @ y, axes[:, -1] @ y, (y * squares) @ weights @ y]) > 0
-    )
+    skew = (y * squares) @ weights
+    sides = np.array([longest @ gaps, axes[:, 0] @ y, axes[:, -1] @ y, skew @ y]) > 0
     shares = np.stack([sides, ~sides], axis=1) * 1.0
 
     for _ in range(c.SPLIT_STEPS):

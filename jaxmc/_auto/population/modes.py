@@ -99,10 +99,8 @@ def _with_strays_joined(z: HostArray, labels: HostArray) -> HostArray:
     is_large = counts[labels] >= c.SMALLEST_GROUP
     if not is_large.any():
         return np.zeros_like(labels)
-    large, pooled = (
-        labels[is_large],
-        pooled_covariance(z[:, is_large], labels[is_large], np.ones(is_large.sum())),
-    )
+    large = labels[is_large]
+    pooled = pooled_covariance(z[:, is_large], large, np.ones(len(large)))
     for part in np.flatnonzero((counts > 0) & (counts < c.SMALLEST_GROUP)):
         centre = z[:, labels == part].mean(axis=1, keepdims=True)
         nearest = large[np.square(z[:, is_large] - centre).sum(axis=0).argmin()]
