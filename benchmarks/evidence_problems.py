@@ -113,7 +113,8 @@ EVIDENCES = {
 }
 
 
-# These four were written after the method was fixed.
+# These four were written after the method was fixed. The first runs of funnel9 and cubic_valley5
+# then led to a bound on the farthest draws, a margin for turned frames, and a flag.
 
 
 def log_gamma_modes(xp, x):

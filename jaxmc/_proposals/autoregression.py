@@ -22,6 +22,8 @@ from .gaussian import Gaussian
 
 LARGEST_LOG_SCALE = 20.0
 """A log scale stops here, and a coordinate at its exponential, so that far draws stay finite."""
+# Past this, sinh goes on as a line. Draws a hundred deviations out would overflow a user's code.
+_FLARE_END = 2.0
 _UPPER_NODES = (0.157, 0.319, 0.489, 0.674, 0.887, 1.15, 1.53, 1.95, 2.4, 2.9, 3.6, 4.5, 6.0)
 NODES = (*(-node for node in reversed(_UPPER_NODES)), 0.0, *_UPPER_NODES)
 """The normal scores at which a residual's quantiles are given. Sixteenths part the inner ones."""
@@ -118,8 +120,10 @@ class Autoregression(NamedTuple):
         wide = -_total(xp.square(residuals / self.width)) / 2 - len(z) * xp.log(self.width)
         a, b = self.flares[..., None]
         size = abs(residuals / a)
-        slopes = xp.sqrt(1 + size * size)
-        flared = -_total(xp.square(log(size + slopes) / b) / 2 + log(a * b * slopes))
+        inner = xp.minimum(size, math.sinh(_FLARE_END))
+        slopes = xp.sqrt(1 + inner * inner)
+        y = (log(inner + slopes) + (size - inner) / slopes) / b
+        flared = -_total(y * y / 2 + log(a * b * slopes))
         logs = xp.stack([self._log_main(residuals), wide, flared])
         logs = logs + (xp.log(shares)[:, None] - log_volume - _log_constant(len(z)))
         return xp.where((shares[:, None] > 0) & ~xp.isnan(logs), logs, -xp.inf)
@@ -145,7 +149,9 @@ class Autoregression(NamedTuple):
         residuals = update_if(self._is_warped, warped, normals)
         residuals = xp.where(part == 1, normals * self.width, residuals)
         a, b = self.flares[..., None]
-        residuals = xp.where(part == 2, a * xp.sinh(b * normals), residuals)
+        inner = xp.clip(b * normals, -_FLARE_END, _FLARE_END)
+        flared = a * (xp.sinh(inner) + math.cosh(_FLARE_END) * (b * normals - inner))
+        residuals = xp.where(part == 2, flared, residuals)
         return self.gaussian.colour(self.coordinates(residuals))
 
 

@@ -63,6 +63,8 @@ def test_a_funnel_beside_a_valley(key):
         return valley + norm.logpdf(x[2], 0, 2) + norm.logpdf(x[3:], 0, jnp.exp(x[2] / 2)).sum()
 
     estimate = mc.auto(key, lambda x: x[:3], mc.Unnormalized(log_density, shape=7), 2**16)
+    # A far draw must not overflow the funnel's scale.
+    assert abs(estimate.tuned.proposal.sample(key, 2**18)[:, 2]).max() < 150
     assert_estimates(estimate, np.array([1, 2, 0]))
     assert_evidence(estimate, 0, 0.003)
 

@@ -132,6 +132,8 @@ MOST_TERMS, MOST_PARENTS = 24, 3
 """The terms of one coordinate, and the earlier coordinates that get hinges in one pass."""
 FRAME_SHARE = 0.8
 """A turned frame is tried if its strongest curve has this share of the strongest in any frame."""
+TURNED_DOUBT = 0.1
+"""It must raise the log likelihood of a draw by so much."""
 MINOR_GAIN = 0.3
 """A coordinate leads others only if it tells this share of what the strongest does."""
 PASSES = 3
@@ -176,5 +178,8 @@ LEADING_WIDENING = 1.5
 TUNER_SHARE, PEAK_SHARE = 0.04, 0.25
 """So much of the refining is drawn from the tuner's proposal, so that nothing it found is lost.
 Each peak gets as much, up to the second share for all."""
+LEAST_EFFECTIVE, LUCKY_DRAWS = 0.1, 8
+"""If a smaller share of the rounds' draws is effective, but for so many lucky ones, the maps were
+still creeping towards mass that they have not reached. The run is then flagged."""
 DRAWS_TO_REFIT = 5
 """A fit needs so many effective draws for each dimension. The weights are tempered to keep them."""

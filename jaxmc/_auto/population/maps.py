@@ -117,7 +117,7 @@ def fit_map(
     `stiffness` is the mean outer product of the gradients, if they are known.
     """
     dimension, gaussian = len(sample.z), fit_normal(sample, like)
-    maps = [normal_map(gaussian)]
+    fits = [_finished(sample, normal_map(gaussian), has_quantiles)]
     if dimension > 1 and sample.size >= max(c.FEWEST_TO_BEND, 4 * min(dimension, c.MOST_BENT)):
         frames = _frames(gaussian, stiffness)
         seen = [
@@ -129,8 +129,12 @@ def fit_map(
         # One strong curve is worth more than many weak ones.
         is_tried += [x.max() > max(y.max() for y in gains) * c.FRAME_SHARE for x in gains[1:]]
         for frame, coordinates, own, tries in zip(frames, seen, gains, is_tried, strict=True):
-            maps += [_bent(frame, coordinates, causal_order(coordinates, own))] if tries else []
-    fits = [_finished(sample, map_, has_quantiles) for map_ in maps]
+            # A turned frame is only nearly right, and so holds less far beyond the sample.
+            doubt = 0 if frame is frames[0] else c.TURNED_DOUBT * sample.size
+            if tries:
+                bent = _bent(frame, coordinates, causal_order(coordinates, own))
+                fit = _finished(sample, bent, has_quantiles)
+                fits.append(fit._replace(penalty=fit.penalty + doubt))
     return max(fits, key=lambda fit: np.nan_to_num(fit.merit(sample), nan=-np.inf))
 
 

@@ -5,6 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from ..._backend.arrays import HostArray
+from ..._numerics.weights import normalised
 from ..._results.status import Status, status_from
 from ..._streams.labels import Label
 from ..._streams.stream import derive, split_stream
@@ -12,6 +14,7 @@ from ..tuner import constants as tuner
 from ..tuner.candidates import PLAIN, Candidate
 from ..tuner.choice import choose_best, is_out_of_reach
 from ..tuner.gaussians import standard_gaussian
+from ..tuner.history import SampleHistory
 from ..tuner.lost_regions import misses_a_mirror_image, misses_a_region
 from ..tuner.objective import Differentiator
 from ..tuner.pipeline import State, Task
@@ -84,6 +87,7 @@ def with_population(
     state = state._replace(trials=trials, choice=choice, population_modes=mixture.modes.max() + 1)
 
     is_lost = mixture.dropped > objective.harmless_share or survey.rare_mass(1) > c.RARE_MASS
+    is_lost |= choice.name == POPULATION and _was_creeping(objective, history)
     is_lost |= _misses_a_region(task, state, bool(survey.peaks) or basis is not None)
     flags = {
         Status.LOST_REGION: is_lost,
@@ -101,6 +105,13 @@ def _on_equal_terms(trials: dict[str, Trial]) -> dict[str, Trial]:
         return trial._replace(variance=trial.variance * favours.get(name, 1), sobol_share=shares)
 
     return {name: trial if name == PLAIN else plain(name, trial) for name, trial in trials.items()}
+
+
+def _was_creeping(objective: Objective, history: SampleHistory) -> bool:
+    weights: HostArray = normalised(history.log_masses(objective))
+    largest = np.quantile(weights, 1 - c.LUCKY_DRAWS / len(weights))
+    weights = np.minimum(weights, largest)
+    return bool(weights.sum() ** 2 < c.LEAST_EFFECTIVE * len(weights) * (weights @ weights))
 
 
 def _misses_a_region(task: Task, state: State, has_followed_slopes: bool) -> bool:

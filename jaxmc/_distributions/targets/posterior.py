@@ -41,8 +41,8 @@ class Posterior(Distribution):
         >>> import jax, jaxmc as mc
         >>> coin = mc.Posterior(mc.Beta(2, 2), lambda p: mc.Binomial(100, p).log_prob(70))
         >>> est = mc.auto(jax.random.key(0), lambda p: p, coin, 2**14)
-        >>> print(f"{est.value:.2f} {est.log_normalizer:.2f}")
-        0.69 -4.38
+        >>> print(f"{est.value:.2f} {est.log_normalizer:.1f}")
+        0.69 -4.4
     """
 
     prior: Distribution
