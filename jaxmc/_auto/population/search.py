@@ -16,7 +16,7 @@ from ..tuner.choice import choose_best, is_out_of_reach
 from ..tuner.gaussians import standard_gaussian
 from ..tuner.history import SampleHistory
 from ..tuner.lost_regions import misses_a_mirror_image, misses_a_region
-from ..tuner.objective import Differentiator
+from ..tuner.objective import Differentiator, Objective
 from ..tuner.pipeline import State, Task
 from ..tuner.shapes import SHAPES
 from ..tuner.trials import Trial, try_candidates
