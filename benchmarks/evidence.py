@@ -27,6 +27,8 @@ def ours(problem: Evidence, n: int, keys: int) -> tuple[np.ndarray, list[float]]
 
 
 def peer_cell(method, problem: Evidence, n: int) -> str:
+    if problem.log_likelihood is None:
+        return ""
     started = time.perf_counter()
     found, calls = method(problem, n, 0)
     seconds = time.perf_counter() - started

@@ -16,9 +16,9 @@ import jaxmc as mc
 class Evidence(NamedTuple):
     dimension: int
     target: Callable[[], mc.Distribution]
-    from_cube: Callable[[np.ndarray], np.ndarray]
+    from_cube: Callable[[np.ndarray], np.ndarray] | None
     """The prior, as nested samplers take it."""
-    log_likelihood: Callable[[Any, Any], Any]
+    log_likelihood: Callable[[Any, Any], Any] | None
     log_evidence: float
 
 
@@ -36,6 +36,15 @@ def under_normal(size, loc, scale, log_likelihood, exact):
         return mc.Posterior(prior, lambda x: log_likelihood(jnp, x))
 
     return Evidence(size, target, lambda u: loc + scale * special.ndtri(u), log_likelihood, exact)
+
+
+def bare_density(size, log_density):
+    """It is normalised and has no likelihood, so a nested sampler has nothing to find."""
+
+    def target():
+        return mc.Unnormalized(lambda x: log_density(jnp, x), shape=size)
+
+    return Evidence(size, target, None, None, 0.0)
 
 
 def log_normal(xp, x, loc, scale):
@@ -113,8 +122,7 @@ EVIDENCES = {
 }
 
 
-# These four were written after the method was fixed. The first runs of funnel9 and cubic_valley5
-# then led to a bound on the farthest draws, a margin for turned frames, and a flag.
+# These four were written after the first six. funnel9 and cubic_valley5 then led to changes.
 
 
 def log_gamma_modes(xp, x):
@@ -185,4 +193,74 @@ FURTHER_EVIDENCES = {
         5, *_VALLEY_BOX, cubic_valley, -np.log(np.ptp(_VALLEY_BOX, axis=0)).sum()
     ),
     "crescents7": in_box(7, -15.0, 15.0, crescents, -7 * np.log(30)),
+}
+
+
+# These were written after the method. The benchmarks' page says which then led to changes in it.
+
+
+def gumbel_modes(xp, x):
+    """Three skewed modes of unequal mass and width. In each, an entry follows the one before."""
+    centres = 3 * np.cos(np.outer([1, 2.3, 3.9], np.arange(1, 9)))
+    scales = np.array([[0.1], [0.2], [0.15]])
+    gaps = (x[..., None, :] - centres) / scales
+    y = xp.concatenate([gaps[..., :1], gaps[..., 1:] - 0.6 * gaps[..., :-1]], axis=-1)
+    logs = (-y - xp.exp(xp.minimum(-y, 50)) - np.log(scales)).sum(axis=-1) + np.log([0.6, 0.3, 0.1])
+    return xp.logaddexp(xp.logaddexp(logs[..., 0], logs[..., 1]), logs[..., 2])
+
+
+def logistic_funnel(xp, x):
+    """Ten logistic effects around a common mean, with a scale that spans four decades."""
+    mean, log_scale = x[..., :1], x[..., 1:2]
+    y = abs(x[..., 2:] - mean) * xp.exp(-log_scale)
+    effects = (-y - 2 * xp.log1p(xp.exp(-y)) - log_scale).sum(axis=-1)
+    return effects + log_normal(xp, x[..., 0], 1, 2) + log_normal(xp, x[..., 1], -1, 1.5)
+
+
+def turned_valley(xp, x):
+    """It lies along no axis, and is over a thousand times as long as it is wide."""
+    y = x @ np.linalg.qr(np.cos(np.outer(np.arange(1, 7), np.arange(1, 7)) ** 1.5))[0]
+    a = y[..., 0]
+    floors = xp.stack([a * a / 3, 2 * xp.sin(a), xp.cos(1.5 * a), a**3 / 20, 0 * a], axis=-1)
+    return log_normal(xp, a, 0.5, 2) + log_normal(xp, y[..., 1:], floors, 0.02).sum(axis=-1)
+
+
+def torus(xp, x):
+    """Two uneven rings, and an entry that depends on the place on both."""
+    radii, angles = xp.hypot(x[..., :2], x[..., 2:4]), xp.arctan2(x[..., 2:4], x[..., :2])
+    rings = log_normal(xp, radii, np.array([2, 3]), 0.1) - xp.log(radii)
+    rings += xp.cos(angles - 1) - np.log(2 * np.pi * special.i0(1))
+    return rings.sum(axis=-1) + log_normal(xp, x[..., 4], x[..., 0] * x[..., 1] / 3, 0.3)
+
+
+def student_groups(xp, x):
+    """Two groups of four Student t effects, and then their two means and their shared log scale."""
+    means, log_scale = x[..., 8:10], x[..., 10:]
+    y = (x[..., :8] - xp.repeat(means, 4, axis=-1)) * xp.exp(-log_scale)
+    effects = np.log(3 / 8) - 2.5 * xp.log1p(y * y / 4) - log_scale
+    priors = log_normal(xp, x[..., 8:], _GROUP_LOCS, _GROUP_SCALES)
+    return effects.sum(axis=-1) + priors.sum(axis=-1)
+
+
+_GROUP_LOCS, _GROUP_SCALES = np.array([-2, 3, -0.5]), np.array([1, 3, 1.2])
+
+
+def skewed_trend(xp, x):
+    """An intercept, a slope and a log scale, and then seven Gumbel effects around that line."""
+    y = (x[..., 3:] - x[..., :1] - x[..., 1:2] * _DATES) * xp.exp(-x[..., 2:3])
+    y = xp.maximum(y, -50)
+    effects = -y - xp.exp(-y) - x[..., 2:3]
+    return effects.sum(axis=-1) + log_normal(xp, x[..., :3], 0, _TREND_SCALES).sum(axis=-1)
+
+
+_DATES, _TREND_SCALES = np.linspace(-1, 2, 7), np.array([2, 1, 1.3])
+
+
+UNSEEN_EVIDENCES = {
+    "gumbel_modes8": in_box(8, -10.0, 10.0, gumbel_modes, -8 * np.log(20)),
+    "logistic_funnel12": bare_density(12, logistic_funnel),
+    "turned_valley6": in_box(6, -80.0, 80.0, turned_valley, -6 * np.log(160)),
+    "torus5": in_box(5, -8.0, 8.0, torus, -5 * np.log(16)),
+    "student_groups11": bare_density(11, student_groups),
+    "skewed_trend10": bare_density(10, skewed_trend),
 }

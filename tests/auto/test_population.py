@@ -126,3 +126,15 @@ def test_a_rough_tail_gets_a_surrogate_of_its_score(key):
     )
     assert_estimates(estimate, stats.gamma.cdf(11, 24))
     assert estimate.stderr < 0.004 * estimate.value and estimate.n <= 2**14
+
+
+@pytest.mark.exhaustive
+def test_a_thin_valley_that_winds_through_a_wide_box(key):
+    def log_likelihood(x):
+        floors = jnp.array([2 * jnp.cos(1.5 * x[0]), x[0] ** 2 / 2, x[0] * x[1] / 3])
+        return norm.logpdf(x[0], 0, 1.5) + norm.logpdf(x[1:], floors, 0.03).sum()
+
+    posterior = mc.Posterior(mc.Uniform(np.full(4, -40), 40), log_likelihood)
+    estimate = mc.auto(key, lambda x: x[0] ** 2, posterior, 2**16)
+    assert_estimates(estimate, 1.5**2)
+    assert_evidence(estimate, -4 * np.log(80), 0.01)

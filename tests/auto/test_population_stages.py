@@ -4,13 +4,15 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
+from jaxmc._auto.population.conditionals import with_hubs_early
 from jaxmc._auto.population.gradients import Probes, pulled_back
 from jaxmc._auto.population.ladder import Temperatures, Thresholds, climb
 from jaxmc._auto.population.landscape import Slopes, along_boundary
-from jaxmc._auto.population.maps import fit_map, fit_to_probes
+from jaxmc._auto.population.maps import fit_map, fit_to_probes, is_unfollowed_funnel
 from jaxmc._auto.population.mixture import Effort, fit_mixture
 from jaxmc._auto.population.moves import Particles, Rung, Tempo, sweep
 from jaxmc._auto.population.peaks import Landscape, find_peaks
+from jaxmc._auto.population.ridges import trace_ridges
 from jaxmc._auto.population.sample import sample_of
 from jaxmc._auto.tuner.gaussians import standard_gaussian
 from jaxmc._backend.arrays import using_numpy
@@ -55,6 +57,40 @@ def test_a_map_follows_a_valley_and_a_funnel_in_any_order(random):
     fit = fit_map(equally_weighted(funnel_draws(random, 3000)), has_quantiles=True)
     z = funnel_draws(random, 3000)
     assert np.mean(funnel_density(z) - fit.map.log_main_density(z)) < 0.03
+
+
+def hierarchy_draws(random, count):
+    """Six logistic effects, and then their mean and their log scale."""
+    mean, log_scale = random.normal([[0], [0]], [[1], [1.5]], (2, count))
+    return np.array([*random.logistic(mean, np.exp(log_scale), (6, count)), mean, log_scale])
+
+
+def test_a_groups_mean_comes_before_its_members_and_a_chain_keeps_its_order(random):
+    order = np.array([7, 0, 1, 2, 3, 4, 5, 6])
+    found = with_hubs_early(equally_weighted(hierarchy_draws(random, 1000)), order)
+    assert found.tolist() == [7, 6, 0, 1, 2, 3, 4, 5]
+    chain = random.standard_normal((8, 1000)).cumsum(axis=0)
+    assert with_hubs_early(equally_weighted(chain), order).tolist() == order.tolist()
+
+
+def test_a_funnel_is_unfollowed_if_its_gradients_are_not_explained(random):
+    z = funnel_draws(random, 2000)
+    z[1:3] *= np.exp(z[4])
+    map_ = fit_map(equally_weighted(z), has_quantiles=False).map
+    gradients = gradient_of(map_.log_main_density, z)
+    weights = np.ones(2000)
+    assert not is_unfollowed_funnel(map_, Probes(z, gradients, weights))
+    assert is_unfollowed_funnel(
+        map_, Probes(z, gradients * random.choice([-1, 1], z.shape), weights)
+    )
+
+
+def test_a_map_follows_a_hierarchy_that_is_not_normal(random):
+    fit = fit_map(equally_weighted(hierarchy_draws(random, 4000)), has_quantiles=True)
+    z = hierarchy_draws(random, 3000)
+    exact = stats.logistic(z[6], np.exp(z[7])).logpdf(z[:6]).sum(axis=0)
+    exact += stats.norm.logpdf(z[6]) + stats.norm(0, 1.5).logpdf(z[7])
+    assert np.median(exact - fit.map.log_main_density(z)) < 0.15
 
 
 def test_each_part_of_a_map_has_the_density_of_its_draws(random):
@@ -171,3 +207,52 @@ def test_ascents_find_the_design_points_of_a_tail(random):
     np.testing.assert_allclose(
         centres[np.argsort(centres.argmax(axis=1))], mean * np.eye(10), atol=0.05
     )
+
+
+def slopes_for(log_density):
+    return Slopes(lambda z: (log_density(z), gradient_of(log_density, z)), 1)
+
+
+def wavy_valley(z):
+    floors = np.array([np.sin(4 * z[0]) / 2, z[0] ** 2])
+    return stats.norm.logpdf(z[0]) + stats.norm(floors, 0.01).logpdf(z[1:]).sum(axis=0)
+
+
+def test_patches_follow_a_thin_valley_to_both_ends():
+    ridges = trace_ridges(slopes_for(wavy_valley), np.array([[1.0, -0.3, 1.0]]), 20_000)
+    places = np.sort([patch.loc[0] for patch in ridges.patches])
+    assert ridges.is_whole and places[0] < -3.5 and places[-1] > 3.5
+    assert np.diff(places).max() < 0.4
+    for patch in ridges.patches:
+        assert abs(patch.loc[2] - patch.loc[0] ** 2) < 0.01 and patch.is_flat.sum() == 1
+
+
+def test_a_valley_that_the_budget_cuts_short_is_not_whole():
+    ridges = trace_ridges(slopes_for(wavy_valley), np.array([[1.0, -0.3, 1.0]]), 800)
+    assert ridges.patches and not ridges.is_whole
+
+
+@pytest.mark.thorough
+def test_tracing_keeps_to_any_budget():
+    slopes, starts = slopes_for(wavy_valley), np.array([[1.0, -0.3, 1.0], [-2, 0, 4], [3, 0, 9]])
+    for budget in range(0, 700, 37):
+        counts = []
+
+        def measure(z, counts=counts):
+            counts.append(z.shape[1])
+            return slopes.measure(z)
+
+        trace_ridges(slopes._replace(measure=measure), starts, budget)
+        assert sum(counts) <= budget
+
+
+@pytest.mark.parametrize(
+    "log_density",
+    [
+        lambda z: -np.square(z / np.array([[1], [0.1], [0.01], [0.3], [1]])).sum(axis=0),
+        lambda z: -np.square((np.linalg.norm(z, axis=0) - 2) / 0.05),
+    ],
+    ids=["a peak", "a shell"],
+)
+def test_other_shapes_get_no_patches(log_density):
+    assert not trace_ridges(slopes_for(log_density), np.full((1, 5), 0.8), 20_000).patches

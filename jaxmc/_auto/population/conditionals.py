@@ -65,16 +65,38 @@ def causal_order(coordinates: Coordinates, gains: HostArray) -> HostArray:
     Along a valley b = a^2, a tells b and b does not tell a. So a comes first. Where no curve
     decides, one that is tied to many others does, as a mean is to the members of its group.
     """
-    precision = _precision(coordinates.sample)
-    ties = (precision * precision / np.outer(precision.diagonal(), precision.diagonal())).sum(
-        axis=0
-    )
+    ties = _ties(_precision(coordinates.sample)).sum(axis=0)
     leads = np.where(gains > c.MINOR_GAIN * gains.max(axis=0), np.maximum(gains - gains.T, 0), 0)
     order, left = [], list(range(len(gains)))
     while left:
         among = leads[np.ix_(left, left)]
         order.append(left.pop(np.lexsort((-ties[left], -among.sum(axis=1), among.sum(axis=0)))[0]))
     return np.array(order)
+
+
+def with_hubs_early(sample: Sample, order: HostArray) -> HostArray:
+    """The order, with the coordinates that are tied to many others moved up behind its first.
+
+    In a funnel the wide part hides how closely a group follows its mean. So each draw counts less
+    by its squared distance, as in Tyler's (1987) estimate of scatter.
+    """
+    u, precision = sample.z, _precision(sample)
+    for _ in range(c.SCATTER_STEPS):
+        weights = sample.weights / ((u * (precision @ u)).sum(axis=0) + 1e-12)
+        precision = _precision(sample._replace(weights=weights / weights.sum()))
+    ties = _ties(precision)
+    totals = ties.sum(axis=0)
+    is_hub = totals > c.HUB_TIES * np.maximum(ties.max(axis=0), np.median(totals))
+    ranks = np.where(is_hub, totals, 0)
+    ranks[order[0]] = np.inf
+    return order[np.argsort(-ranks[order], kind="stable")]
+
+
+def _ties(precision: HostArray) -> HostArray:
+    """The squared partial correlation of each coordinate with each other one."""
+    squares = precision * precision / np.outer(precision.diagonal(), precision.diagonal())
+    np.fill_diagonal(squares, 0)
+    return squares
 
 
 def _precision(sample: Sample) -> HostArray:

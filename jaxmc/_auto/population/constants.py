@@ -64,9 +64,45 @@ log density by this and a quarter of the dimension. A skew costs less."""
 BOUNDARY_WIDTH, INDEX_MARGIN = 0.3, 2.5
 """The ascents of a tail keep about so near the boundary, in normal scores. They end on its failing
 side, where no other margin hides it, for design points up to so far past the reliability index."""
+FEWEST_VISITS = 100
+"""While fewer ascents have reached a peak, and half of their budget is left, more follow."""
 FEWEST_TO_COUNT, ENOUGH_VISITS, RARE_MASS = 2, 8, 1e-3
 """With so many peaks, the waves go on while those with no more visits than this have this share of
 the mass. If those with one visit still do, the run is flagged (Good, 1953)."""
+
+# Ridges
+
+RIDGE_SHARE = 0.4
+"""The most of the evaluations after the ascents that following ridges may take."""
+RIDGE_WAVES, RIDGE_STARTS = 4, 6
+"""So many times, it starts afresh from so many ends of ascents that lie on no known ridge."""
+FIRST_PATCH, FIRST_STEPS, PATCH_STEPS = 0.01, 6, 2
+"""A start is a normal law of this deviation. Newton's steps for it, and for each later patch."""
+PATCH_DIFFERENCES = 0.02, 0.001
+"""The step for its Hessian in float32 and float64, in deviations."""
+CORRECTIONS = 2
+"""Before those, a guess takes so many plain steps across the ridge."""
+PATCH_CHECKS = 24
+"""So many draws check that the heaviest patch fits."""
+PATCH_GROWTH = 2.0
+"""In one step, an axis grows by at most this factor."""
+FLAT_CURVATURE, MOST_FLAT_AXES = 0.25, 2
+"""An axis runs along the ridge if its curvature explains less than this share of its fall. With
+more such axes, the patches would be too many."""
+PATCH_SPACING, SAME_PLACE = 1.6, 0.8
+"""Patches lie so many deviations apart. One within the second number of another is left out."""
+ON_A_RIDGE = 4.0
+"""The end of an ascent lies on a known ridge if it is within so many deviations of a patch."""
+THIN_AXIS = 0.25
+"""An axis is thin if it is under this share of the length of the flat ones."""
+PATCH_LOG_MASS = 10.0
+"""A ridge ends where a patch's log mass is so far below the heaviest one's."""
+FEWEST_PATCHES, MOST_PATCHES, PATCH_BATCH = 12, 600, 16
+"""A shorter ridge is left to the population. The most patches in all, and in one step."""
+PATCH_SHARE, PATCH_POWER = 0.25, 0.6
+"""So much of the refining is drawn from the patches, each by this power of its mass."""
+FINAL_PATCHES, FINAL_PATCH_SHARE = 250, 0.5
+"""The heaviest so many stay in the proposal beside the maps, with this share before tuning."""
 
 # The ladder
 
@@ -136,6 +172,9 @@ TURNED_DOUBT = 0.1
 """It must raise the log likelihood of a draw by so much."""
 MINOR_GAIN = 0.3
 """A coordinate leads others only if it tells this share of what the strongest does."""
+HUB_TIES, SCATTER_STEPS = 1.5, 8
+"""A hub's ties add up to so many times its strongest one, and the usual coordinate's sum. They
+come from so many steps towards a robust covariance."""
 PASSES = 3
 """The shift and the scale are fitted in turn, so many times."""
 KNOT_LEVELS = (0.03, 0.12, 0.3, 0.5, 0.7, 0.88, 0.97)
@@ -144,8 +183,9 @@ TERM_PENALTY = 7.0
 """A term must raise the log likelihood of the sample by so much: about the log of the choices."""
 SCALE_STEPS = 6
 """Steps of Fisher scoring for the log scale."""
-TAIL_DRAWS = 20
-"""Past a quantile with so few effective draws beyond it, a residual's tail is exponential."""
+TAIL_DRAWS, TAIL_INDEX = 20, 5.0
+"""Past a quantile with so few effective draws beyond it, a residual has a Pareto tail of this
+index. A lighter one would miss a part of a Student t law."""
 
 # Fits to gradients
 
@@ -159,8 +199,10 @@ CAUTION = 1.5
 """A draw counts less by this power of its squared distance from the fit."""
 LONGEST_SCALE_STEP = 2.0
 """No draw asks for a larger change of a log scale in one pass."""
-LARGEST_MISFIT = 0.3
-"""With a larger relative error in its gradients, a conditional is not normal, and is left."""
+LARGEST_MISFIT = 0.5
+"""With a larger relative error in its gradients, a conditional is far from normal, and is left."""
+GRADIENT_CREDIT = 0.1
+"""Such a map holds beyond the sample, so a draw's log likelihood under it may be lower by this."""
 
 # The proposal
 
@@ -183,3 +225,6 @@ LEAST_EFFECTIVE, LUCKY_DRAWS = 0.1, 8
 still creeping towards mass that they have not reached. The run is then flagged."""
 DRAWS_TO_REFIT = 5
 """A fit needs so many effective draws for each dimension. The weights are tempered to keep them."""
+FUNNEL_SPREAD, MOST_UNEXPLAINED = 3.0, 0.15
+"""A map is a funnel if its log volume has a deviation above the first. The run is flagged if the
+heaviest map is one, and leaves over the second share of the gradients unexplained."""

@@ -16,6 +16,8 @@ def affordable_evaluations(n: int, spent: int) -> int:
 
 
 def is_needed(objective: Objective, state: State) -> bool:
+    if objective.has_noise:
+        return False
     found, trial = int(state.modes_found), state.trials[state.choice.name]
     is_poor = not trial.variance + trial.unseen < c.POOR_VARIANCE
     if objective.dimension > c.LARGEST_DIMENSION:

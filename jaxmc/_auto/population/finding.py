@@ -1,6 +1,7 @@
 """Setting up the ascents and the population for an objective, from what the tuner has seen."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from .landscape import Slopes, along_boundary, heights_of
 from .moves import Particles
 from .peaks import Landscape, Peak, Survey, find_peaks
 from .refine import Leads
+from .ridges import Ridges, trace_ridges
 from .sample import Sample, sample_of
 
 
@@ -47,17 +49,32 @@ def survey_peaks(
     # The end of a funnel is a peak too, but has no mass beside what the tuner saw.
     masses = [peak.log_mass for peak in survey.peaks]
     least = max([log_mass, *masses]) - c.NEGLIGIBLE_LOG_MASS
-    kept = [index for index in np.argsort(masses)[::-1] if masses[index] > least]
-    return Survey([survey.peaks[i] for i in kept], [survey.visits[i] for i in kept])
+    return survey.only([index for index in np.argsort(masses)[::-1] if masses[index] > least])
 
 
-def gather_leads(objective: Objective, state: State, survey: Survey) -> Leads:
+def survey_ridges(
+    objective: Objective, state: State, slopes: Slopes, survey: Survey, evaluations: int
+) -> tuple[Ridges, Survey]:
+    """Any thin ridges; and the survey without the false peaks that its ascents saw on them."""
+    # Hessians from differences of differences would be mostly rounding.
+    if objective.is_tail or slopes.cost > 1 or objective.dimension > c.MOST_BENT:
+        return Ridges([]), survey
+    history = state.history
+    heaviest = history.z[:, np.argmax(history.log_masses(objective))]
+    starts = np.array([heaviest, *survey.ends], float)
+    ridges = trace_ridges(slopes, starts, evaluations)
+    peaks = enumerate(survey.peaks)
+    return ridges, survey.only([i for i, peak in peaks if not ridges.explain(peak)])
+
+
+def gather_leads(objective: Objective, state: State, survey: Survey, ridges: Ridges) -> Leads:
     """Along a score of unknown scale, the first law spans the peaks and modes that have mass."""
     modes = state.modes
     known = [
         Peak(entry(modes.gaussian, i), modes.log_mass[i]) for i in np.flatnonzero(modes.is_active)
     ]
-    known += survey.peaks
+    patches = [patch.as_peak() for patch in ridges.patches]
+    known += survey.peaks + patches
     least = max(peak.log_mass for peak in known) - c.NEGLIGIBLE_LOG_MASS
     gaussians = stack([peak.gaussian for peak in known if peak.log_mass >= least])
     reach = c.SCALE_MARGIN * marginal_scales(gaussians)
@@ -66,7 +83,7 @@ def gather_leads(objective: Objective, state: State, survey: Survey) -> Leads:
         loc=np.where(objective.has_scale, 0, (low + high) / 2),
         scale=np.where(objective.has_scale, 1, (high - low) / 2),
     )
-    return Leads(first, state.choice.proposal, survey.peaks[: c.MOST_COMPONENTS])
+    return Leads(first, state.choice.proposal, survey.peaks[: c.MOST_COMPONENTS], patches)
 
 
 def run_population(
@@ -98,9 +115,14 @@ def run_population(
     if found is not None:
         return found
     if leads.peaks:
-        noise = random.standard_normal((len(leads.peaks), objective.dimension, count))
-        draws = [peak.gaussian.colour(y) for peak, y in zip(leads.peaks, noise, strict=True)]
-        masses = normalised(np.array([peak.log_mass for peak in leads.peaks]))
-        return sample_of(np.concatenate(draws, axis=1), np.repeat(masses, count))
+        return sample_from(leads.peaks, count, random)
     weights = tempered_weights(history.log_masses(objective), 4 * objective.dimension)
     return sample_of(history.z, weights) if weights.any() else None
+
+
+def sample_from(peaks: Sequence[Peak], count: int, random: np.random.Generator) -> Sample:
+    """So many draws from the normal law of each, weighted by its mass."""
+    noise = random.standard_normal((len(peaks), len(peaks[0].gaussian.loc), count))
+    draws = [peak.gaussian.colour(y) for peak, y in zip(peaks, noise, strict=True)]
+    masses = normalised(np.array([peak.log_mass for peak in peaks]))
+    return sample_of(np.concatenate(draws, axis=1), np.repeat(masses, count))

@@ -20,6 +20,7 @@ from .conditionals import (
     coordinates_of,
     fit_conditional,
     pair_gains,
+    with_hubs_early,
 )
 from .gradients import Probes, conditionals_from_gradients
 from .sample import Sample, quantiles_of
@@ -131,9 +132,8 @@ def fit_map(
         for frame, coordinates, own, tries in zip(frames, seen, gains, is_tried, strict=True):
             # A turned frame is only nearly right, and so holds less far beyond the sample.
             doubt = 0 if frame is frames[0] else c.TURNED_DOUBT * sample.size
-            if tries:
-                bent = _bent(frame, coordinates, causal_order(coordinates, own))
-                fit = _finished(sample, bent, has_quantiles)
+            for order in _orders(coordinates, own, frame is frames[0]) if tries else ():
+                fit = _finished(sample, _bent(frame, coordinates, order), has_quantiles)
                 fits.append(fit._replace(penalty=fit.penalty + doubt))
     return max(fits, key=lambda fit: np.nan_to_num(fit.merit(sample), nan=-np.inf))
 
@@ -151,6 +151,12 @@ def _frames(gaussian: Gaussian, stiffness: HostArray | None) -> list[Gaussian]:
         stretch = np.linalg.norm(axes.T @ principal.axes * principal.stretch, axis=1)
         frames.append(Gaussian(gaussian.loc, ones, axes, stretch))
     return frames
+
+
+def _orders(coordinates: Coordinates, gains: HostArray, may_have_hubs: bool) -> list[HostArray]:
+    order = causal_order(coordinates, gains)
+    other = with_hubs_early(coordinates.sample, order) if may_have_hubs and gains.any() else order
+    return [order] if (other == order).all() else [order, other]
 
 
 def _bent(frame: Gaussian, coordinates: Coordinates, order: HostArray) -> Autoregression:
@@ -185,7 +191,7 @@ def sharpened(fit: Fit, sample: Sample, probes: Probes, earlier: Sequence[Autore
         found = _finished(sample, map_, has_quantiles=True)
         # The sample did not choose these terms, so it does not flatter them.
         found = found._replace(penalty=min(found.penalty, fit.penalty), is_sharp=True)
-        if found.merit(sample) > fit.merit(sample) - c.SPLIT_GAIN:
+        if found.merit(sample) > fit.merit(sample) - c.GRADIENT_CREDIT:
             return found
     return fit
 
@@ -196,6 +202,14 @@ def fit_to_probes(map_: Autoregression, probes: Probes) -> tuple[Autoregression,
         map_, probes, _leaders(map_.conditionals)
     )
     return map_._replace(conditionals=conditionals), unexplained
+
+
+def is_unfollowed_funnel(map_: Autoregression, probes: Probes) -> bool:
+    """Whether its volume varies widely, and it fits the gradients too badly to reach the neck."""
+    if not (probes.are_enough and _leaders(map_.conditionals)):
+        return False
+    spread = np.cov(map_.residuals(probes.z)[1], aweights=probes.weights, bias=True) ** 0.5
+    return bool(spread > c.FUNNEL_SPREAD and fit_to_probes(map_, probes)[1] > c.MOST_UNEXPLAINED)
 
 
 def _finished(sample: Sample, map_: Autoregression, has_quantiles: bool) -> Fit:
@@ -220,7 +234,8 @@ def _fit_quantiles(x: HostArray, sample: Sample) -> tuple[HostArray, int]:
     for end, side in ((known[0], -1), (known[-1], 1)):
         excess = np.maximum(side * (x - seen[end]), 0) @ weights / beyond[end]
         outer = side * nodes > side * nodes[end]
-        seen[outer] = seen[end] + side * excess * np.log(beyond[end] / beyond[outer])
+        growth = (beyond[end] / beyond[outer]) ** (1 / c.TAIL_INDEX) - 1
+        seen[outer] = seen[end] + side * excess * (c.TAIL_INDEX - 1) * growth
 
     def merit(quantiles: HostArray) -> float:
         piece = np.searchsorted(quantiles[1:-1], x)

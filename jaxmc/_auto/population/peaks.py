@@ -5,7 +5,7 @@ number of starts that reach each peak says whether others are still to be found.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -39,6 +39,12 @@ class Survey(NamedTuple):
     peaks: list[Peak]
     visits: list[int]
     """How many ascents ended at each."""
+    ends: Sequence[HostArray] = ()
+    """Where all the ascents that settled did so, on a peak or not. The highest come first."""
+
+    def only(self, indices: Sequence[int]) -> "Survey":
+        peaks, visits = [self.peaks[i] for i in indices], [self.visits[i] for i in indices]
+        return self._replace(peaks=peaks, visits=visits)
 
     def rare_mass(self, most_visits: int) -> float:
         """The share of the peaks that were seldom reached. Unseen ones may well have as much."""
@@ -53,11 +59,13 @@ def find_peaks(landscape: Landscape, evaluations: int, random: np.random.Generat
     size, survey = len(landscape.scale), Survey([], [])
     steps, left = c.ASCENT_STEPS + c.ASCENT_STEPS_A_DIMENSION * size, evaluations // landscape.cost
     count, started, first = min(c.FIRST_ASCENTS, int(c.FIRST_WAVE_SHARE * left) // steps), 0, left
+    reached: list[tuple[float, HostArray]] = []
     while count > 0:
         starts = landscape.scale[:, None] * random.standard_normal((size, count))
         if landscape.starts is not None:
             starts = landscape.starts[:, random.integers(landscape.starts.shape[1], size=count)]
-        ends, spreads, spent = _ascend(landscape, starts, steps, left * 3 // 4)
+        ends, heights, spreads, spent = _ascend(landscape, starts, steps, left * 3 // 4)
+        reached += zip(heights, ends, strict=True)
         left, started = left - spent, started + count
         for z, spread in zip(ends, spreads, strict=True):
             distances = [np.square(x.gaussian.whiten(z[:, None])).sum() for x in survey.peaks]
@@ -68,21 +76,23 @@ def find_peaks(landscape: Landscape, evaluations: int, random: np.random.Generat
                 if (peak := _peak_at(landscape, z, spread)) is not None:
                     survey.peaks.append(peak)
                     survey.visits.append(1)
-        if not survey.rare_mass(c.ENOUGH_VISITS) > c.RARE_MASS:
+        # Ascents that did not settle have shown nothing of the other basins.
+        are_few = 0 < sum(survey.visits) < c.FEWEST_VISITS and left > first / 2
+        if not (are_few or survey.rare_mass(c.ENOUGH_VISITS) > c.RARE_MASS):
             break
         count = min(
             2 * started, int(left * 0.7 * started / (first - left)), c.MOST_NUMBERS // size**2
         )
         count *= count >= c.FIRST_ASCENTS // 4
-    return survey
+    return survey._replace(ends=[z for _, z in sorted(reached, key=lambda end: -end[0])])
 
 
 def _ascend(
     landscape: Landscape, starts: HostArray, steps: int, most: int
-) -> tuple[HostArray, HostArray, int]:
+) -> tuple[HostArray, HostArray, HostArray, int]:
     """BFGS in a trust region, on at `most` so many points. Here the first axis counts the ascents.
 
-    It gives the ends of those that settled, their rough deviations, and the points measured.
+    It gives the ends, heights and rough deviations of those that settled, and the points measured.
     """
     scale, (size, count) = landscape.scale, starts.shape
     heights, slopes = landscape.measure(starts)
@@ -130,7 +140,7 @@ def _ascend(
         )
         is_active[own] = ~has_settled[own] & (lengths > 0)
     spreads = np.sqrt(abs(inverses.diagonal(0, 1, 2)))
-    return z[has_settled] * scale, spreads[has_settled] * scale, spent
+    return z[has_settled] * scale, heights[has_settled], spreads[has_settled] * scale, spent
 
 
 def _updated(

@@ -5,6 +5,7 @@ masses and reach further into the tails.
 """
 
 import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -21,8 +22,8 @@ from ..tuner.constants import BATCH_UNIT
 from ..tuner.history import SampleHistory, draw_from, empty_history, sobol_points
 from ..tuner.objective import Differentiator, Objective, rounded
 from . import constants as c
-from .gradients import Probes
-from .maps import normal_map
+from .gradients import Probes, dealt
+from .maps import is_unfollowed_funnel, normal_map
 from .mixture import Effort, Mixture, fit_mixture, further_sharpened
 from .peaks import Peak
 from .sample import Sample, joined, sample_of
@@ -31,6 +32,7 @@ from .sample import Sample, joined, sample_of
 class Refined(NamedTuple):
     mixture: Mixture
     history: SampleHistory
+    misses_a_neck: bool
 
 
 class Leads(NamedTuple):
@@ -41,6 +43,8 @@ class Leads(NamedTuple):
     tuned: Any
     """The tuner's proposal; None in a subspace."""
     peaks: list[Peak]
+    patches: Sequence[Peak] = ()
+    """The normal laws that were laid along ridges."""
 
 
 def components_of(maps: list[Autoregression], first: Gaussian) -> Autoregression:
@@ -111,13 +115,18 @@ def refine(
     evaluations: int,
     stream: HostArray,
 ) -> Refined:
-    (first, tuned, peaks), rounds = leads, _Rounds(objective, differentiate, stream)
+    (first, tuned, peaks, patches), rounds = leads, _Rounds(objective, differentiate, stream)
     if tuned is not None:
         rounds.add(tuned, c.TUNER_SHARE * evaluations)
     if peaks:
         maps, shares = [normal_map(x.gaussian) for x in peaks], np.full(len(peaks), 1 / len(peaks))
         share = min(c.TUNER_SHARE * len(peaks), c.PEAK_SHARE)
         rounds.add(_exploring(maps, shares, first), share * evaluations)
+    if patches:
+        maps, masses = [normal_map(x.gaussian) for x in patches], [x.log_mass for x in patches]
+        evened = normalised(c.PATCH_POWER * np.array(masses))
+        rounds.add(_exploring(maps, evened, first), c.PATCH_SHARE * evaluations)
+        population = joined(sample_of(rounds.history.z, rounds.weights), population)
     mixture = fit_mixture(population, peaks, Effort(has_quantiles=True, may_split=True))
     size = (evaluations - len(rounds.history.labels)) / c.REFINING_ROUNDS
 
@@ -137,4 +146,8 @@ def refine(
             # Halves take twice as long to fit, so they are seldom tried unless they paid last time.
             effort = Effort(True, mixture.is_split or index % 3 == 2, probes, mixture.sharp_maps)
             mixture = fit_mixture(sample, peaks, effort)
-    return Refined(mixture, rounds.history)
+    heaviest = int(np.argmax(mixture.masses))
+    misses_a_neck = probes is not None and is_unfollowed_funnel(
+        mixture.maps[heaviest], dealt(probes, mixture.maps)[heaviest]
+    )
+    return Refined(mixture, rounds.history, misses_a_neck)

@@ -21,10 +21,14 @@ from ..tuner.pipeline import State, Task
 from ..tuner.shapes import SHAPES
 from ..tuner.trials import Trial, try_candidates
 from . import constants as c
-from .finding import gather_leads, run_population, survey_peaks
+from .finding import gather_leads, run_population, sample_from, survey_peaks, survey_ridges
 from .landscape import slopes_of
+from .maps import normal_map
+from .mixture import Mixture
 from .peaks import Survey
 from .refine import Leads, components_of, refine
+from .ridges import Ridges
+from .sample import Sample
 from .subspace import active_subspace, embedded, restricted
 
 POPULATION = "autoregressive maps"
@@ -51,7 +55,8 @@ def with_population(
     def left(share: float = 1.0) -> int:
         return int(share * (last - allowance.spent()))
 
-    slopes, basis, survey = slopes_of(objective, state.history, differentiate), None, Survey([], [])
+    slopes, basis = slopes_of(objective, state.history, differentiate), None
+    survey, ridges = Survey([], []), Ridges([])
     if objective.is_tail and objective.dimension > c.MOST_BENT:
         most = int(c.SUBSPACE_BUDGET * allowance.evaluations)
         basis = active_subspace(state.history, slopes, most)
@@ -61,25 +66,32 @@ def with_population(
         known = state.history._replace(z=basis.T @ state.history.z)
     elif objective.dimension <= c.LARGEST_DIMENSION:
         survey = survey_peaks(objective, state, slopes, left(c.ASCENT_SHARE), random)
-        leads, known = gather_leads(objective, state, survey), state.history
+        ridges, survey = survey_ridges(objective, state, slopes, survey, left(c.RIDGE_SHARE))
+        leads, known = gather_leads(objective, state, survey, ridges), state.history
     else:
         return state
 
     # A tail's mass has no slope but the target's.
     differentiate = None if objective.is_tail else differentiate
-    population = run_population(objective, known, differentiate, leads, left(), random)
+    population: Sample | None
+    if ridges.is_whole:
+        # The first round of refining draws far more from the patches, with exact weights.
+        population = sample_from(leads.patches, 1, random)
+    else:
+        population = run_population(objective, known, differentiate, leads, left(), random)
     if population is None:
         return state
     own = split_stream(stream, _REFINE)
-    mixture, history = refine(objective, differentiate, population, leads, left(), own)
+    mixture, history, misses_a_neck = refine(
+        objective, differentiate, population, leads, left(), own
+    )
     if not (history.log_masses(objective) > -np.inf).any():
         return state
 
-    shares = mixture.shares(tuner.EQUAL_SHARE_IN_TRIALS)
-    ours = Candidate(components_of(mixture.maps, leads.first), shares)
+    ours = _candidate(mixture, leads)
     rivals = {name: state.candidates[name] for name in (PLAIN, state.choice.name)}
     if basis is not None:
-        rivals = {PLAIN: ours._replace(mode_shares=0 * shares)}
+        rivals = {PLAIN: ours._replace(mode_shares=0 * ours.mode_shares)}
     own, sizes = split_stream(stream, _TRIALS), (size, task.budget.final.replicate_size)
     trials = try_candidates(objective, history, rivals | {POPULATION: ours}, own, size)
     choice = choose_best(objective, history, _on_equal_terms(trials), sizes)
@@ -87,6 +99,7 @@ def with_population(
     state = state._replace(trials=trials, choice=choice, population_modes=mixture.modes.max() + 1)
 
     is_lost = mixture.dropped > objective.harmless_share or survey.rare_mass(1) > c.RARE_MASS
+    is_lost |= misses_a_neck
     is_lost |= choice.name == POPULATION and _was_creeping(objective, history)
     is_lost |= _misses_a_region(task, state, bool(survey.peaks) or basis is not None)
     flags = {
@@ -94,6 +107,17 @@ def with_population(
         Status.OUT_OF_REACH: basis is None and is_out_of_reach(objective, history),
     }
     return state._replace(status=state.status & int(Status.OUT_OF_REACH) | status_from(flags))
+
+
+def _candidate(mixture: Mixture, leads: Leads) -> Candidate:
+    """The maps; and any patches, which hold the stretches of a ridge that the maps fit badly."""
+    maps, shares = mixture.maps, mixture.shares(tuner.EQUAL_SHARE_IN_TRIALS)
+    if leads.patches:
+        patches = sorted(leads.patches, key=lambda patch: -patch.log_mass)[: c.FINAL_PATCHES]
+        masses = normalised(np.array([patch.log_mass for patch in patches]))
+        maps = [*maps, *(normal_map(patch.gaussian) for patch in patches)]
+        shares = np.r_[(1 - c.FINAL_PATCH_SHARE) * shares, c.FINAL_PATCH_SHARE * masses]
+    return Candidate(components_of(maps, leads.first), shares)
 
 
 def _on_equal_terms(trials: dict[str, Trial]) -> dict[str, Trial]:

@@ -47,6 +47,8 @@ class Objective(NamedTuple):
     has_scale: Any = True
     """Whether a standard normal law spans all that a normal score can mean, as a prior does. It
     may have an entry for each score."""
+    has_noise: bool = False
+    """Whether each evaluation has a key of its own, so that differences mean nothing."""
 
     @property
     def is_tail(self) -> bool:
