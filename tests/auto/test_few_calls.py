@@ -8,6 +8,7 @@ from scipy import optimize, stats
 
 import jaxmc as mc
 from jaxmc._auto.kriging import correction
+from jaxmc._auto.kriging.correction import _mean_and_error
 from jaxmc._auto.kriging.features import Data, Warp, standard_inputs, table_nodes
 from jaxmc._auto.kriging.surrogate import first_memory, fit_surrogate
 from jaxmc._backend.arrays import using_numpy
@@ -154,6 +155,7 @@ def test_a_score_that_ties_with_the_threshold(key):
     assert_estimates(estimate, stats.norm.sf(5 / 2**0.5))
     count = mc.tail_probability(key, lambda x: x, mc.Poisson(3), 150, threshold=12)
     assert_estimates(count, stats.poisson(3).sf(12))
+    assert count.stderr < 0.15 * count.value
 
 
 @pytest.mark.thorough
@@ -167,3 +169,9 @@ def test_a_second_region_among_ten_inputs_is_found_or_flagged(key, x64):
     assert any(run.ok for run in runs)
     for run in filter(lambda run: run.ok, runs):
         assert_estimates(run, stats.norm.sf(4) + stats.norm.sf(3.8))
+
+
+def test_scrambles_that_agree_by_chance_in_many_dimensions_keep_an_error():
+    means, variances = 1 + 1e-5 * np.arange(8), np.ones(8)
+    assert _mean_and_error(means, variances, 2**13, 100)[1] > 0.8 / 2**8
+    assert _mean_and_error(means, variances, 2**13, 2)[1] < 2e-5

@@ -116,15 +116,25 @@ def _probability(
     doublings = math.ceil(math.log2(excess)) if 1 < excess < np.inf else 0
     affordable = 2 ** ((c.MOST_SURROGATE_NUMBERS // proposal.event_shape[0]).bit_length() - 1)
     size = min(c.POOL_POINTS * 2**doublings, c.MOST_SURROGATE_POINTS, affordable)
-    means = []
+    moments = []
     for index in range(c.REPLICATES):
         z, weights = _weighted_draws(proposal, split_stream(stream, index), size)
-        means.append(np.mean(weights * (process.mean(z) > 0)))
-    # In a few dimensions every scramble may hit the event equally often.
-    error = max(
-        np.std(means, ddof=1) / math.sqrt(c.REPLICATES), np.mean(means) / size / c.REPLICATES
-    )
-    return float(np.mean(means)), float(error)
+        terms = weights * (process.mean(z) > 0)
+        moments.append((terms.mean(), terms.var()))
+    means, variances = np.array(moments).T
+    return _mean_and_error(means, variances, size, proposal.event_shape[0])
+
+
+def _mean_and_error(
+    means: HostArray, variances: HostArray, size: int, dimension: int
+) -> tuple[float, float]:
+    """From the mean and the variance of the terms in each scramble of that size."""
+    count = len(means) * size
+    # In a few dimensions every scramble may hit the event equally often. In many, Sobol points gain
+    # little, so a small spread of so few scrambles is only chance.
+    of_independent = math.sqrt(variances.mean() / count) * (1 - c.SOBOL_DIMENSIONS / dimension)
+    error = max(means.std(ddof=1) / math.sqrt(len(means)), means.mean() / count, of_independent)
+    return float(means.mean()), float(error)
 
 
 def _chances(weights: HostArray, distances: HostArray, count: int) -> HostArray:
@@ -163,6 +173,8 @@ def corrected(checks: Checks, scores: HostArray) -> tuple[HostArray, HostArray]:
     # Few signs are wrong, and often none. The residuals say how many might have been.
     distances = xp.nan_to_num(abs(checks.mean) / checks.deviation)
     residuals = xp.nan_to_num(abs(checks.warp(scores) - checks.mean) / checks.deviation)
+    # A tie says only that the point is safe, so a prediction far below it is no miss.
+    residuals = xp.where((scores == checks.warp.threshold) & (wrong == 0), 0, residuals)
     is_near = distances <= xp.quantile(distances, sum(c.CHECK_SHARES[:2]))
     reaches = xp.sort(xp.where(is_near, c.RESIDUAL_MARGIN * residuals, 0))
     chances = (len(scores) - xp.searchsorted(reaches, distances, side="right")) / is_near.sum() / 2

@@ -93,22 +93,24 @@ def usable(data: Data, threshold: float) -> Data:
     finite = scores[np.isfinite(scores)]
     reach = abs(finite - threshold).max(initial=0) or 1 + abs(threshold)
     scores = np.clip(scores, threshold - reach, threshold + reach)
-    fails, ties = scores > threshold, scores == threshold
+    fails, ties, lower = scores > threshold, scores == threshold, scores[scores < threshold]
     if ties.any():
-        scores[ties] -= (
-            _depths(z[:, ties], z[:, fails], scores[fails] - threshold) if fails.any() else reach
+        # The lower steps of a count fall too, or the ties would be a ditch among them.
+        safe = ~fails if 2 * len(np.unique(lower)) < len(lower) else ties
+        scores[safe] -= (
+            _depths(z[:, safe], z[:, fails], scores[fails] - threshold) if fails.any() else reach
         )
     return Data(z, scores, np.where(np.isfinite(gradients).all(axis=0), gradients, 0))
 
 
-def _depths(ties: HostArray, failures: HostArray, heights: HostArray) -> HostArray:
-    """How far below the threshold to put scores that equal it, as those of max(x, 0) do.
+def _depths(safe: HostArray, failures: HostArray, heights: HostArray) -> HostArray:
+    """How far to lower scores that equal the threshold, as those of max(x, 0) do.
 
     They are safe, and the process could not tell their sign. So they fall as the failures rise.
     """
     from scipy.spatial import distance  # SciPy is slow to import.
 
-    gaps = np.maximum(distance.cdist(ties.T, failures.T), _TINY)
+    gaps = np.maximum(distance.cdist(safe.T, failures.T), _TINY)
     return np.quantile(heights / gaps.min(axis=0), 0.9) * gaps.min(axis=1)
 
 
