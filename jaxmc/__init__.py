@@ -41,11 +41,15 @@ from ._distributions.families.student_t import StudentT
 from ._distributions.families.uniform import Uniform
 from ._distributions.families.weibull import Weibull
 from ._distributions.interop.as_distribution import as_distribution
+from ._distributions.paths.brownian_motion import BrownianMotion
+from ._distributions.paths.random_key import RandomKey
 from ._distributions.targets.box import Box
 from ._distributions.targets.posterior import Posterior
 from ._distributions.targets.unnormalized import Unnormalized
 from ._estimators.estimate import estimate
+from ._estimators.events import Events, unweighted_events
 from ._estimators.hit_or_miss import hit_or_miss
+from ._estimators.indices.sobol_indices import sobol_indices
 from ._estimators.integrate import integrate
 from ._estimators.sensitivity import sensitivity
 from ._estimators.simulate import simulate
@@ -60,12 +64,14 @@ from ._points.sobol import Sobol
 from ._points.stratified import Stratified
 from ._proposals.normal_scores import NormalScores
 from ._results.estimate import Estimate
+from ._results.indices import SobolIndices
 from ._results.merge import merge
 from ._results.reporting import ReliabilityWarning
 from ._results.status import Status
 from ._results.tuned import Tuned
 from ._runs.compare import Comparison, compare
 from ._runs.converge import converge
+from ._runs.multilevel.multilevel import multilevel
 from ._tracing.host import on_host
 from ._tuning.tune import tune
 
@@ -77,6 +83,7 @@ __all__ = [
     "Beta",
     "Binomial",
     "Box",
+    "BrownianMotion",
     "Categorical",
     "Cauchy",
     "Chi2",
@@ -86,6 +93,7 @@ __all__ = [
     "Dirichlet",
     "Distribution",
     "Estimate",
+    "Events",
     "Exponential",
     "F",
     "FromCDF",
@@ -110,10 +118,12 @@ __all__ = [
     "Points",
     "Poisson",
     "Posterior",
+    "RandomKey",
     "Rejection",
     "ReliabilityWarning",
     "Simulation",
     "Sobol",
+    "SobolIndices",
     "Status",
     "Stein",
     "Stratified",
@@ -135,12 +145,15 @@ __all__ = [
     "load",
     "mcmc",
     "merge",
+    "multilevel",
     "on_host",
     "plot",
     "save",
     "sensitivity",
     "simulate",
+    "sobol_indices",
     "sum_out",
     "tail_probability",
     "tune",
+    "unweighted_events",
 ]

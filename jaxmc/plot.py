@@ -18,7 +18,9 @@ from ._distributions.custom.rejection_loop import RejectionSampler
 from ._distributions.interop.as_distribution import converted
 from ._estimators.simulation import Simulation
 from ._results.estimate import Estimate
+from ._results.indices import SobolIndices
 from ._results.intervals import t_quantile
+from ._results.rows import numbers_in
 from ._results.tuned import Tuned
 from ._runs.compare import Comparison
 from .mcmc import Chains
@@ -31,7 +33,10 @@ __all__ = [
     "convergence",
     "density",
     "envelope",
+    "histogram",
+    "levels",
     "proposals",
+    "sobol_indices",
     "traces",
     "tuning",
     "weights",
@@ -41,6 +46,10 @@ __all__ = [
 _GRID = 512
 # More draws than this would only blacken a picture.
 _MOST_POINTS = 4000
+# More labels along an axis are turned, or they would overlap.
+_MOST_LEVEL_LABELS = 8
+# More chains would leave each too thin a lane.
+_MOST_LANES = 8
 _DASHED: dict[str, Any] = {"color": "black", "linestyle": "--", "linewidth": 1}
 _EXACT: dict[str, Any] = {**_DASHED, "label": "exact"}
 
@@ -84,6 +93,44 @@ def convergence(
     if exact is not None:
         ax.axhline(exact, **_EXACT)
     ax.legend()
+    return ax
+
+
+def levels(estimate: Estimate, *, index: int = 0, ax: Axes | None = None) -> Axes:
+    """The mean, the variance and the cost of each level of a multilevel run.
+
+    The mean and the variance should fall along straight lines. If the variance falls faster than
+    the cost of a draw rises, the fine levels are cheap.
+
+    Args:
+        estimate: A result of `multilevel`.
+        index: Which of the flattened values of `f` to show.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> def level(number):
+        ...     return lambda z: z * z / 4**number, mc.Normal(0, 1)
+        >>> mc.plot.levels(mc.multilevel(jax.random.key(0), level, rtol=0.03)).get_xlabel()
+        'level'
+    """
+    table = getattr(estimate, "levels", None)
+    if table is None:
+        raise TypeError("`estimate` must come from jaxmc.multilevel, which keeps its levels.")
+    numbers = np.arange(len(table.n))
+    ax = _axes(ax, xlabel="level", ylabel="size", yscale="log", xticks=numbers)
+    curves = {
+        "cost of all draws": table.n * table.cost,
+        "cost of one draw": table.cost,
+        "|mean|": abs(_column(table.mean, index)),
+        "variance": _column(table.variance, index),
+    }
+    for label, curve in curves.items():
+        ax.plot(numbers, np.where(curve > 0, curve, np.nan), marker="o", label=label)
+    _legend_above(ax)
     return ax
 
 
@@ -293,8 +340,73 @@ def density(values: Any, *, exact: Any = None, bins: int = 60, ax: Axes | None =
     return ax
 
 
+def histogram(simulation: Simulation, edges: Any, *, ax: Axes | None = None) -> Axes:
+    """The probability of each bin, with its 95% interval.
+
+    Args:
+        simulation: A result of `simulate`.
+        edges: Increasing numbers, one more than the bins. A bin with no end is left out.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jaxmc as mc
+        >>> draws = mc.simulate(jax.random.key(0), abs, mc.Normal(0, 1), 4000)
+        >>> mc.plot.histogram(draws, [0, 0.5, 1, 1.5, 2]).get_ylabel()
+        'probability of the bin'
+    """
+    if not isinstance(simulation, Simulation):
+        raise TypeError(
+            "`simulation` must come from jaxmc.simulate. Give it, and not its histogram."
+        )
+    edges = np.asarray(edges, float)
+    edges = edges[np.isfinite(edges)] if edges.ndim == 1 else edges
+    bins, middles = simulation.histogram(edges), edges[:-1] + np.diff(edges) / 2
+    ax = _axes(ax, xlabel="value", ylabel="probability of the bin")
+    ax.stairs(np.asarray(bins.value), edges, fill=True, color="0.8")
+    ax.vlines(middles, *bins.interval(), color="C0", label="95% interval")
+    if (are_flagged := np.asarray(bins.flags) != 0).any():
+        ax.plot(middles[are_flagged], bins.value[are_flagged], "C3x", label="flagged")
+    _legend_above(ax)
+    return ax
+
+
+def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
+    """A pair of bars for each input: its first-order and total index, with their 95% intervals.
+
+    Args:
+        indices: A result of `sobol_indices`. With several values of `f`, each gets its own bars.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> found = mc.sobol_indices(jax.random.key(0), jnp.prod, mc.Uniform([0, 1], 2), 2**12)
+        >>> mc.plot.sobol_indices(found).get_ylabel()
+        'share of the variance'
+    """
+    if not isinstance(indices, SobolIndices):
+        raise TypeError("`indices` must come from jaxmc.sobol_indices.")
+    ax = _axes(ax, xlabel="input", ylabel="share of the variance")
+    for shift, label, estimate in (
+        (-0.2, "first-order", indices.first),
+        (0.2, "total", indices.total),
+    ):
+        names, *numbers = zip(*numbers_in(estimate.value, *estimate.interval()), strict=True)
+        value, lower, upper = np.array(numbers, float)
+        places = np.arange(len(names))
+        ax.bar(places + shift, value, 0.4, yerr=abs(np.array([lower, upper]) - value), label=label)
+    ax.set_xticks(places, list(map(str, names)), rotation=90 * (len(names) > _MOST_LEVEL_LABELS))
+    _legend_above(ax)
+    return ax
+
+
 def traces(draws: Any, *, index: int = 0, ax: Axes | None = None) -> Axes:
-    """The path of each Markov chain.
+    """The path of each of the first eight Markov chains, one below the other on the same scale.
 
     Args:
         draws: A result of `mcmc.sample`, or draws of shape `(chains, n, ...)`.
@@ -311,9 +423,14 @@ def traces(draws: Any, *, index: int = 0, ax: Axes | None = None) -> Axes:
     """
     leaves = jax.tree.leaves(draws.draws if isinstance(draws, Chains) else draws)
     paths = np.dstack([np.reshape(leaf, (*leaf.shape[:2], -1)) for leaf in leaves])[..., index]
-    steps = np.arange(0, paths.shape[1], -(-paths.shape[1] // _MOST_POINTS))
-    ax = _axes(ax, xlabel="draw", ylabel="value")
-    ax.plot(steps, paths[:, steps].T, linewidth=0.5, alpha=0.8)
+    steps = np.arange(0, paths.shape[1], -(-paths.shape[1] // _GRID))
+    # Each chain gets a lane of its own, since one would hide the others.
+    paths, ax = paths[:_MOST_LANES], _axes(ax, xlabel="draw", ylabel="value, for each chain")
+    low, high = np.nanmin(paths), np.nanmax(paths)
+    lanes = np.arange(len(paths))[::-1] * (1.3 * (high - low) or 1)
+    ax.plot(steps, paths[:, steps].T + lanes, linewidth=0.7)
+    marks = low + (high - low) * np.array([0.1, 0.9])
+    ax.set_yticks((lanes[:, None] + marks).ravel(), [f"{x:.3g}" for x in marks] * len(paths))
     return ax
 
 
@@ -326,6 +443,14 @@ def _axes(ax: Axes | None, **settings: Any) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     ax.set(**settings)
     return ax
+
+
+def _legend_above(ax: Axes) -> None:
+    """In room that is added over the data, which fill the axes."""
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    ax.set_ylim(*scale.inverted().transform(np.array([low, high + (high - low) / 4])))
+    ax.legend(loc="upper center", ncols=2)
 
 
 def _column(tree: PyTree, index: int) -> np.ndarray:

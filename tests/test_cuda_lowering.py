@@ -12,6 +12,9 @@ from jaxmc import classic, mcmc
 from tests.io import stored
 
 PLANE, N = mc.Normal(np.zeros(2), 1), 2**14
+PATHS = mc.Joint(
+    [mc.BrownianMotion([1, 2, 3]), mc.Joint([mc.Normal(), mc.Gumbel(0, 1)], df=4), mc.RandomKey()]
+)
 
 
 def bell(x):
@@ -48,6 +51,9 @@ ESTIMATORS = {
     "hit_or_miss": lambda key: mc.hit_or_miss(key, jnp.sin, 0, 1, N, bound=1),
     "sum_out": lambda key: mc.estimate(key, mc.sum_out(jnp.add, mc.Binomial(3, 0.5)), PLANE, N),
     "simulate": lambda key: read_all(mc.simulate(key, jnp.sum, PLANE, N), key),
+    "paths": lambda key: mc.estimate(key, lambda x: x[0].max() + sum(x[1]), PATHS, N),
+    "nested": lambda key: mc.integrate(key, jnp.sum, 0, [1, stored.room], N),
+    "indices": lambda key: mc.sobol_indices(key, jnp.prod, PLANE, N),
     "sensitivity": lambda key: mc.sensitivity(key, slope, 0.0),
     "tune": lambda key: mc.tune(key, bell, PLANE, proposal=PLANE, controls=mc.Control(jnp.sum, 0)),
     "tune flow": lambda key: mc.tune(key, bell, PLANE, proposal="flow"),

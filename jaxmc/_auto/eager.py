@@ -61,7 +61,7 @@ def estimate_eagerly(problem: Problem, key_data: Array, n: int, bar: Bar) -> Est
 
     def start_compiling() -> None:
         if not started and n >= c.FEWEST_TO_TUNE:
-            budget = _budget(problem, n)
+            budget = budget_for(problem, n)
             example = final_problem(problem, *_any_choice(problem, budget), budget.final)
             started.append((example, EagerRun(example, key_data, RunSettings(budget.final.draws))))
 
@@ -105,7 +105,7 @@ def choose_eagerly(
     may_finish: bool = False,
 ) -> tuple[Found, FinalRun]:
     """With `may_finish`, a tail probability may be estimated on the way, with no derivative."""
-    batch = _budget(problem, max(n, c.FEWEST_TO_TUNE)).tuning.search.batch
+    batch = budget_for(problem, max(n, c.FEWEST_TO_TUNE)).tuning.search.batch
     objective, tally = eager_objective(problem, batch, watcher)
     with tuning_on_numpy(problem):
         stream, screening = stream_of(np.asarray(key_data)), None
@@ -156,7 +156,10 @@ def _with_tuner(
     reserve = (
         frame_evaluations(screening, objective.dimension, n, problem.is_smooth) if screening else 0
     )
-    usual, budget = _budget(problem, n).tuning.search, _budget(problem, n, tally.count + reserve)
+    usual, budget = (
+        budget_for(problem, n).tuning.search,
+        budget_for(problem, n, tally.count + reserve),
+    )
     # The final run is compiled for the usual number of modes.
     search = budget.tuning.search._replace(most_modes=usual.most_modes)
     budget = budget._replace(tuning=budget.tuning._replace(search=search))
@@ -164,7 +167,7 @@ def _with_tuner(
     state = run_stages(task)
     if (
         may_finish
-        and not state.status
+        and not (state.status or objective.has_noise)
         and is_worth_learning(objective, state.trials[state.choice.name], n - tally.count)
     ):
         result = correct_after_tuning(problem, objective, state.history, stream, (n, batch, tally))
@@ -206,9 +209,9 @@ def _with_surrogate(tuned: Tuned, surrogate: Surrogate | None, crude_variance: f
     return replace(tuned, gains=gains | {SURROGATE: max(gain, gains[SURROGATE])})
 
 
-def _budget(problem: Problem, n: int, others: int = 0) -> Budget:
-    is_tail = isinstance(problem.integrand.f, Exceedance)
-    return make_budget(n, problem.sampler.nominal._point_dimension, is_tail, others)
+def budget_for(problem: Problem, n: int, others: int = 0) -> Budget:
+    is_tail, sampler = isinstance(problem.integrand.f, Exceedance), problem.sampler
+    return make_budget(n, sampler.nominal._point_dimension, is_tail, others, sampler.has_keys)
 
 
 def _is_bounded(problem: Problem, batch: int) -> bool:

@@ -186,6 +186,7 @@ def _objective(problem: Problem, evaluate: Callable[[Array], Evaluations]) -> Ob
         bool(f.layout.mark("bi").all()),
         np.reshape(sampler.target._largest_normal_score, (-1, 1)),
         has_scale=sampler.target._has_scale(),
+        has_noise=sampler.has_keys,
     )
 
 

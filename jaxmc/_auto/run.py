@@ -20,12 +20,12 @@ from .._results.advice import ADVICE
 from .._results.estimate import Estimate
 from .._results.status import Status
 from .._streams.stream import key_data_of, stream_of
-from .eager import choose_eagerly, estimate_eagerly
+from .eager import budget_for, choose_eagerly, estimate_eagerly
 from .evaluators import traced_objective
 from .exceedance import Exceedance
 from .findings import Found, final_problem, for_users, found_by_tuner, nothing_tuned, with_findings
 from .kriging.run import learn_and_correct
-from .tuner.budget import Budget, FinalRun, final_run, make_budget
+from .tuner.budget import Budget, FinalRun, final_run
 from .tuner.constants import FEWEST_TO_TUNE
 from .tuner.pipeline import Task, run_stages
 
@@ -66,11 +66,17 @@ def build_auto_problem(
     return problem
 
 
+def learns_a_surrogate(problem: Problem, n: int) -> bool:
+    """Whether it is a tail probability from few calls, of a score that has no noise."""
+    is_tail = isinstance(problem.integrand.f, Exceedance)
+    return is_tail and n < FEWEST_TO_TUNE and not problem.sampler.has_keys
+
+
 def tune_and_estimate(
     key: Array, problem: Problem, dist: Distribution, n: int, progress: bool
 ) -> Estimate:
     key_data = key_data_of(key)
-    if n < FEWEST_TO_TUNE and isinstance(problem.integrand.f, Exceedance):
+    if learns_a_surrogate(problem, n):
         with Bar(progress and runs_eagerly(problem, key_data), "evaluations", QUIET_SECONDS) as bar:
             result = learn_and_correct(problem, key_data, n, bar)
         return replace(result, tuned=for_users(result.tuned, dist))
@@ -92,8 +98,7 @@ def _choose(problem: Problem, key_data: Array, n: int) -> tuple[Found, FinalRun]
         return choose_eagerly(problem, key_data, n)
     if n < FEWEST_TO_TUNE:
         return Found(nothing_tuned(problem)), final_run(n)
-    is_tail = isinstance(problem.integrand.f, Exceedance)
-    budget = make_budget(n, problem.sampler.nominal._point_dimension, is_tail)
+    budget = budget_for(problem, n)
     return _tune_in_program(problem, key_data, budget=budget), budget.final
 
 

@@ -16,8 +16,13 @@ from .._results.estimate import Estimate
 from .._tracing.public import public
 from .exceedance import Exceedance
 from .kriging.constants import FEWEST_CALLS
-from .run import AUTO_ADVICE, FEW_CALLS_ADVICE, build_auto_problem, tune_and_estimate
-from .tuner.constants import FEWEST_TO_TUNE
+from .run import (
+    AUTO_ADVICE,
+    FEW_CALLS_ADVICE,
+    build_auto_problem,
+    learns_a_surrogate,
+    tune_and_estimate,
+)
 
 
 @public
@@ -77,5 +82,5 @@ def tail_probability(
         )
     problem = problem.with_integrand(f=Exceedance(problem.integrand.f, level))
     n = as_count(n, "n", FEWEST_CALLS)
-    advice = FEW_CALLS_ADVICE if n < FEWEST_TO_TUNE else AUTO_ADVICE
+    advice = FEW_CALLS_ADVICE if learns_a_surrogate(problem, n) else AUTO_ADVICE
     return report_on(problem, tune_and_estimate(key, problem, dist, n, progress), advice)

@@ -16,6 +16,10 @@ from .modes import with_usual_promotion
 from .pytrees import PyTree
 
 
+class RefusedDerivative(TypeError):
+    """Autodiff would give a wrong derivative, which differences can still find."""
+
+
 def moves_of(tangents: Any) -> list[bool]:
     """For each leaf, whether the derivative that is being taken moves it."""
     changes = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
@@ -35,7 +39,10 @@ def refuse_derivative(value: Array, inputs: Any, reason: str) -> Array:
 @functools.partial(refuse_derivative.defjvp, symbolic_zeros=True)
 def _refuse_derivative_jvp(reason: str, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     if any(moves_of(tangents[1])):
-        raise TypeError(f"{reason} Hold the parameters fixed with jax.lax.stop_gradient.")
+        raise RefusedDerivative(
+            f"{reason} Or use jaxmc.sensitivity, which then takes differences; or hold the "
+            "parameters fixed with jax.lax.stop_gradient."
+        )
     return primals[0], tangents[0]
 
 

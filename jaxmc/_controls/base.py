@@ -68,7 +68,7 @@ def check_tuned_control(
 ) -> None:
     """`sizes` are the numbers of normal scores and of f's columns that it was tuned for."""
     fits = dist._is_normalised and isinstance(sampling_distribution, NormalScores)
-    if not fits or (dist._point_dimension, outputs.columns) != sizes:
+    if not fits or (dist._score_dimension, outputs.columns) != sizes:
         raise ValueError(
             f"`{name}` comes from `auto`, and goes only with the proposal tuned with it and an `f` "
             "with values of the same shape. Give `proposal=tuned.proposal`, or leave it out."

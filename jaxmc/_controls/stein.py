@@ -72,7 +72,7 @@ class Stein(BaseControl):
                 "Stein(2, target=Unnormalized(log_density))."
             )
         if any(entry.measure != "continuous" for entry in target._form.entries) or (
-            isinstance(target, Box) and not target.finite
+            target._is_region and not (isinstance(target, Box) and target.finite)
         ):
             raise TypeError(
                 f"`{name}` needs a continuous law, or an integral with fixed, finite bounds. Use a "

@@ -66,7 +66,7 @@ def build_stored_problem(
 def arrange(problem: Problem, n: int | float) -> tuple[Problem, int]:
     """The problem with its points laid out for about n draws, and the exact number."""
     asked, sampler = as_count(n, "n", 2), problem.sampler
-    points, count = sampler.points._arranged(asked, sampler.sampling_distribution._point_dimension)
+    points, count = sampler.points._arranged(asked, sampler.point_dimension)
     model, regressors = points._error_model, problem.integrand.regressors
     # The mean and the error take one draw or pair each, and so does each fitted coefficient.
     fewest = (regressors + 2) * (2 if model.has_pairs else 1)
@@ -124,7 +124,7 @@ def _check_proposal(proposal: Distribution, target: Distribution) -> None:
             f"`proposal` gives draws of shape {ours.describe('shape')}, but the target's have "
             f"shape {theirs.describe('shape')}. Give the proposal the target's shape."
         )
-    dim = target._point_dimension
+    dim = target._score_dimension
     if isinstance(proposal, NormalScores) and proposal.scores.event_shape != (dim,):
         raise ValueError(
             f"`proposal` has {proposal.scores.event_shape[0]} normal scores, but a draw of the "

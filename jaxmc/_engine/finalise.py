@@ -60,7 +60,7 @@ def finalise(
     findings = Findings(
         draws, fit_on_draws, fit.coefficients, offsets, plain_errors, stderr, ess, facts
     )
-    status, pareto_k = diagnose(problem, totals, n, findings)
+    status, own_flags, pareto_k = diagnose(problem, totals, n, findings)
     value, stderr = (xp.where(facts.is_valid, x, xp.nan) for x in (value, stderr))
     covariance = _covariance(integrand, spread, fit, factor, stderr) if problem.covariance else None
     estimate = estimate_from_columns(
@@ -72,6 +72,7 @@ def finalise(
         limits=_limits(problem, totals.tail, facts.largest_frequency),
         skewness=model.skewness(spread.replicate_gaps, fit.coefficients),
         status=status,
+        own_flags=own_flags,
         n_nonfinite=totals.n_nonfinite,
         ess=ess,
         coefficients=integrand.shaped_coefficients(fit.coefficients),

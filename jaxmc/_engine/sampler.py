@@ -12,17 +12,19 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.autodiff import refuse_derivative
-from .._backend.pytrees import pytree
+from .._backend.pytrees import assemble, pytree
 from .._backend.xla.reductions import sum_entries
 from .._distributions.base.distribution import Distribution, refuse_if_degenerate
 from .._distributions.base.drawable import BatchFunction
 from .._distributions.base.parameters import raise_if_invalid
 from .._points.base import Points
 from .._points.error_models import ErrorModel
-from .._proposals.normal_scores import NormalScoreTarget
+from .._proposals.normal_scores import NormalScores, NormalScoreTarget
 from .._tracing.traced import traced_in
 
-_NO_LIKELIHOOD_RATIO = 'This law has no density for the score form. Try gradient="pathwise".'
+NO_LIKELIHOOD_RATIO = (
+    'This law has no normalised density for the score form. Try gradient="pathwise".'
+)
 
 
 class ChunkPosition(NamedTuple):
@@ -54,6 +56,11 @@ class Sampler:
         return self.target if self.proposal is None else self.proposal
 
     @property
+    def law_of_arguments(self) -> Distribution:
+        """One whose `sample` gives what f sees in a run on independent points."""
+        return self.sampling_distribution
+
+    @property
     def nominal(self) -> Distribution:
         """The law that the draws would have without a proposal: the numerator of a weight."""
         return self.target
@@ -62,6 +69,14 @@ class Sampler:
     def stages(self) -> tuple[Distribution, ...]:
         """The laws whose samplers run in turn, from a point to an argument of f."""
         return (self.sampling_distribution,)
+
+    @property
+    def point_dimension(self) -> int:
+        return self.sampling_distribution._point_dimension
+
+    @property
+    def has_keys(self) -> bool:
+        return self.target._key_dimension > 0
 
     @property
     def error_model(self) -> ErrorModel:
@@ -141,10 +156,16 @@ class Sampler:
 
     def draw_function(self, size: int, lanes: int = 1) -> DrawFunction:
         """`size` is the number of draws in one replicate."""
-        law = self.sampling_distribution
-        to_draws = self.points._sampler_of(law, size * self.error_model.replicates)
-        generate = self.points._generator(size, law._point_dimension, lanes)
+        to_draws = self._from_points(size * self.error_model.replicates)
+        generate = self.points._generator(size, self.point_dimension, lanes)
         return lambda chunk, pairs: to_draws(generate(chunk.stream, chunk.position, pairs))
+
+    def _from_points(self, count: int) -> BatchFunction:
+        return self.points._sampler_of(self.sampling_distribution, count)
+
+    def as_sampled(self, draws: Array) -> Array:
+        """The part of some draws that the sampling distribution gave."""
+        return draws
 
     def argument_function(self, holds_arguments: bool = False) -> ArgumentFunction:
         """With `holds_arguments`, a derivative reaches the target only by the likelihood ratio."""
@@ -155,7 +176,7 @@ class Sampler:
         law = self.sampling_distribution
         law = law._map_bounds(lax.stop_gradient) if holds_bounds else law
         log_target, log_sampling = self._nominal_density(holds_bounds), law._density()
-        return lambda draws: (log_target(draws), log_sampling(draws))
+        return lambda draws: (log_target(draws), log_sampling(self.as_sampled(draws)))
 
     def _nominal_density(self, holds_arguments: bool) -> BatchFunction:
         return self.nominal._density()
@@ -193,7 +214,27 @@ class ImportanceSampler(Sampler):
 
 @pytree
 class NormalScoreSampler(ImportanceSampler):
-    """Draws normal scores from a proposal, and turns them into arguments as the target would."""
+    """Draws normal scores from a proposal, and turns them into arguments as the target would.
+
+    If the target has keys, a draw is the scores and then the coordinates of the point for those.
+    """
+
+    @property
+    def point_dimension(self) -> int:
+        return super().point_dimension + self.target._key_dimension
+
+    def _from_points(self, count: int) -> BatchFunction:
+        to_scores, size = super()._from_points(count), super().point_dimension
+        if not self.target._key_dimension:
+            return to_scores
+        return lambda points: jnp.concatenate([to_scores(points[:size]), points[size:]])
+
+    def as_sampled(self, draws: Array) -> Array:
+        return draws[: self.target._score_dimension]
+
+    @property
+    def law_of_arguments(self) -> Distribution:
+        return assemble(NormalScores, dist=self.target, scores=self.proposal, _family=None)
 
     @property
     def nominal(self) -> NormalScoreTarget:
@@ -235,7 +276,7 @@ class NormalScoreSampler(ImportanceSampler):
             if not holds_arguments or not self.can_draw_target:
                 return x, None
             if not target._has_density:
-                return refuse_derivative(x, target, _NO_LIKELIHOOD_RATIO), None
+                return refuse_derivative(x, target, NO_LIKELIHOOD_RATIO), None
             log_density = target._density()(x)
             change = log_density - lax.stop_gradient(log_density)
             return x, jnp.exp(jnp.where(jnp.isfinite(log_density), change, 0))

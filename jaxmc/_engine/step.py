@@ -143,7 +143,8 @@ def terms_of(
     problem: Problem, values: Array, roots: Array, draws: Array, log_sampling: Array | None
 ) -> Array:
     weighted = weigh(problem.normalisation.shifted(values), roots)
-    return problem.integrand.with_tuned_controls(weighted, draws, log_sampling)
+    scores = problem.sampler.as_sampled(draws)
+    return problem.integrand.with_tuned_controls(weighted, scores, log_sampling)
 
 
 def root_weights(log_weights: Array) -> Array:

@@ -60,8 +60,10 @@ def hit_or_miss(
         0.69 0.21
     """
     box, ends = Box(lower, upper), as_real(bound, "bound")
-    if not (box.finite or is_traced(box)):
-        raise ValueError("`lower` and `upper` must be finite for hit or miss. Use jaxmc.integrate.")
+    if not isinstance(box, Box) or not (box.finite or is_traced(box)):
+        raise ValueError(
+            "`lower` and `upper` must be finite numbers for hit or miss. Use jaxmc.integrate."
+        )
     floor, ceiling = ends if ends.shape == (2,) else (0 * ends, ends)
     if np.ndim(floor) or not (is_traced(ends) or -np.inf < floor < ceiling < np.inf):
         raise ValueError(
@@ -93,6 +95,7 @@ def hit_or_miss(
         stderr=both.stderr[0],
         pareto_k=both.pareto_k[0],
         status=status,
+        _own_flags=None,
         _limits=(low + base, high + base),
     )
     return report_on(problem, result)

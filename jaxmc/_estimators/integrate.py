@@ -44,6 +44,9 @@ def integrate(
     falls as 1 / x^2, on a scale of 1 from the finite end or from 0; give a `proposal` if the mass
     of `f` lies far from there. The `mean` of a control is its integral over the box.
 
+    In a list of bounds, one may be a function of the array of the earlier coordinates. So `[0, 0]`
+    and `[1, lambda x: 1 - x[0]]` give a triangle.
+
     Args:
         key: A JAX PRNG key.
         f: A function of one point, as for `estimate`.

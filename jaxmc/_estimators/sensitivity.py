@@ -1,125 +1,286 @@
 """Derivatives with error bars."""
 
+import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
-from .._backend.arguments import as_count, is_traced
-from .._backend.pytrees import PyTree
+from .._backend.arguments import as_count, as_real, is_traced
+from .._backend.autodiff import RefusedDerivative
+from .._backend.pytrees import PyTree, same_structure
 from .._distributions.base.distribution import Distribution
 from .._results.advice import ADVICE
 from .._results.builder import build_estimate
 from .._results.estimate import Estimate
 from .._results.reporting import report
-from .._results.status import Status, status_from
+from .._results.status import Status, status_by_value, status_from
 from .._streams.stream import key_data_of
 from .._tracing.public import public
+from .differences import FIRST_STEP, noise_floor, paired_differences, standard_error
 
+_METHODS = "auto", "autodiff", "differences"
 # A flag that chance can set in a sound run counts once a quarter of the runs have it.
 _TOLERATED_SHARE = 0.24
 # These count if any run has them.
-_CERTAIN = (
-    Status.INVALID_PARAMETER
-    | Status.NONFINITE
-    | Status.OUT_OF_BOUND
-    | Status.BAD_SYMMETRY
-    | Status.JUMP
-)
-_ADVICE_FOR_DERIVATIVES = ADVICE | {
+_CERTAIN = Status.INVALID_PARAMETER | Status.NONFINITE | Status.OUT_OF_BOUND | Status.BAD_SYMMETRY
+# A second derivative with a larger relative error may be a likelihood ratio's, and is tried again.
+_NOISY = 0.01
+_NAN_SLOPES = {
     Status.NONFINITE: (
         "Every value of f was finite, but a derivative was NaN or infinite, as that of "
         "sqrt(maximum(x, 0)) is where x < 0. Keep the argument of such a function inside its "
-        'domain, as in where(x > 0, sqrt(where(x > 0, x, 1)), 0), or use gradient="score".'
+        'domain, as in where(x > 0, sqrt(where(x > 0, x, 1)), 0), or use gradient="score" or '
+        'method="differences".'
+    )
+}
+_IGNORED_KEY = {
+    Status.FIXED_KEY: (
+        "`run` does not use the key that it is given, so all its runs are the same and the error "
+        "bar misses their noise. Pass that key on to the estimator."
+    )
+}
+_UNSETTLED = {
+    Status.JUMP: (
+        "The differences did not settle as their step shrank, so the derivative is NaN. The "
+        "expectation itself may jump or have a kink here, or the parameter may be at the end of "
+        "its range. Move it a little, or give a `step` on the scale over which the value changes."
     )
 }
 
 
+class _Derivative(NamedTuple):
+    """The arrays have an axis for the flattened values, and one for each order."""
+
+    value: Array
+    stderr: Array
+    has_jump: Array
+    """Whether an entry is NaN because of one."""
+
+
+Values = Callable[[Array, Array], tuple[Array, Estimate]]
+"""From the flattened parameters and a key to the flattened value, and the whole estimate."""
+
+
 @public
 def sensitivity(
-    key: Array, run: Callable[[Array, Any], Estimate], at: PyTree, *, replicates: int = 32
+    key: Array,
+    run: Callable[[Array, Any], Estimate],
+    at: PyTree,
+    *,
+    replicates: int = 32,
+    order: int = 1,
+    method: str = "auto",
+    step: PyTree = None,
 ) -> Estimate:
     """The derivative of `run(key, at).value` with respect to `at`, with its standard error.
 
-    It is the mean of `jax.jacobian` over independent runs, so it works for every estimator and
-    form of the gradient. `value` has the structure that `jax.jacobian` gives, and `n` is the total
-    over the runs. A flag is set if a quarter of the runs have it.
+    It is the mean of `jax.jacobian`, or of `jax.hessian`, over independent runs, and has their
+    structure. Where `f` jumps, so that those would be wrong, it takes differences between runs that
+    share their keys. Their bias is then estimated, and is part of the error. A flag is set if a
+    quarter of the runs have it.
 
     Args:
         key: A JAX PRNG key.
         run: A function of a key and the parameters, which returns an `Estimate`.
         at: The parameters: a number, an array, or a pytree of them.
         replicates: The number of runs.
+        order: 1 for a delta, or 2 for a gamma.
+        method: "autodiff", "differences", or "auto". That takes differences where autodiff is wrong
+            or is refused, and for a noisy second derivative if they do better.
+        step: The longest step of the differences: one number, or one for each parameter. By default
+            it is 35% of each, or 0.35 at 0. Shorter ones are tried until the bias is small.
 
     Returns:
-        An `Estimate` of the derivative.
+        An `Estimate` of the derivative. Its `n` is the total over the runs. Differences repeat them
+        ten times or more for each parameter, which `n` counts except under a trace.
 
     Example:
         >>> import jax, jaxmc as mc
-        >>> def run(key, loc):
-        ...     return mc.estimate(key, lambda x: x > 1, mc.Normal(loc, 1), 1e5)
-        >>> print(f"{mc.sensitivity(jax.random.key(0), run, 0.0).value:.2f}")
-        0.24
+        >>> def run(key, strike):
+        ...     return mc.estimate(key, lambda x, k: x > k, mc.Normal(0, 1), 1e5, args=(strike,))
+        >>> print(f"{mc.sensitivity(jax.random.key(0), run, 1.0).value:.2f}")
+        -0.24
     """
     key_data_of(key)
-    count = as_count(replicates, "replicates", 2)
+    keys = jax.random.split(key, as_count(replicates, "replicates", 2))
+    if order not in (1, 2):
+        raise ValueError(f"`order` must be 1 or 2; got {order!r}.")
+    if method not in _METHODS:
+        raise ValueError(f"`method` must be one of {_METHODS}; got {method!r}.")
     at = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), at)
+    origin, steps = _flattened(at), _steps(step, at)
 
-    def value(at: PyTree, key: Array) -> tuple[Any, Estimate]:
-        estimate = run(key, at)
+    def values(parameters: Array, key: Array) -> tuple[Array, Estimate]:
+        estimate = run(key, _unflattened(parameters, 0, at))
         if not isinstance(estimate, Estimate):
             raise TypeError(f"`run` must return a jaxmc Estimate; it returned {estimate!r}.")
-        return estimate.value, estimate
+        return _flattened(estimate.value), estimate
 
-    def derivative(key: Array) -> Any:
-        sizes = (jax.eval_shape(value, at, key)[0], at)
-        outputs, inputs = (sum(leaf.size for leaf in jax.tree.leaves(tree)) for tree in sizes)
-        if outputs > inputs:
-            try:
-                return jax.jacfwd(value, has_aux=True)(at, key)
-            except TypeError as error:
-                if "custom_vjp" not in str(error):  # Such a rule has only the reverse mode.
-                    raise
-        return jax.jacrev(value, has_aux=True)(at, key)
+    found, runs = _by_autodiff(values, origin, keys, order, method)
+    ignores_key = _ignores_its_key(values, origin, keys, runs)
+    moves: Any = 0
+    if method != "autodiff":
+        found, moves = _with_differences(values, origin, keys, found, runs, steps)
 
-    derivatives, runs = lax.map(derivative, jax.random.split(key, count))
-    # A distribution whose leaves are derivatives is no distribution, and would not print.
-    derivatives = jax.tree.map(
-        _by_name, derivatives, is_leaf=lambda node: isinstance(node, Distribution)
-    )
-    stderr = jax.tree.map(_standard_error, derivatives)
-    shares = {flag: jnp.mean(runs.status & int(flag) != 0) for flag in Status}
-    flags = {
-        flag: share > (0 if flag in _CERTAIN else _TOLERATED_SHARE)
-        for flag, share in shares.items()
-    }
-    finite = jnp.array([jnp.isfinite(leaf).all() for leaf in jax.tree.leaves(stderr)]).all()
-    # A jump's NaN has its own flag.
-    flags[Status.NONFINITE] |= ~finite & ~flags[Status.JUMP]
+    def shaped(array: Array) -> Any:
+        tree = _unflattened(array, 0, jax.tree.map(lambda x: x[0], runs.value))
+        for axis in range(-order, 0):
+            tree = jax.tree.map(lambda x, axis=axis: _named(_unflattened(x, axis, at)), tree)
+        return tree
+
     result = build_estimate(
-        value=jax.tree.map(lambda x: x.mean(axis=0), derivatives),
-        stderr=stderr,
-        n=count * runs.n,
-        status=status_from(flags),
+        value=shaped(found.value),
+        stderr=shaped(found.stderr),
+        n=len(keys) * runs.n * (1 if is_traced(moves) else 1 + int(moves)),
+        status=_status(runs, found) | status_from({Status.FIXED_KEY: ignores_key}),
+        _own_flags=shaped(_own_flags(runs, found)) if found.value.size > 1 else None,
         n_nonfinite=runs.n_nonfinite.sum(),
         pareto_k=jax.tree.map(lambda k: jnp.median(k, axis=0), runs.pareto_k),
-        _degrees_of_freedom=count - 1,
+        _degrees_of_freedom=len(keys) - 1,
     )
+    advice = ADVICE if method == "autodiff" else ADVICE | _UNSETTLED
+    advice = advice | _IGNORED_KEY if ignores_key else advice
     values_are_finite = not is_traced(result) and not result.n_nonfinite
-    return report(result, advice=_ADVICE_FOR_DERIVATIVES if values_are_finite else ADVICE)
+    return report(result, advice | _NAN_SLOPES if values_are_finite else advice)
 
 
-def _by_name(node: Any) -> Any:
-    if not isinstance(node, Distribution):
-        return node
-    leaves = jax.tree.leaves_with_path(node)
-    named = {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in leaves}
-    return {name: leaf for name, leaf in named.items() if not name.endswith("_excess")}
+def _by_autodiff(
+    values: Values, origin: Array, keys: Array, order: int, method: str
+) -> tuple[_Derivative, Estimate]:
+    """And the runs. If it is refused, or not asked for, every entry is NaN as at a jump."""
+    if method != "differences":
+        try:
+            derivatives, runs = lax.map(functools.partial(_derivative, values, origin, order), keys)
+        except RefusedDerivative:
+            if method == "autodiff":
+                raise
+        else:
+            value = derivatives.mean(axis=0)
+            has_jump = jnp.isnan(value) & jnp.any(runs.status & int(Status.JUMP) != 0)
+            return _Derivative(value, standard_error(derivatives), has_jump), runs
+    centre, runs = lax.map(functools.partial(values, origin), keys)
+    unknown = jnp.full_like(centre, jnp.nan, shape=centre.shape[1:] + order * origin.shape)
+    return _Derivative(unknown, unknown.real, jnp.isnan(unknown)), runs
 
 
-def _standard_error(samples: Array) -> Array:
-    size = abs(samples).max(axis=0)
-    scaled = samples / jnp.where(size > 0, size, 1)
-    return size * scaled.std(axis=0, ddof=1) / len(samples) ** 0.5
+def _derivative(values: Values, origin: Array, order: int, key: Array) -> tuple[Array, Estimate]:
+    def by(first: Callable) -> tuple[Array, Estimate]:
+        derived = first(values, has_aux=True)
+        return (derived if order == 1 else jax.jacfwd(derived, has_aux=True))(origin, key)
+
+    has_many_values = jax.eval_shape(values, origin, key)[0].size > origin.size
+    usual, other = (jax.jacfwd, jax.jacrev) if has_many_values else (jax.jacrev, jax.jacfwd)
+    try:
+        return by(usual)
+    except (TypeError, ValueError) as error:
+        # Such a rule has only the reverse mode, and such a loop only the forward one.
+        if not any(cause in str(error) for cause in ("custom_vjp", "while_loop")):
+            raise
+    return by(other)
+
+
+def _with_differences(
+    values: Values, origin: Array, keys: Array, found: _Derivative, runs: Estimate, steps: Array
+) -> tuple[_Derivative, Any]:
+    """And how many times the runs were repeated."""
+    order, centre = found.value.ndim - 1, jax.vmap(_flattened)(runs.value)
+    is_noisy = (order == 2) & (found.stderr > _NOISY * abs(found.value))
+    is_sound = jnp.isfinite(centre).all(axis=0).reshape(-1, *(1,) * order)
+    is_wanted = (found.has_jump | is_noisy) & is_sound
+    if not is_traced(is_wanted) and not is_wanted.any():
+        return found._replace(has_jump=is_wanted), 0
+
+    def values_at(change: Array) -> Array:
+        return lax.map(lambda key: values(origin + change, key)[0], keys)
+
+    spreads = jax.vmap(_flattened)(runs.stderr).mean(axis=0) * math.sqrt(runs.n)
+    floor = noise_floor(centre, spreads, len(keys) * runs.n)
+    new = paired_differences(values_at, centre, floor, steps, order, is_wanted)
+    is_taken = is_wanted & (found.has_jump | (new.stderr < found.stderr))
+    value, stderr = (jnp.where(is_taken, *pair) for pair in zip(new[:2], found[:2], strict=True))
+    return _Derivative(value, stderr, is_taken & jnp.isnan(value)), new.moves
+
+
+def _ignores_its_key(values: Values, origin: Array, keys: Array, runs: Estimate) -> bool:
+    """All the runs are then the same, and their spread is no error."""
+    first = jax.tree.leaves(runs.value)[0]
+    if not is_traced(first) and (first != first[:1]).any():
+        return False
+    program = jax.make_jaxpr(lambda key: values(origin, key)[0])(keys[0]).jaxpr
+    return not any(x is program.invars[0] for step in program.eqns for x in step.invars)
+
+
+def _usual_flags(statuses: Array) -> Array:
+    """Those that count, of the runs along a first axis."""
+    shares = {flag: jnp.mean(statuses & int(flag) != 0, axis=0) for flag in Status}
+    del shares[Status.JUMP]
+    return status_by_value(
+        {
+            flag: share > (0 if flag in _CERTAIN else _TOLERATED_SHARE)
+            for flag, share in shares.items()
+        }
+    )
+
+
+def _flags_of_entries(found: _Derivative) -> dict[Status, Array]:
+    is_nonfinite = ~jnp.isfinite(found.stderr) & ~found.has_jump
+    return {Status.JUMP: found.has_jump, Status.NONFINITE: is_nonfinite}
+
+
+def _status(runs: Estimate, found: _Derivative) -> Array:
+    return _usual_flags(runs.status) | status_from(_flags_of_entries(found))
+
+
+def _own_flags(runs: Estimate, found: _Derivative) -> Array:
+    of_values = _usual_flags(jax.vmap(_flattened)(runs.flags))
+    of_values = of_values.reshape(-1, *(1,) * (found.value.ndim - 1))
+    return of_values | status_by_value(_flags_of_entries(found))
+
+
+def _steps(step: PyTree, at: PyTree) -> Array:
+    if step is None:
+        sizes = abs(lax.stop_gradient(_flattened(at)))
+        return FIRST_STEP * jnp.where(sizes > 0, sizes, 1)
+    given = step if same_structure(step, at) else jax.tree.map(lambda _: step, at)
+    try:
+        steps = _flattened(
+            jax.tree.map(lambda x, h: jnp.broadcast_to(as_real(h, "step"), x.shape), at, given)
+        )
+    except (TypeError, ValueError):
+        steps = None
+    if steps is None or not (is_traced(steps) or np.all((steps > 0) & (steps < np.inf))):
+        raise ValueError(
+            f"`step` must be one positive number, or have one for each in `at`; got {step!r}."
+        )
+    return steps
+
+
+def _flattened(tree: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+def _unflattened(array: Array, axis: int, like: PyTree) -> Any:
+    """A pytree like that, in which each leaf's axes stand for one axis of the array."""
+    leaves, structure = jax.tree.flatten(like)
+    axis %= array.ndim
+    pieces = jnp.split(array, np.cumsum([leaf.size for leaf in leaves])[:-1], axis)
+    shapes = (array.shape[:axis] + leaf.shape + array.shape[axis + 1 :] for leaf in leaves)
+    return jax.tree.unflatten(structure, map(jnp.reshape, pieces, shapes))
+
+
+def _named(tree: PyTree) -> Any:
+    """A distribution whose leaves are derivatives is no distribution, and would not print."""
+
+    def by_name(node: Any) -> Any:
+        if not isinstance(node, Distribution):
+            return node
+        leaves = jax.tree.leaves_with_path(node)
+        named = {jax.tree_util.keystr(path).lstrip("."): leaf for path, leaf in leaves}
+        return {name: leaf for name, leaf in named.items() if not name.endswith("_excess")}
+
+    return jax.tree.map(by_name, tree, is_leaf=lambda node: isinstance(node, Distribution))

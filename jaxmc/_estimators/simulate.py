@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from .._backend.arguments import Count
+from .._backend.arguments import Count, is_traced
 from .._backend.autodiff import refuse_derivative
 from .._backend.precision import count_as_float, float_dtype
 from .._backend.pytrees import PyTree, replace
@@ -59,7 +59,7 @@ def simulate(
     Args:
         key: A JAX PRNG key.
         f: A function of one draw, with real values. `lambda x: x` keeps the draws themselves.
-        dist: The law of X.
+        dist: The law of X. On a `Box`, each value is multiplied by the volume.
         n: The number of draws.
         args, proposal, points: As for `estimate`.
 
@@ -73,10 +73,19 @@ def simulate(
         2.0 2.3
     """
     problem = build_problem(f, dist, args, proposal, points=points)
+    simulation = simulate_problem(key_data_of(key), problem, n)
+    if not problem.sampler.target._is_region:
+        return simulation
+    with jax.ensure_compile_time_eval():
+        volume = problem.sampler.target._integral_of(1.0)
+    is_scaled = is_traced(volume) or float(volume) != 1
+    return replace(simulation, _is_of_a_region=True, _is_scaled=is_scaled)
+
+
+def simulate_problem(key_data: Array, problem: Problem, n: int | float) -> Simulation:
     problem, count = arrange(*with_room_for_probes(problem, n, keeps_values=True))
     if problem.integrand.layout.mark("c").any() or count >= 2**31:
         raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
-    key_data = key_data_of(key)
     problem = replace(problem, gradient="auto" if problem.sampler.is_weighted else "pathwise")
     if runs_eagerly(problem, key_data):
         return _simulate_eagerly(problem, key_data, count)

@@ -15,7 +15,7 @@ from .._backend.arrays import stop_gradient, xp
 from .._backend.autodiff import refuse_derivative
 from .._backend.modes import with_usual_promotion_in_methods
 from .._backend.on_numpy import on_numpy_if_eager
-from .._backend.pytrees import PyTree, assemble, pytree, replace
+from .._backend.pytrees import PyTree, assemble, pytree, replace, static
 from .._distributions.base.parameters import Parameter
 from .._distributions.families.categorical import Categorical
 from .._engine.build_problem import build_stored_problem
@@ -30,13 +30,22 @@ from .._results.estimate import Estimate
 from .._results.intervals import t_quantile
 from .._results.printing import format_flags
 from .._results.quantiles import along_curve, beyond, plausible_tails
-from .._results.reporting import report
-from .._results.status import Status, status_from
+from .._results.reporting import report, warn_of
+from .._results.status import Status, status_by_value, status_from
 
 # Silverman's rule for a bandwidth, with the interquartile range of a standard normal law.
 _SILVERMAN_FACTOR = 0.9
 _NORMAL_IQR = 1.34
 _NO_DERIVATIVE = "A count or an order of stored values has no derivative. Use jaxmc.estimate."
+_RESAMPLED_BOX = (
+    "A Box is a region, and has no law for `resample` to follow: the points are spread over it "
+    "whatever the integrand is, and their values carry its volume. For points that follow an "
+    "integrand, use jaxmc.unweighted_events; for uniform ones, jaxmc.Uniform."
+)
+_SCALED_VALUES = (
+    "On a Box, each value is f times the volume, so that their mean is the integral. This is the "
+    "distribution of those products, and not of f. For that of f, simulate on jaxmc.Uniform."
+)
 _ADVICE = ADVICE | {
     Status.UNCOVERED: ADVICE[Status.UNCOVERED] + " Only tails inside its support are right."
 }
@@ -61,6 +70,8 @@ class Simulation:
     _points: Points
     _status: Array
     _normalisation: Normalisation
+    _is_of_a_region: bool = static(default=False)
+    _is_scaled: bool = static(default=False)
 
     @property
     def n(self) -> int:
@@ -92,6 +103,8 @@ class Simulation:
     def resample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
         """Values picked independently by their weights, and so roughly drawn from the target.
 
+        The weights do not include `f`. For draws that follow an integrand, use `unweighted_events`.
+
         Args:
             key: A JAX PRNG key.
             shape: How many values to pick: a number, or the shape of a batch.
@@ -99,6 +112,8 @@ class Simulation:
         Returns:
             The values, with that shape as their first axes.
         """
+        if self._is_of_a_region:
+            warn_of(_RESAMPLED_BOX)
         weights = lax.stop_gradient(self.weights)
         if not is_traced(weights) and not np.isfinite(weights).all():
             raise ValueError("No draw has a finite, positive weight. Use a nearer proposal.")
@@ -127,7 +142,7 @@ class Simulation:
         Returns:
             An `Estimate`, shaped like `x`.
         """
-        return report(self._tail(as_real(x, "x"), False), advice=_ADVICE)
+        return self._reported(self._tail(as_real(x, "x"), False))
 
     def sf(self, x: Parameter) -> Estimate:
         """Estimate P(value > x).
@@ -138,7 +153,26 @@ class Simulation:
         Returns:
             An `Estimate`, shaped like `x`.
         """
-        return report(self._tail(as_real(x, "x"), True), advice=_ADVICE)
+        return self._reported(self._tail(as_real(x, "x"), True))
+
+    def histogram(self, edges: Parameter) -> Estimate:
+        """Estimate the probability of each bin. As in NumPy, only the last holds its upper edge.
+
+        A bin with few values or none is flagged by its index.
+
+        Args:
+            edges: Increasing numbers, one more than the bins. The outer ones may be infinite.
+
+        Returns:
+            An `Estimate`, with one value for each bin.
+        """
+        ends = as_real(edges, "edges")
+        if ends.ndim != 1 or len(ends) < 2 or not (is_traced(ends) or np.all(ends[1:] > ends[:-1])):
+            raise ValueError(
+                "`edges` must be a list of two or more increasing numbers, such as "
+                f"jnp.linspace(0, 5, 21); got {edges!r}."
+            )
+        return self._reported(self._frequencies(_is_in_bins, ends))
 
     def quantile(self, q: Parameter) -> Estimate:
         """Estimate the smallest x with cdf(x) >= q. The interval's ends are stored values.
@@ -149,7 +183,7 @@ class Simulation:
         Returns:
             An `Estimate`, shaped like `q`.
         """
-        return report(_quantile(self, _as_levels(q)), advice=_ADVICE)
+        return self._reported(_quantile(self, _as_levels(q)))
 
     def expected_shortfall(self, q: Parameter) -> Estimate:
         """Estimate the mean of the largest values, those beyond the `q` quantile.
@@ -162,7 +196,7 @@ class Simulation:
         Returns:
             An `Estimate`, shaped like `q`.
         """
-        return report(_shortfall(self, _as_levels(q)), advice=_ADVICE)
+        return self._reported(_shortfall(self, _as_levels(q)))
 
     def density(self, x: Parameter, bandwidth: Parameter | None = None) -> Array:
         """A Gaussian kernel estimate of the density at `x`.
@@ -213,14 +247,26 @@ class Simulation:
         result = solve_arranged(problem, jnp.zeros(2, jnp.uint32), RunSettings(self.n))
         return replace(result, status=result.status | self._status)
 
+    def _reported(self, estimate: Estimate) -> Estimate:
+        if self._is_scaled:
+            warn_of(_SCALED_VALUES)
+        return report(estimate, advice=_ADVICE)
+
+    def _frequencies(self, event: Callable, *args: Any) -> Estimate:
+        numbers = refuse_derivative(self._numbers, (self._stored.draws, args), _NO_DERIVATIVE)
+        return replace(self, _stored=replace(self._stored, draws=numbers[None]))._mean(event, args)
+
     def _tail(self, x: Array, upper: Array | bool) -> Estimate:
-        numbers = refuse_derivative(self._numbers, (self._stored.draws, x), _NO_DERIVATIVE)
-        fixed = replace(self, _stored=replace(self._stored, draws=numbers[None]))
-        return fixed._mean(lambda v, x, upper: (v > x) == upper, (x, jnp.asarray(upper)))
+        return self._frequencies(lambda v, x, upper: (v > x) == upper, x, jnp.asarray(upper))
 
     def _sorted(self) -> tuple[Array, Array]:
         order = xp.argsort(stop_gradient(self._numbers))
         return stop_gradient((self._numbers[order], self._masses[order]))
+
+
+def _is_in_bins(value: Array, edges: Array) -> Array:
+    is_last = np.arange(1, len(edges)) == len(edges) - 1
+    return (value >= edges[:-1]) & ((value < edges[1:]) | is_last & (value == edges[-1]))
 
 
 def _as_levels(q: Parameter) -> Any:
@@ -279,7 +325,10 @@ def _inverted(simulation: Simulation, q: Array, located: _Located, tail: Estimat
     status = tail.status & ~int(Status.NOTHING_SEEN) | status_from({Status.FEW_DRAWS: unreached})
     value = xp.where(tail.n_nonfinite > 0, xp.nan, value)
     value = refuse_derivative(value, (simulation._stored, q), _NO_DERIVATIVE)
-    return revised(tail, value=value, stderr=stderr, status=status, _curve=curve, _limits=None)
+    own = tail._own_flags
+    own = None if own is None else own | status_by_value({Status.FEW_DRAWS: unreached})
+    fields = {"status": status, "_own_flags": own, "_curve": curve, "_limits": None}
+    return revised(tail, value=value, stderr=stderr, **fields)
 
 
 def _shortfall(simulation: Simulation, q: Array) -> Estimate:

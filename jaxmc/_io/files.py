@@ -13,7 +13,9 @@ from .codec import decode, encode
 
 @public
 def save(path: PathLike, obj: Any) -> None:
-    """Write a distribution, a `Tuned`, an `Estimate`, or a dict, list or tuple of them, to a file.
+    """Write a distribution, a result, or a dict, list or tuple of them, to a file.
+
+    A result is a `Tuned`, an `Estimate`, `SobolIndices` or `Events`.
 
     The file holds arrays and JSON, and of a function only its name. It replaces any earlier one in
     one step, so a failure leaves that whole. Every later release of jaxmc reads it.

@@ -29,7 +29,21 @@ def _from_version_3(name: str, fields: Fields) -> tuple[str, Fields]:
     return name, fields
 
 
-MIGRATIONS: dict[int, Migration] = {1: _from_version_1, 2: _from_version_2, 3: _from_version_3}
+def _from_version_4(name: str, fields: Fields) -> tuple[str, Fields]:
+    """Version 5 has the t copula, the levels of a multilevel run, and flags for each value."""
+    if name == "Joint":
+        return name, fields | {"df": None}
+    if name in ("Estimate", "QuantileEstimate"):
+        return name, fields | {"levels": None, "_own_flags": None}
+    return name, fields
+
+
+MIGRATIONS: dict[int, Migration] = {
+    1: _from_version_1,
+    2: _from_version_2,
+    3: _from_version_3,
+    4: _from_version_4,
+}
 
 
 def migrated(name: str, fields: Fields, version: int) -> tuple[str, Fields]:

@@ -51,11 +51,15 @@ from .._distributions.families.uniform import Uniform
 from .._distributions.families.weibull import Weibull
 from .._distributions.interop.numpyro_model import ModelLikelihood, ModelPrior
 from .._distributions.interop.tables import CountTable, Table
+from .._distributions.paths.brownian_motion import BrownianMotion
+from .._distributions.paths.random_key import RandomKey
 from .._distributions.targets.box import Box
+from .._distributions.targets.nested_box import NestedBox
 from .._distributions.targets.posterior import Posterior
 from .._distributions.targets.unnormalized import Unnormalized
 from .._engine.normalisation import Shifts
 from .._engine.sums import Sums
+from .._estimators.events import Events
 from .._numerics.extremes import Extremes
 from .._numerics.moments import Moments
 from .._points.antithetic import Antithetic
@@ -72,6 +76,8 @@ from .._proposals.normal_scores import NormalScores
 from .._proposals.subspace import InSubspace
 from .._proposals.warped_mixture import Component, WarpedMixture
 from .._results.estimate import Estimate, History
+from .._results.indices import SobolIndices
+from .._results.levels import Levels
 from .._results.quantiles import QuantileEstimate
 from .._results.tuned import Tuned
 
@@ -93,7 +99,7 @@ class ByFields(NamedTuple):
 
 
 class ByArguments(NamedTuple):
-    """A law that holds a user's function. It is stored as the arguments that make it again."""
+    """A law with a user's function or derived arrays. It is stored as its arguments."""
 
     cls: type
     read_from: Callable[[Any], dict[str, Any]]
@@ -135,8 +141,10 @@ _ESTIMATE = (
     "history",
     "reliability_index",
     "importance_factors",
+    "levels",
     "_limits",
     "_skewness",
+    "_own_flags",
     "_degrees_of_freedom",
 )
 
@@ -171,12 +179,18 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Compound": ByArguments(
         Compound, lambda law: {"prior": law.prior, "conditional": law.conditional}
     ),
-    "Joint": ByFields(Joint, ("parts", "correlation")),
+    "Joint": ByFields(Joint, ("parts", "correlation", "df")),
     "Mixture": ByFields(Mixture, ("components", "weights")),
     "Transformed": ByArguments(
         Transformed, lambda law: {"dist": law.dist, "forward": law.forward, "inverse": law.inverse}
     ),
     "Truncated": ByFields(Truncated, ("dist", "low", "high")),
+    # Paths and keys.
+    "BrownianMotion": ByArguments(
+        BrownianMotion,
+        lambda law: {"times": law.times, "cov": law.cov, "construction": law.construction},
+    ),
+    "RandomKey": ByFields(RandomKey, ()),
     # Laws from a user's function, and tables.
     "AdaptiveRejection": ByArguments(
         AdaptiveRejection,
@@ -201,6 +215,7 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Table": ByFields(Table, (*_CELLS, "_mean_and_variance")),
     # Other targets.
     "Box": ByFields(Box, ("lower", "upper", "finite")),
+    "NestedBox": ByArguments(NestedBox, lambda law: {"lower": law.lower, "upper": law.upper}),
     "ModelLikelihood": ByArguments(ModelLikelihood, _model_arguments),
     "ModelPrior": ByArguments(ModelPrior, _model_arguments),
     "Posterior": ByArguments(
@@ -234,8 +249,11 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Surrogate": ByFields(SurrogateControl, ("frame", "is_legendre", "degrees", "cores", "last")),
     # Results.
     "Estimate": ByFields(Estimate, _ESTIMATE),
+    "Events": ByFields(Events, ("draws", "signs", "efficiency", "integral")),
     "History": ByFields(History, ("n", "value", "stderr")),
+    "Levels": ByFields(Levels, ("n", "mean", "stderr", "variance", "cost", "bias")),
     "QuantileEstimate": ByFields(QuantileEstimate, (*_ESTIMATE, "_curve")),
+    "SobolIndices": ByFields(SobolIndices, ("first", "total")),
     "Tuned": ByFields(
         Tuned,
         ("proposal", "fitted", "controls", "history", "n", "status", "points", "gains", "modes"),

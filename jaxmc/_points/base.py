@@ -3,6 +3,7 @@
 import abc
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -59,6 +60,7 @@ class Points(metaclass=abc.ABCMeta):
     """Whether a longer run starts with the points of a shorter one. If not, `converge` restarts."""
     _is_binary: ClassVar[bool] = False
     """Whether the set is balanced at powers of two, so that chunks and runs should end there."""
+    _most_dimensions: ClassVar[float] = math.inf
 
     def __init_subclass__(cls) -> None:
         if Points in cls.__bases__ and is_users_class(cls):

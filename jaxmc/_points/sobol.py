@@ -53,6 +53,7 @@ class Sobol(Points):
     replicates: int | None = static()
     scramble: bool = static()
     _is_binary = True
+    _most_dimensions = MOST_DIMENSIONS
 
     def __init__(self, replicates: int | None = None, scramble: bool = True) -> None:
         count = None if replicates is None else as_count(replicates, "replicates", 2)

@@ -8,7 +8,8 @@ from jax import Array
 from .._backend.pytrees import assemble, pytree, static
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.distribution import Distribution
-from .._distributions.base.drawable import MANY_DRAWS, BatchFunction, Bound
+from .._distributions.base.drawable import BatchFunction, Bound, draws_from_scores
+from .._distributions.base.sampling import flat_batch
 from .._distributions.base.univariate import Univariate
 from .._distributions.families.normal import Normal, normal_from_logs
 from .._distributions.interop.as_distribution import converted
@@ -28,7 +29,7 @@ class NormalScoreTarget(Distribution):
 
     @property
     def event_shape(self) -> tuple[int, ...]:
-        return (self.law._point_dimension,)
+        return (self.law._score_dimension,)
 
     @property
     def _is_normalised(self) -> bool:  # type: ignore[override]
@@ -42,8 +43,7 @@ class NormalScoreTarget(Distribution):
 
     def to_draws(self) -> BatchFunction:
         """The map from a batch of scores to draws, after any set-up."""
-        sampler = self.law._from_normal_scores(MANY_DRAWS)
-        return lambda z: fusion_barrier(sampler, z[:, None])[..., 0, :]
+        return draws_from_scores(self.law)
 
     def _centre(self) -> Array:
         return jnp.zeros(self.event_shape)
@@ -92,7 +92,7 @@ class NormalScores(Distribution):
     ) -> None:
         dist = converted(dist, "dist")
         vars(self).update(dist=dist, scores=scores, _family=None)
-        width = self._law._point_dimension
+        width = self._law._score_dimension
         if isinstance(scores, str):
             vars(self).update(scores=named_family(scores, width, size), _family=scores)
             return
@@ -118,7 +118,11 @@ class NormalScores(Distribution):
 
     @property
     def _point_dimension(self) -> int:
-        return self.scores._point_dimension
+        return self.scores._point_dimension + self._key_dimension
+
+    @property
+    def _key_dimension(self) -> int:
+        return self._law._key_dimension
 
     @property
     def _jumps(self) -> bool:
@@ -128,8 +132,14 @@ class NormalScores(Distribution):
         return self.dist._support()
 
     def _sampler(self, count: int) -> BatchFunction:
-        scores, to_draws = self.scores._sampler(count), self._law._from_normal_scores(count)
-        return lambda points: to_draws(fusion_barrier(scores, points))
+        scores, to_draws = self.scores._sampler(count), draws_from_scores(self._law, count)
+
+        def sample(points: Array) -> Array:
+            own, for_keys = jnp.split(points, [self.scores._point_dimension])
+            z = jnp.concatenate([fusion_barrier(scores, own), for_keys])
+            return to_draws(flat_batch(z)).reshape(*self.event_shape, *points.shape[1:])
+
+        return sample
 
     def _density(self) -> BatchFunction:
         law, scores = self._law, self.scores._density()

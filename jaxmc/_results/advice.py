@@ -76,15 +76,15 @@ ADVICE = {
     Status.JUMP: (
         "f, a control or a density jumps at a place that the parameter moves, as a digital or a "
         "barrier payoff does; or, under a second derivative, it has a kink there. The mean of the "
-        "draws' derivatives would miss that, so the derivative is NaN. Make it a parameter of a "
-        'distribution with a density, not a bound, and use gradient="auto"; or smooth the jump. '
-        "A singular covariance has no derivative either."
+        "draws' derivatives would miss that, so the derivative is NaN. jaxmc.sensitivity finds it "
+        "by differences. For jax.grad, make it a parameter of a distribution with a density, not "
+        'a bound, and use gradient="auto". A singular covariance has no derivative either.'
     ),
     Status.FIXED_KEY: (
-        "A function draws random numbers from a key that is the same for many draws, so they share "
-        "that noise and the error bar misses it. Put the random inputs in the distribution, as in "
-        "Joint({{'count': Poisson(3), 'sizes': Exponential(jnp.ones(30))}}), and read them from "
-        "the draw. Make any numbers that are meant to be fixed outside the function."
+        "A function draws random numbers from a key that is the same for many draws, or from "
+        "NumPy while it is traced. So the draws share that noise, and the error bar misses it. "
+        "Make jaxmc.RandomKey() the distribution, or a part of a Joint, and draw from the key that "
+        "f then gets. Make any numbers that are meant to be fixed outside the function."
     ),
     Status.STUCK: (
         "A chain did not move in its whole second half. Take smaller steps, warm up for longer, or "

@@ -38,6 +38,7 @@ def estimate_from_columns(
     pareto_k: Array | None,
     limits: tuple[Array, Array],
     skewness: Array | None = None,
+    own_flags: Array | None = None,
     **fields: Any,
 ) -> Estimate:
     """An estimate from arrays with one entry for each real column of f's values."""
@@ -50,6 +51,7 @@ def estimate_from_columns(
         layout.unflatten(stderr, xp.hypot),
         n,
         pareto_k=None if pareto_k is None else layout.unflatten(pareto_k, xp.maximum),
+        _own_flags=None if own_flags is None else layout.unflatten(own_flags, xp.bitwise_or),
         _limits=tuple(map(real_part, limits)),
         _skewness=None if skewness is None else real_part(skewness),
         **fields,

@@ -1,16 +1,22 @@
 """The result of an estimator."""
 
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._backend.arguments import is_traced
+from .._backend.arguments import as_real, is_traced
 from .._backend.modes import with_usual_promotion_in_methods
 from .._backend.pytrees import PyTree, pytree, static
+from .handling import length_of, multiple_of, part_of, shifted
 from .intervals import interval_ends, t_quantile
-from .printing import format_flags, format_number, format_values
+from .levels import Levels
+from .printing import format_flags, format_html, format_number, format_values
+from .rows import cells_of, flagged_places, rows_of
+from .status import status_in
 
 NORMAL_DEGREES = 10**9
 """Degrees of freedom that make a t interval a normal one."""
@@ -26,6 +32,9 @@ class History(NamedTuple):
 @with_usual_promotion_in_methods
 class Estimate:
     """An estimate with its error. It is a pytree, so it passes through `jit` and `vmap`.
+
+    With several values, or from a `vmap`, it can be indexed and iterated over, as in `est[2]` or
+    `est["payoff"]`. It can be scaled or shifted by a number, as in `100 * est` or `1 - est`.
 
     Attributes:
         value: The estimate, with the structure and shapes of f's values.
@@ -47,13 +56,15 @@ class Estimate:
         log_normalizer: For an unnormalised target, the log of its integral: a posterior's evidence.
         log_normalizer_stderr: The standard error of `log_normalizer`.
         tuned: From `auto` and `tail_probability`, what they chose. It can be used again.
-        stopped: From `converge`, why it ended.
+        stopped: From `converge` and `multilevel`, why it ended.
         history: From `converge`, the arrays `n`, `value` and `stderr` along the way.
         failure_point: From `tail_probability`, the most likely point of the event.
         reliability_index: From `tail_probability`, that point's distance from 0 in normal scores:
             Hasofer and Lind's beta.
         importance_factors: From `tail_probability`, each input's share in the variance of the
             linearised score at that point. They are shaped like a draw, and add up to 1.
+        levels: From `multilevel`, the arrays `n`, `mean`, `stderr`, `variance` and `cost` of each
+            level, the `bias` that is left, and the `total_cost`.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -82,16 +93,33 @@ class Estimate:
     history: History | None = None
     reliability_index: Array | None = None
     importance_factors: PyTree = None
+    levels: Levels | None = None
     _limits: tuple[Any, Any] | None = None
     """Where the variance would vanish, below and above each value."""
     _skewness: PyTree = None
     """The skewness of each value's estimate, where it rests on a few replicates."""
+    _own_flags: PyTree = None
+    """With several values, those flags of each that may be about it alone."""
     _degrees_of_freedom: int = static(default=NORMAL_DEGREES)
+    # NumPy then leaves its products with an estimate to `__rmul__`.
+    __array_ufunc__ = None
 
     @property
     def ok(self) -> Array:
         """Whether no flag is set."""
         return self.status == 0
+
+    @property
+    def flags(self) -> PyTree:
+        """The status of each value, shaped like `value`. A flag of the whole run is set for all."""
+        own = self._own_flags
+        shared = self.status if own is None else self.status & ~status_in(own, np.ndim(self.status))
+
+        def of_leaf(value: Array, own: Any = 0) -> Array:
+            index = (..., *(None,) * (np.ndim(value) - np.ndim(self.status)))
+            return jnp.broadcast_to(own & self.status[index] | shared[index], np.shape(value))
+
+        return jax.tree.map(of_leaf, self.value, *[own] * (own is not None))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval `(lower, upper)`, each shaped like `value`.
@@ -112,14 +140,64 @@ class Estimate:
         limits = self._limits or ([-np.inf] * len(values), [np.inf] * len(values))
         count = float(self.n) if self.log_normalizer is None else self.ess
         skewness = [0.0] * len(values) if self._skewness is None else self._skewness
-        leaves = zip(values, *map(jax.tree.leaves, (self.stderr, *limits, skewness)), strict=True)
+        errors = self.stderr if self.levels is None else self.levels._reach(self.stderr, quantile)
+        leaves = zip(values, *map(jax.tree.leaves, (errors, *limits, skewness)), strict=True)
         ends = [interval_ends(*leaf, quantile, count, self.status) for leaf in leaves]
         lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
         return lower, upper
 
-    def __str__(self) -> str:
-        if not isinstance(self.status, Array | np.ndarray | np.generic) or is_traced(self):
-            return f"value={self.value}, stderr={self.stderr}, n={self.n}"
+    def rows(self, level: float = 0.95) -> list[dict[str, Any]]:
+        """One dict for each value, as `pandas.DataFrame` or `csv.DictWriter` takes them.
+
+        Args:
+            level: That of the intervals.
+
+        Returns:
+            Dicts of `value`, `stderr`, `lower`, `upper`, `n`, `ok` and `flags`. A value in a dict
+            also has its `name`, and one in an array or a batch its `index`.
+        """
+        if is_traced(self):
+            raise TypeError("`rows` needs numbers, so call it outside jit, vmap or grad.")
+        return rows_of(self, level)
+
+    def __len__(self) -> int:
+        return length_of(self)
+
+    def __bool__(self) -> bool:
+        return True
+
+    def __getitem__(self, index: Any) -> "Estimate":
+        return part_of(self, index)
+
+    def __iter__(self) -> Iterator["Estimate"]:
+        return map(self.__getitem__, range(len(self)))
+
+    def __mul__(self, factor: Any) -> "Estimate":
+        return multiple_of(self, _exact(factor))
+
+    def __add__(self, shift: Any) -> "Estimate":
+        return shifted(self, _exact(shift))
+
+    __rmul__, __radd__ = __mul__, __add__
+
+    def __truediv__(self, divisor: Any) -> "Estimate":
+        return self * (1 / as_real(_exact(divisor), "divisor"))
+
+    def __sub__(self, shift: Any) -> "Estimate":
+        return self + -as_real(_exact(shift), "shift")
+
+    def __rsub__(self, number: Any) -> "Estimate":
+        return -self + number
+
+    def __neg__(self) -> "Estimate":
+        return self * -1
+
+    @property
+    def _is_known(self) -> bool:
+        return isinstance(self.status, Array | np.ndarray | np.generic) and not is_traced(self)
+
+    @property
+    def _facts(self) -> str:
         facts = f"n = {self.n:,}"
         if self.log_normalizer is not None and not np.ndim(self.status):
             log_normalizer = np.asarray(self.log_normalizer)[()]
@@ -127,7 +205,30 @@ class Estimate:
             facts += f"; log normalizer {format_number(log_normalizer, error)}"
         if self.stopped:
             facts += f"; stopped: {self.stopped}"
-        return f"{format_values(self.value, self.stderr)} ({facts}{format_flags(self.status)})"
+        places = flagged_places(self) if np.any(np.asarray(self.status)) else {}
+        return facts + format_flags(self.status, places)
+
+    def __str__(self) -> str:
+        if not self._is_known:
+            return f"value={self.value}, stderr={self.stderr}, n={self.n}"
+        line = f"{format_values(self.value, self.stderr)} ({self._facts})"
+        return line if self.levels is None else f"{line}\n{self.levels}"
 
     def __repr__(self) -> str:
         return "Estimate " + str(self).replace("\n", "\n" + " " * len("Estimate "))
+
+    def _repr_html_(self) -> str | None:
+        if not self._is_known:
+            return None
+        columns = {name: cells for name, cells in cells_of(self).items() if any(cells)}
+        table = format_html(columns, self._facts)
+        return table if self.levels is None else table + format_html(*self.levels._table())
+
+
+def _exact(operand: Any) -> Any:
+    if isinstance(operand, Estimate):
+        raise TypeError(
+            "A sum, product or ratio of estimates needs their covariance. Let one `f` return both, "
+            "with covariance=True, or use the other's `value` if it is exact enough."
+        )
+    return operand

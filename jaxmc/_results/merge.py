@@ -72,6 +72,9 @@ def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
     values, errors, statuses = stacked("value"), stacked("stderr"), stacked("status")
     value = jax.tree.map(lambda x: x[0] + weighted(x - x[0]).sum(axis=0), values)
     stderr = jax.tree.map(pooled_error, errors)
+    if biases := [part.levels.bias for part in parts if part.levels is not None]:
+        # More runs do not shrink a bias that they share.
+        stderr = jax.tree.map(lambda x, *own: jnp.hypot(x, jnp.stack(own).max(0)), stderr, *biases)
     if not is_traced((values, errors)):
         _refuse_copies(values, errors)
 
@@ -125,8 +128,7 @@ def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
 
 def _as_list(estimates: Any) -> list[Estimate]:
     if isinstance(estimates, Estimate) and np.ndim(estimates.status) == 1:
-        count = len(estimates.status)
-        return [jax.tree.map(lambda x, index=index: x[index], estimates) for index in range(count)]
+        return list(estimates)
     parts = list(estimates) if isinstance(estimates, Sequence) else []
     if not parts or not all(isinstance(p, Estimate) and not np.ndim(p.status) for p in parts):
         raise TypeError(

@@ -1,13 +1,16 @@
 """Estimates as a person would write them: to the digits that the error supports."""
 
+import html
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import jax
 import numpy as np
 
 from .._backend.pytrees import PyTree
-from .status import flag_names
+from .status import Status, flag_names
 
 # A longer array is printed with an ellipsis.
 _MOST_ENTRIES = 24
@@ -24,12 +27,12 @@ def format_values(values: Any, stderrs: Any) -> str:
     return repr(jax.tree.map(_format_array, values, stderrs))
 
 
-def format_flags(status: Any) -> str:
+def format_flags(status: Any, places: Mapping[Status, str] = MappingProxyType({})) -> str:
     """Nothing if no flag is set, else a clause that names the flags."""
     status = np.asarray(status)
     if not status.any():
         return ""
-    listed = flag_names(int(np.bitwise_or.reduce(status, axis=None)))
+    listed = flag_names(int(np.bitwise_or.reduce(status, axis=None)), places)
     share = f" in {np.count_nonzero(status):,} of {status.size:,}" if status.ndim else ""
     return f"; flagged {listed}{share}"
 
@@ -70,3 +73,21 @@ def format_number(value: PyTree, stderr: float) -> str:
 
 def _leading_power(number: float) -> int:
     return int(f"{number:.15e}".partition("e")[2])
+
+
+def format_columns(columns: dict[str, list[str]]) -> str:
+    """A plain table, with each heading over its cells."""
+    cells = [[heading, *column] for heading, column in columns.items()]
+    padded = [[cell.rjust(max(map(len, column))) for cell in column] for column in cells]
+    return "\n".join("  ".join(row) for row in zip(*padded, strict=True))
+
+
+def format_html(columns: dict[str, list[str]], caption: str) -> str:
+    """The same table for a notebook."""
+
+    def row(cells: Any, tag: str) -> str:
+        return "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+
+    body = "".join(row(cells, "td") for cells in zip(*columns.values(), strict=True))
+    below = f'<caption style="caption-side: bottom">{html.escape(caption)}</caption>'
+    return f"<table>{below}<thead>{row(columns, 'th')}</thead><tbody>{body}</tbody></table>"

@@ -5,6 +5,7 @@ import inspect
 import os
 import warnings
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
 import jax
@@ -14,6 +15,7 @@ import numpy as np
 from .._backend.arguments import is_traced
 from .advice import ADVICE
 from .estimate import Estimate
+from .rows import flagged_places
 from .status import Status
 
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
@@ -39,16 +41,26 @@ def report(result: Estimate, advice: Mapping[Status, str] = ADVICE) -> Estimate:
     elif status := int(np.bitwise_or.reduce(result.status, axis=None)):
         shapes = [np.nanmax([-1, *np.ravel(k)]) for k in jax.tree.leaves(result.pareto_k)]
         n_nonfinite = np.sum(result.n_nonfinite)
-        warn(status, advice, n_nonfinite=n_nonfinite, pareto_k=max(shapes, default=np.nan))
+        facts = {"n_nonfinite": n_nonfinite, "pareto_k": max(shapes, default=np.nan)}
+        warn(status, advice, flagged_places(result), **facts)
     return result
 
 
-def warn(status: int, advice: Mapping[Status, str], **facts: Any) -> None:
-    """One warning for all the flags, attributed to the user's line that called jaxmc."""
-    if not status:
-        return
+def warn(
+    status: int,
+    advice: Mapping[Status, str],
+    places: Mapping[Status, str] = MappingProxyType({}),
+    **facts: Any,
+) -> None:
+    """One warning for all the flags. `places` may say which values each is about."""
+    lines = [f"{x.name}{places.get(x, '')}: {advice[x].format(**facts)}" for x in Status(status)]
+    if lines:
+        warn_of("\n".join(lines))
+
+
+def warn_of(message: str) -> None:
+    """It is attributed to the user's line that called jaxmc."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1
-    lines = (f"{flag.name}: {advice[flag].format(**facts)}" for flag in Status(status))
-    warnings.warn("\n".join(lines), ReliabilityWarning, stacklevel=level)
+    warnings.warn(message, ReliabilityWarning, stacklevel=level)

@@ -2,11 +2,17 @@
 
 import enum
 import functools
+import operator
 from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any
 
-from jax import Array
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
 
+from .._backend.arguments import is_traced
 from .._backend.arrays import xp
 
 
@@ -52,5 +58,25 @@ def status_from(conditions: Mapping[Status, Any]) -> Array:
     return functools.reduce(xp.bitwise_or, bits) if conditions else xp.int32(0)
 
 
-def flag_names(status: int) -> str:
-    return ", ".join(str(flag.name) for flag in Status(status))
+def status_by_value(conditions: Mapping[Status, Any]) -> Array:
+    """The same entry by entry, for conditions that broadcast together."""
+    bits = (xp.asarray(holds).astype(xp.int32) * int(flag) for flag, holds in conditions.items())
+    return functools.reduce(xp.bitwise_or, bits)
+
+
+def status_in(flags: Any, batch_axes: int) -> Array:
+    """The flags that any entry of a pytree has, for each member of a batch."""
+
+    def union(leaf: Any) -> Array:
+        reduce = lax.reduce_or if is_traced(leaf) else np.bitwise_or.reduce
+        return reduce(
+            leaf if is_traced(leaf) else np.asarray(leaf), tuple(range(batch_axes, leaf.ndim))
+        )
+
+    return jnp.asarray(functools.reduce(operator.or_, map(union, jax.tree.leaves(flags))))
+
+
+def flag_names(status: int, places: Mapping[Status, str] = MappingProxyType({})) -> str:
+    """`places` may say which values a flag is about."""
+    separator = "; " if places else ", "
+    return separator.join(f"{flag.name}{places.get(flag, '')}" for flag in Status(status))

@@ -121,7 +121,8 @@ class AutomaticRun:
     def _tuned(self, wanted: float, plain_draws: int) -> Tuning:
         problem = self.problems.on_scores
         most = int(min(wanted, self._affordable))
-        stages = tuning_budget(most, problem.sampler.nominal._point_dimension, False)
+        dimension = problem.sampler.nominal._point_dimension
+        stages = tuning_budget(most, dimension, False, problem.sampler.has_keys)
         budget = Budget(stages, FinalRun(problem.sampler.error_model.replicates, _COMPARED_SIZE))
         further = affordable_evaluations(min(self.max_n - plain_draws, _POPULATION_RUN), most)
         tuned = tune_eagerly(problem, self.key_data, budget, further).tuned  # type: ignore[arg-type]

@@ -1,7 +1,7 @@
 """The state of a run to a tolerance, in a file that says which run it belongs to."""
 
 import os
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -52,17 +52,14 @@ class Checkpoint:
 
     def read(self) -> State | None:
         """The stored state, or None if there is no file. It raises for another run's file."""
-        if not os.path.exists(self.path):
-            return None
-        if os.path.isdir(self.path):
-            raise IsADirectoryError(f"`checkpoint` must name a file, and {self.path} is a folder.")
-        file = archive.read(self.path)
-        if file.kind != "checkpoint":
-            self._refuse("was written by `save`, and is no checkpoint")
+        found = read_checkpoint(self.path, "converge")
+        return found and self.restored(*found)
+
+    def restored(self, stored: dict[str, Any], version: int) -> State:
+        """The reverse of `record`."""
         with archive.reading(self.path):
-            stored = decode(file, {})
             ours, theirs = self.identity, stored["identity"]
-            skipped = incomparable_parts(self.problem, ours, theirs, file.version)
+            skipped = incomparable_parts(self.problem, ours, theirs, version)
             other = difference(ours, theirs, skipped)
             schedule = Schedule(*map(int, stored["schedule"]))
             state = State(
@@ -77,7 +74,7 @@ class Checkpoint:
         self.needs_replay = "host" in skipped or any(ours[n] != theirs.get(n) for n in skipped)
         return jax.device_get(state)
 
-    def write(self, state: State) -> None:
+    def record(self, state: State) -> dict[str, Any]:
         # What changes as a host function runs, such as a count of its calls, is no part of it.
         host, now = self.identity["host"], host_fingerprint(self.problem)
         self.identity["host"] = {path: part for path, part in host.items() if now.get(path) == part}
@@ -91,13 +88,35 @@ class Checkpoint:
         }
         if state.tuning is not None:
             stored["tuning"] = state.tuning._asdict()
-        archive.write(self.path, "checkpoint", *encode(stored))
+        return stored
 
     def refuse_another(self, part: str = CODE) -> None:
-        self._refuse(f"is the checkpoint of a run with another {part}")
+        _refuse(self.path, f"is the checkpoint of a run with another {part}")
 
-    def _refuse(self, reason: str) -> None:
-        raise ValueError(
-            f"{os.fspath(self.path)} {reason}, and was left as it is. Repeat the first call to go "
-            "on from it, or give `checkpoint` another path."
-        )
+
+def read_checkpoint(path: PathLike, call: str) -> tuple[dict[str, Any], int] | None:
+    """What that public call stored, and the version of its format; None if there is no file."""
+    if not os.path.exists(path):
+        return None
+    if os.path.isdir(path):
+        raise IsADirectoryError(f"`checkpoint` must name a file, and {path} is a folder.")
+    file = archive.read(path)
+    if file.kind != "checkpoint":
+        _refuse(path, "was written by `save`, and is no checkpoint")
+    with archive.reading(path):
+        stored = decode(file, {})
+        writer = "multilevel" if "levels" in stored else "converge"
+    if writer != call:
+        _refuse(path, f"is a checkpoint of `{writer}`")
+    return stored, file.version
+
+
+def write_checkpoint(path: PathLike, stored: dict[str, Any]) -> None:
+    archive.write(path, "checkpoint", *encode(stored))
+
+
+def _refuse(path: PathLike, reason: str) -> None:
+    raise ValueError(
+        f"{os.fspath(path)} {reason}, and was left as it is. Repeat the first call to go on from "
+        "it, or give `checkpoint` another path."
+    )

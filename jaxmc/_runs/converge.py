@@ -1,12 +1,7 @@
 """Running until the error is small enough: a loop on the host around one compiled step."""
 
-import contextlib
-import math
-import numbers
-import signal
-import threading
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,8 +11,7 @@ from jax.sharding import Mesh
 
 from .._auto.run import AUTO_ADVICE, build_auto_problem, for_users
 from .._backend.arguments import as_count
-from .._backend.devices import as_mesh, from_each_process
-from .._backend.progress import Bar
+from .._backend.devices import as_mesh
 from .._backend.pytrees import PyTree, replace
 from .._backend.xla.compiling import is_eager
 from .._controls.base import BaseControl, as_controls
@@ -26,7 +20,7 @@ from .._distributions.interop.as_distribution import converted
 from .._engine.build_problem import build_problem
 from .._engine.problem import Problem
 from .._engine.solve import report_on
-from .._io.archive import PathLike, remove_drafts
+from .._io.archive import PathLike
 from .._points.base import Points
 from .._points.iid import IID
 from .._points.sobol import Sobol
@@ -36,12 +30,11 @@ from .._streams.stream import key_data_of
 from .._tracing.public import public
 from .automatic import AutomaticRun, Problems
 from .checkpoint import Checkpoint, State
-from .run import STEP_SECONDS, Run
+from .driver import Saver, as_time_limits, check_same_checkpoint, drive
+from .run import Run
 from .schedule import make_schedule
-from .stopping import Tolerance
+from .stopping import as_tolerance
 
-# Without a tolerance, the error is to be a thousandth of the value.
-_USUAL_RTOL = 1e-3
 _AUTO_ADVICE = AUTO_ADVICE | {
     Status.NOT_CONVERGED: (
         "The run stopped before it met the tolerance; its error bar still holds. Raise `max_n` or "
@@ -113,19 +106,14 @@ def converge(
     problem = problems.on_scores if isinstance(problems, Problems) else problems
     if not is_eager((problem, key_data)):
         raise TypeError("`converge` cannot run under jit, vmap or grad. Use jaxmc.estimate there.")
-    rtol = _USUAL_RTOL if rtol is None and atol is None else rtol
-    tolerance = Tolerance(
-        _amount(rtol, "rtol", 0), _amount(atol, "atol", 0), as_count(min_n, "min_n", 0)
-    )
-    deadline = started + _amount(max_seconds, "max_seconds", math.inf)
-    save_seconds = _amount(save_seconds, "save_seconds", math.inf)
+    tolerance = as_tolerance(rtol, atol, as_count(min_n, "min_n", 0))
+    limits = as_time_limits(started, max_seconds, save_seconds)
     max_n = as_count(max_n, "max_n", 128)
     chunk_size = None if chunk_size is None else as_count(chunk_size, "chunk_size", 2)
 
     file = None if checkpoint is None else Checkpoint(checkpoint, problem, key_data, bool(method))
     state, words = file.read() if file else None, np.asarray(key_data)
-    if len(set(from_each_process(mesh, state.done if state else 0))) > 1:
-        raise ValueError("The processes see different checkpoints. Put it where they all can read.")
+    check_same_checkpoint(mesh, state.done if state else 0)
     run: Run | AutomaticRun
     if isinstance(problems, Problems):
         run = AutomaticRun(problems, words, mesh, state, (max_n, chunk_size), tolerance)
@@ -134,23 +122,8 @@ def converge(
         run = Run(problem, words, mesh, state, max_n)
     if file and file.needs_replay and not run.repeats_its_start():
         file.refuse_another()
-    if file and mesh is not None and jax.process_index() != mesh.devices.flat[0].process_index:
-        file = None
-
-    saved, stopped = -math.inf, ""
-    with _noting_interrupts() as interrupts, Bar(progress, "draws") as bar:
-        while not (stopped := stopped or run.reason_to_stop(tolerance)):
-            run.advance(min(STEP_SECONDS, max(deadline - time.monotonic(), 0)))
-            if file and time.monotonic() - saved >= save_seconds:
-                file.write(run.state)
-                saved = time.monotonic()
-            if bar.is_shown:
-                bar.show(run.n, min(tolerance.draws_needed(run.estimate), max_n), run.estimate)
-            ends = from_each_process(mesh, 2 if interrupts else time.monotonic() >= deadline)
-            stopped = run.reason_to_stop(tolerance) or ("", "max_seconds", "interrupted")[max(ends)]
-        if file:
-            file.write(run.state)
-            remove_drafts(file.path)
+    saver = None if file is None else Saver(file.path, lambda: file.record(run.state))
+    stopped = drive(run, tolerance, max_n, limits, saver, mesh, progress)
 
     result = run.estimate_with_latest()
     is_short = stopped not in ("tolerance", "failure") and bool(tolerance.rtol or tolerance.atol)
@@ -160,13 +133,6 @@ def converge(
     if method is None:
         return report_on(problem, result)
     return report_on(problem, replace(result, tuned=for_users(result.tuned, dist)), _AUTO_ADVICE)
-
-
-def _amount(value: Any, name: str, default: float) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if number is not None and not (isinstance(number, numbers.Real) and float(number) >= 0):
-        raise ValueError(f"`{name}` must be one number, 0 or more; got {value!r}.")
-    return default if number is None else float(number)
 
 
 def _problems(
@@ -186,23 +152,3 @@ def _problems(
     if not on_scores.sampler.can_draw_target:
         return Problems(None, on_scores)
     return Problems(build_problem(f, dist, args, points=Sobol(), **options), on_scores)
-
-
-@contextlib.contextmanager
-def _noting_interrupts() -> Iterator[list]:
-    """A first Ctrl-C is only noted in the list, so that the step can end. A second one raises."""
-    noted: list = []
-
-    def note(*_: Any) -> None:
-        noted.append(True)
-        signal.signal(signal.SIGINT, signal.default_int_handler)
-
-    is_ours = signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    is_ours &= threading.current_thread() is threading.main_thread()
-    try:
-        if is_ours:
-            signal.signal(signal.SIGINT, note)
-        yield noted
-    finally:
-        if is_ours:
-            signal.signal(signal.SIGINT, signal.default_int_handler)

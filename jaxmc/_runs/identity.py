@@ -29,6 +29,8 @@ from .._distributions.custom.from_quantile import FromQuantile
 from .._distributions.custom.rejection import Rejection
 from .._distributions.interop.foreign import Foreign
 from .._distributions.interop.numpyro_model import TracedModelPrior
+from .._distributions.paths.brownian_motion import BrownianMotion
+from .._distributions.targets.nested_box import NestedBox
 from .._distributions.targets.posterior import PosteriorOnItsDraws, TracedPosterior
 from .._distributions.targets.unnormalized import TracedUnnormalized
 from .._engine.problem import Problem
@@ -67,10 +69,13 @@ HASHED_FIELDS: dict[type, tuple[str, ...]] = {
         "_bounds",
         "_checks",
     ),
+    # Its rotation follows from the times, and another CPU may round that differently.
+    BrownianMotion: ("times", "cov"),
     Compound: ("prior", "conditional"),
     Foreign: ("arrays",),
     FromCDF: ("_cdf", "low", "high"),
     FromQuantile: ("_icdf", "_isf"),
+    NestedBox: ("lower", "upper", "warp"),
     PosteriorOnItsDraws: ("prior", "log_likelihood"),
     Rejection: ("proposal", "log_bound", "acceptance_rate", "_target", "_squeeze", "_survey"),
     SteinTerms: ("target", "centre", "spread"),
@@ -90,7 +95,7 @@ def identity_of_run(problem: Problem, key_data: Array) -> Identity:
     nodes = list(_in_stored_order(parts))
     functions = [node for node in nodes if isinstance(node, Traced)]
     methods = [closure for law in _laws_in(sampler) for closure in law._closures]
-    points = sampler.points._compilable(_PROBE_RUN, sampler.sampling_distribution._point_dimension)
+    points = sampler.points._compilable(_PROBE_RUN, sampler.point_dimension)
     methods += points._closures
     options = problem.covariance, problem.diagnostics, problem.columns, integrand.regressors
     return {
@@ -207,7 +212,8 @@ def _probe(problem: Problem, key_data: Array) -> Array:
     if batch.log_weights is None:
         return jnp.concatenate([draws, batch.values])
     # With the target's density as its divisor, a mixture control is unweighted like the rest.
-    values = problem.integrand.with_tuned_controls(batch.values, batch.draws, batch.log_target)
+    scores = problem.sampler.as_sampled(batch.draws)
+    values = problem.integrand.with_tuned_controls(batch.values, scores, batch.log_target)
     return jnp.concatenate([draws, values, batch.log_weights[None]])
 
 

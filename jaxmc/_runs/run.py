@@ -34,6 +34,8 @@ _PILOT_DRAWS = 2**16
 # A repeated estimate may differ by this share of its error, and by so many roundings.
 _SAME_SHARE = 1e-3
 _ROUNDINGS = 16
+# So many numbers take about as long in short chunks as long ones take to compile.
+_NUMBERS_FOR_LONG_CHUNKS = 2**26
 
 
 class Run:
@@ -64,10 +66,12 @@ class Run:
         self.devices, self.units_a_second = device_count(mesh), 0.0
 
     @property
+    def unit_draws(self) -> int:
+        return self.state.schedule.unit * self.problem.sampler.error_model.replicates
+
+    @property
     def n(self) -> int:
-        return (
-            self.state.done * self.state.schedule.unit * self.problem.sampler.error_model.replicates
-        )
+        return self.state.done * self.unit_draws
 
     @property
     def estimate(self) -> Estimate:
@@ -90,29 +94,35 @@ class Run:
 
     def advance(self, seconds: float) -> None:
         """Take about that long, but not past the next check."""
+        end = min(self.state.schedule.next_check(self.problem, self.state.done + 1), self.most)
+        self._advance(end, seconds)
+        if self.is_at_check:
+            self.state = self.state._replace(estimate=_recorded(self.estimate))
+
+    def _advance(self, end: int, seconds: float, may_be_long: bool = True) -> None:
         schedule, done, sums, shifts, before, _ = self.state
         # Processes must agree on every step, so they take the shortest.
         wanted = min(
             from_each_process(self.plans[0].mesh, min(int(self.units_a_second * seconds), 2**30))
         )
-        end = min(schedule.next_check(self.problem, done + 1), self.most)
-        last, is_long = schedule.step(
-            done, end, max(wanted, self.devices * (schedule.ratio if wanted else 1))
+        wanted = max(wanted, self.devices * (schedule.ratio if wanted else 1))
+        last, is_long = (schedule if may_be_long else schedule._replace(ratio=1)).step(
+            done, end, wanted
         )
         size, started = schedule.ratio if is_long else 1, time.perf_counter()
-        n = last * schedule.unit * self.problem.sampler.error_model.replicates
-        span = np.int32(done // size), np.int32(last // size), np.bool_(is_long)
-        sums = jax.device_get(
-            self._step(self.problem, self._fits, self.key_data, sums, *span, plans=self.plans)
-        )
+        n = last * self.unit_draws
+        span = np.int32(done // size), np.int32(last // size)
+        sums = jax.device_get(self._added(sums, *span, is_long))
         self.units_a_second = (last - done) / (time.perf_counter() - started)
 
         estimate = replace(
             self._finish(self.problem, sums, shifts, n), history=before and before.history
         )
         self.state = self.state._replace(done=last, sums=sums, estimate=estimate)
-        if self.is_at_check:
-            self.state = self.state._replace(estimate=_recorded(estimate))
+
+    def _added(self, sums: Sums | None, first: np.int32, last: np.int32, is_long: bool) -> Sums:
+        inputs = self.problem, self._fits, self.key_data, sums, first, last, np.bool_(is_long)
+        return self._step(*inputs, plans=self.plans)
 
     def repeats_its_start(self) -> bool:
         """Whether a new run gives the first stored estimate in which the values have varied."""
@@ -135,6 +145,41 @@ class Run:
         return self.estimate if self.is_at_check else _recorded(self.estimate)
 
 
+class RunToTargets(Run):
+    """One of many runs that share a tolerance. It goes as far as it is told.
+
+    Most stay short. So its short chunks compile at once and in the background, and its long ones
+    only if they are needed.
+    """
+
+    def __init__(
+        self, problem: Problem, key_data: np.ndarray, mesh: Mesh | None, state: State, max_n: int
+    ) -> None:
+        super().__init__(problem, key_data, mesh, state, max_n)
+        inputs = self._inputs(self.state.sums, np.int32(0), np.int32(0))
+        self._short_step = _compiled.brief_if(True).compile_ahead(*inputs, plans=self.plans[:1])
+
+    def advance_to(self, target: int, seconds: float) -> None:
+        """Take about that long, on the way to so many units."""
+        draws = target * self.unit_draws
+        self._advance(target, seconds, draws * self.problem.footprint >= _NUMBERS_FOR_LONG_CHUNKS)
+        if self.state.done == target:
+            self.state = self.state._replace(estimate=_recorded(self.estimate))
+
+    def estimate_with_latest(self) -> Estimate:
+        history = self.estimate.history
+        is_recorded = history is not None and history.n[-1] == self.n
+        return self.estimate if is_recorded else _recorded(self.estimate)
+
+    def _inputs(self, sums: Sums | None, first: np.int32, last: np.int32) -> tuple:
+        return self.problem, self._fits, self.key_data, sums, first, last, np.False_
+
+    def _added(self, sums: Sums | None, first: np.int32, last: np.int32, is_long: bool) -> Sums:
+        if is_long:
+            return _compiled(*self._inputs(sums, first, last), plans=self.plans[1:])
+        return self._short_step(*self._inputs(sums, first, last))
+
+
 def _recorded(estimate: Estimate) -> Estimate:
     row = History(np.int64(estimate.n), estimate.value, estimate.stderr)
     rows = [jax.tree.map(lambda x: np.asarray(x)[None], row)]
@@ -155,7 +200,7 @@ def _step(
     first: Array,
     last: Array,
     is_long: Array,
-    plans: tuple[Plan, Plan],
+    plans: tuple[Plan, ...],
 ) -> Sums:
     stream = stream_of(key_data)
 
@@ -163,7 +208,7 @@ def _step(
         return lambda sums: sum_chunks(problem, stream, plan, first, last, sums)
 
     with using_fits(problem.sampler, fits):
-        if plans[0] == plans[1]:
+        if plans[0] == plans[-1]:
             return add(plans[0])(sums)
         return lax.cond(is_long, add(plans[1]), add(plans[0]), sums)
 

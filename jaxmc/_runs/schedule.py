@@ -74,7 +74,9 @@ class Schedule(NamedTuple):
         return min(done + wanted, end, switch if done < switch else end), False
 
 
-def make_schedule(problem: Problem, max_n: int, chunk_size: int | None) -> Schedule:
+def make_schedule(
+    problem: Problem, max_n: int, chunk_size: int | None, short_draws: int | None = None
+) -> Schedule:
     points = problem.sampler.points
     most = min(chunk_size or usual_chunk(problem.footprint), _MOST_DRAWS)
     if (
@@ -82,7 +84,8 @@ def make_schedule(problem: Problem, max_n: int, chunk_size: int | None) -> Sched
         and chunk_size is None
     ):
         most = min(most, _HOST_DRAWS)
-    first = (_SHORT_DRAWS if points._extends else _RESTART_DRAWS) // points._error_model.replicates
+    short_draws = short_draws or (_SHORT_DRAWS if points._extends else _RESTART_DRAWS)
+    first = short_draws // points._error_model.replicates
     unit = _power_of_two(
         min(first, most, max_n // (_FEWEST_UNITS * points._error_model.replicates))
     )
@@ -94,10 +97,10 @@ def make_schedule(problem: Problem, max_n: int, chunk_size: int | None) -> Sched
 def arranged(problem: Problem, schedule: Schedule) -> Problem:
     """The problem with its points laid out for one short chunk."""
     points, count = problem.sampler.points, schedule.unit * problem.sampler.error_model.replicates
-    laid_out, used = points._arranged(count, problem.sampler.sampling_distribution._point_dimension)
+    laid_out, used = points._arranged(count, problem.sampler.point_dimension)
     if used != count:
         raise ValueError(
-            f"`converge` needs a number of cells that is a power of two; got {points!r}."
+            f"A run to a tolerance needs a number of cells that is a power of two; got {points!r}."
         )
     return problem.with_sampler(points=laid_out)
 

@@ -42,3 +42,5 @@ class Label(enum.IntEnum):
     ACTIVE_LEARNING = 14
     POPULATION = 15
     LEARNING_FROM_HISTORY = 16
+    LEVEL = 17
+    ACCEPTANCE = 18

@@ -27,6 +27,8 @@ SMALLEST_TAIL = 2.0**-64
 """No point lies nearer than this to an end of the unit interval."""
 STREAM_SCOPE = "jaxmc_stream"
 """Marks, in a traced function, where a key is turned into draws."""
+POINTS_IN_A_KEY = 4
+"""A key is made from so many coordinates, since a float32 point holds only about 25 random bits."""
 _GOLDEN = np.uint32(0x9E3779B9)
 _MASK = np.array([0x243F6A89, 0xB7E15163], np.uint32)  # Odd numbers from the digits of pi and e.
 
@@ -114,6 +116,13 @@ def mix(word: Array) -> Array:
     word = (word ^ word >> 16) * np.uint32(0x85EBCA6B)
     word = (word ^ word >> 13) * np.uint32(0xC2B2AE35)
     return word ^ word >> 16
+
+
+def key_words(points: Array) -> Array:
+    """The two words of a key, from the bits of `POINTS_IN_A_KEY` rows of random numbers."""
+    rows = lax.stop_gradient(points).reshape(2, 2, *points.shape[1:]).astype(jnp.float32)
+    first, second = lax.bitcast_convert_type(rows, jnp.uint32)
+    return mix(first) + second
 
 
 def in_order(block: Array) -> Array:

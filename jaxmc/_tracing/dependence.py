@@ -23,7 +23,9 @@ _PAST_POLE = 4
 """The value has passed a division by something that may change its sign."""
 _PAST_ROOT = 8
 """The value has passed a division by a root or a kink, which may touch 0."""
-_FIRST_MOVING_BIT = 4
+_NOISY = 16
+"""The value depends on random numbers that the function draws from a key."""
+_FIRST_MOVING_BIT = 5
 """The bits from this one on stand for the inputs that a derivative moves."""
 
 
@@ -153,7 +155,24 @@ class Step(NamedTuple):
     @property
     def makes_noise(self) -> bool:
         """Whether it turns a key, which is its first input, into random numbers."""
-        return self.name in _NOISE or STREAM_SCOPE in str(self.equation.source_info.name_stack)
+        return _makes_noise(self.equation)
+
+    @property
+    def decides_by_noise(self) -> bool:
+        """Whether it is a decision on such numbers, other than a test for NaN or an infinity."""
+        inputs = self.equation.invars
+        is_guard = self.name == "is_finite" or (
+            self.name in ("eq", "ne")
+            and (
+                inputs[0] is inputs[1]
+                or (is_literal(inputs[1]) and np.all(np.isinf(inputs[1].val)))
+            )
+        )
+        return self.is_decision and bool(self._real_mark & _NOISY) and not is_guard
+
+
+def _makes_noise(equation: Any) -> bool:
+    return equation.primitive.name in _NOISE or STREAM_SCOPE in str(equation.source_info.name_stack)
 
 
 class Flow(NamedTuple):
@@ -213,7 +232,9 @@ def _through(equation: Any, marks: tuple[int, ...]) -> tuple[tuple[Flow, ...], S
 
     mark = union(marks) & ~_JUST_BENT
     if name == "stop_gradient":
-        mark &= DRAW | _PAST_POLE | _PAST_ROOT
+        mark &= DRAW | _PAST_POLE | _PAST_ROOT | _NOISY
+    if mark & DRAW and _makes_noise(equation):
+        mark |= _NOISY
     if name in ("abs", "max", "min", "sqrt"):
         mark |= _JUST_BENT
     mark |= _pole_marks(equation, marks)

@@ -19,10 +19,14 @@ class Entry(NamedTuple):
 
     shape: tuple[int, ...]
     measure: str = "continuous"
-    """What a density is taken against: "continuous", "discrete", "simplex", or "mixed"."""
+    """What a density is taken against: "continuous", "discrete", "simplex", "mixed" or "key"."""
     kind: str = "real"
-    """"real", "bool", "index", or "count": an integer that functions get as a float where they can,
-    since its square soon overflows int32."""
+    """"real", "bool", "index", "key", or "count": an integer that functions get as a float where
+    they can, since its square soon overflows int32."""
+
+
+KEY = Entry((4,), "key", "key")
+"""A JAX key, as the halves of its two words. A float32 holds those exactly."""
 
 
 class Form(NamedTuple):
@@ -65,6 +69,8 @@ class Form(NamedTuple):
         def typed(array: Array, entry: Entry) -> Array:
             if entry.kind in integers:
                 return _as_integer(array)
+            if entry.kind == "key":
+                return _as_key(array)
             return array > 0 if entry.kind == "bool" else array
 
         return jax.tree.unflatten(self.structure, map(typed, arrays, self.entries))
@@ -78,9 +84,7 @@ class Form(NamedTuple):
                 f"`{name}` must be structured as a draw is, "
                 f"{self.describe('shape')}; got {value!r}."
             ) from None
-        arrays = [
-            _as_batch(leaf, e.shape, name) for leaf, e in zip(leaves, self.entries, strict=True)
-        ]
+        arrays = [_as_batch(leaf, e, name) for leaf, e in zip(leaves, self.entries, strict=True)]
         if self.structure == _LEAF:
             return arrays[0]
         pairs = zip(arrays, self.entries, strict=True)
@@ -107,8 +111,24 @@ def _as_integer(x: Array) -> Array:
     return xp.where(xp.isnan(x), xp.iinfo(whole.dtype).min, whole)
 
 
-def _as_batch(value: Any, event: tuple[int, ...], name: str) -> Array:
-    array = jnp.asarray(as_real(value, name))
+def key_as_floats(words: Array, axis: int) -> Array:
+    """The numbers of a `KEY` entry, from a key's words along that axis."""
+    return jnp.concatenate([words >> 16, words & 0xFFFF], axis=axis).astype(float)
+
+
+def _as_key(x: Array) -> Array:
+    high, low = jnp.split(x.astype(jnp.uint32), 2, axis=-1)
+    return jax.random.wrap_key_data(high << 16 | low, impl="threefry2x32")
+
+
+def is_key(value: Any) -> bool:
+    return hasattr(value, "dtype") and jnp.issubdtype(value.dtype, jax.dtypes.prng_key)
+
+
+def _as_batch(value: Any, entry: Entry, name: str) -> Array:
+    if entry.kind == "key" and is_key(value):
+        value = key_as_floats(jax.random.key_data(value)[..., :2], axis=-1)
+    array, event = jnp.asarray(as_real(value, name)), entry.shape
     try:
         shape = np.broadcast_shapes(array.shape, event)
     except ValueError:

@@ -13,6 +13,7 @@ from jax import Array, lax
 
 from .._backend.autodiff import refuse_derivative
 from .._backend.precision import float_dtype
+from .form import is_key
 from .host_log import EvaluationLog
 from .program import Same, identity_of
 from .simulator import Simulator
@@ -34,7 +35,8 @@ def on_host(
 
     Args:
         fn: `fn(x, *args)` gets NumPy arrays, with many draws along the first axis of each array in
-            `x`, and returns one value for each. It must depend on its arguments alone.
+            `x`, and returns one value for each. It must depend on its arguments alone. The draw
+            of a `RandomKey` comes as two uint32 words, which `numpy.random.default_rng` takes.
         shape: The shape of the value for one draw.
         dtype: `float`, `bool`, `int` or `complex`.
         batched: False calls `fn` once for each draw instead.
@@ -69,6 +71,7 @@ def on_host(
     simulator = Simulator(fn, result_shape, kind, batched, executor, opened)
 
     def wrapped(x: Any, *args: Any) -> Any:
+        x = jax.tree.map(lambda leaf: jax.random.key_data(leaf) if is_key(leaf) else leaf, x)
         leaves, structure = jax.tree.flatten(args)
         fixed = [None if isinstance(v, Array | np.ndarray | np.generic) else v for v in leaves]
         arrays = [leaf for leaf, mark in zip(leaves, fixed, strict=True) if mark is None]

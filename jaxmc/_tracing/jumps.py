@@ -115,6 +115,12 @@ def find_jumps(
     if not moving:
         return None
 
+    (shape,) = (aval.shape for aval in closed.out_avals)
+    culprits = frozenset(i for i in range(len(parameters)) if moving & moving_bit(i))
+    # No line leads from one key to another, so such a decision cannot be shown to be harmless.
+    if any(step.moving and step.decides_by_noise for step in flow.all_steps()):
+        return Jumps(jnp.ones(shape[1:], bool), culprits)
+
     lines = make_lines()
     direction = abs(lines.end - lines.start).mean(axis=0)
     direction = direction * _uneven(direction)
@@ -123,9 +129,7 @@ def find_jumps(
         here = value_and_change(lambda x: values(parameters, x, offset, direction).ravel(), x, cell)
         return *here, signatures(flow, [*parameters, x, offset, direction], watches)
 
-    (shape,) = (aval.shape for aval in closed.out_avals)
     found = _search(look, lines, math.prod(shape), flow)
-    culprits = frozenset(i for i in range(len(parameters)) if moving & moving_bit(i))
     return Jumps(found.reshape(shape).any(axis=0), culprits)
 
 

@@ -11,6 +11,7 @@ from jax import Array
 
 from .._backend.arrays import with_numpy_form, xp
 from .._backend.precision import float_dtype
+from .form import is_key
 
 
 @with_numpy_form(lambda real, imaginary: np.stack([real, imaginary], axis=-1).view(complex)[..., 0])
@@ -68,6 +69,10 @@ def flatten_values(values: Any, name: str) -> tuple[Array, Layout]:
         arrays = [jnp.asarray(leaf) for leaf in leaves]
     except (TypeError, ValueError):
         arrays = []
+    if any(map(is_key, arrays)):
+        raise TypeError(
+            f"`{name}` returns a key, which is no number. Return what is drawn from it."
+        )
     if not sum(array.size for array in arrays):
         raise TypeError(
             f"`{name}` must return a number, an array, or a pytree of them; it returned {values!r}."

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .dependence import DRAW, Flow, follow
+from .form import is_key
 from .jaxprs import all_equations, is_inexact, is_literal, nested, opened, run_equation
 
 _RULE_ORDERS = 2
@@ -35,12 +35,16 @@ class Program:
     """A jaxpr that compares equal only to others that compute the same.
 
     `draw` is the place among its last inputs, counted from the end, of the one that is random.
+    It `has_frozen_noise` if a generator on the host gave it numbers while it was traced.
     """
 
-    def __init__(self, jaxpr: Any, name: str = "", draw: int = -1) -> None:
+    def __init__(
+        self, jaxpr: Any, name: str = "", draw: int = -1, has_frozen_noise: bool = False
+    ) -> None:
         self.jaxpr, self.name, self._draw = jaxpr, name, draw
+        self.has_frozen_noise = has_frozen_noise
         self._text = str(jaxpr)
-        self._identity = self._text, _unprinted(jaxpr, _RULE_ORDERS)
+        self._identity = self._text, _unprinted(jaxpr, _RULE_ORDERS), has_frozen_noise
 
     @functools.cached_property
     def flow(self) -> Flow:
@@ -179,7 +183,7 @@ def _derivative(jaxpr: Any, equation: Any, orders: int) -> object:
 
 
 def _content_digest(value: Any) -> bytes:
-    if jnp.issubdtype(getattr(value, "dtype", np.float32), jax.dtypes.prng_key):
+    if is_key(value):
         with jax.ensure_compile_time_eval():
             value = jax.random.key_data(value)
     return hashlib.blake2b(np.asarray(value).tobytes(), digest_size=16).digest()

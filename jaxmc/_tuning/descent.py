@@ -202,7 +202,8 @@ def _draw(
     finite = jnp.isfinite(columns).all(axis=0)
     columns = jnp.where(finite, columns, 0)
     outputs, regressors = columns[: integrand.outputs], columns[integrand.first_regressor :]
-    return _Batch(batch.draws, outputs, regressors, batch.log_sampling, devices.sum(~finite))
+    x = problem.sampler.as_sampled(batch.draws)
+    return _Batch(x, outputs, regressors, batch.log_sampling, devices.sum(~finite))
 
 
 def _residuals(batch: _Batch, coefficients: Array) -> Array:

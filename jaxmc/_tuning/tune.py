@@ -95,8 +95,9 @@ def tune(
         dist: The law of X. For a `Posterior` or an `Unnormalized` one, the variance of the weights
             is minimised. A `Posterior` gets the proposal "full" by default.
         proposal: The family to tune, at its starting values. Without it, only `controls` are
-            tuned; without those too, the start is `dist`. A name such as "full" or "flow" stands
-            for that family of `NormalScores`, which fits any `dist`.
+            tuned; without those too, the start is `dist`, or "shift" if that has a
+            `BrownianMotion`. A name such as "full" or "flow" stands for that family of
+            `NormalScores`, which fits any `dist`.
         controls: Control variates. Their coefficients start from a regression.
         args: A tuple of further arguments for `f`.
         optimizer: An optax optimiser that needs no more than gradients, parameters and the loss.
@@ -134,15 +135,12 @@ def tune(
         )
     mesh = as_mesh(mesh)
     pairs += -pairs % device_count(mesh)
-    if proposal is None and converted(dist, "dist")._default_proposal() is not None:
-        proposal = "full"
+    law = converted(dist, "dist")
+    if proposal is None and (law._default_proposal() is not None or not controls):
+        proposal = law._usual_family
     if isinstance(proposal, str):
         proposal = NormalScores(dist, proposal)
-    if (
-        proposal is None
-        and not controls
-        and not converted(dist, "dist")._as_target(None)._has_density
-    ):
+    if proposal is None and not controls and not law._as_target(None)._has_density:
         raise TypeError(
             "`dist` has no density, so it cannot be its own proposal. Name a family that moves the "
             'normals behind its draws, such as proposal="shift", or use jaxmc.auto.'

@@ -17,7 +17,7 @@ from .._controls.base import BaseControl
 from .._distributions.base.diagnosable import coarseness
 from .._engine.build_problem import build_stored_problem
 from .._engine.derivatives.continuity import check_derivatives, with_checked_derivatives
-from .._engine.diagnostics.flags import is_off_its_mean, is_unseen
+from .._engine.diagnostics.flags import flags_by_output, is_off_its_mean, is_unseen
 from .._engine.diagnostics.rounding import is_too_coarse
 from .._engine.diagnostics.tails import (
     FEWEST_CONTRIBUTORS,
@@ -160,13 +160,16 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
     tail = _tail(series.scaled[:outputs])
     n_nonfinite = jnp.sum(~jnp.isfinite(fixed).all(axis=0), dtype=jnp.int32)
     is_off = is_off_its_mean(offsets, series.errors, moments.mean, IndependentDraws())
-    flags = _flags_of_tail(integrand, tail, series, fit) | {
-        Status.NONFINITE: n_nonfinite > 0,
+    own = _flags_of_tail(integrand, tail, series, fit) | {
+        Status.NONFINITE: ~jnp.isfinite(fixed[:outputs]).all(axis=1),
         Status.NOTHING_SEEN: is_unseen(layout, moments.mean, moments.products[0]),
-        Status.CONTROL_MEAN: is_off[outputs:],
         Status.LOW_ESS: (ess - 2 * fit.rank < _LOWEST_ESS) & ~fit.is_exact,
-        Status.STUCK: _is_stuck(stored, chains),
         Status.NOT_MIXED: r_hats > _HIGHEST_R_HAT,
+    }
+    flags = own | {
+        Status.NONFINITE: n_nonfinite > 0,
+        Status.CONTROL_MEAN: is_off[outputs:],
+        Status.STUCK: _is_stuck(stored, chains),
         Status.COARSE_DRAWS: is_too_coarse(_coarseness(stored, chains), jnp.nanmax(series.ess)),
         Status.FIXED_KEY: has_fixed_noise(problem),
     }
@@ -179,6 +182,7 @@ def _estimate(problem: Problem, chains: int) -> Estimate:
         pareto_k=tail.shape,
         limits=(jnp.where(is_frequency, 0, -jnp.inf), jnp.where(is_frequency, 1, jnp.inf)),
         status=status_from(flags),
+        own_flags=flags_by_output(layout, own),
         n_nonfinite=n_nonfinite,
         ess=layout.unflatten(ess, jnp.minimum),
         r_hat=layout.unflatten(r_hats, jnp.maximum),

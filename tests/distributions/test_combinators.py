@@ -195,3 +195,14 @@ def test_ordered_samples(key, dtype):
 def test_bad_input(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_a_correlation_with_labels_is_read_by_them():
+    class Frame(np.ndarray):
+        columns = ("a", "m", "z")
+
+    parts, matrix = (
+        dict.fromkeys("zam", mc.Normal()),
+        np.array([[1, 0.8, 0], [0.8, 1, 0], [0, 0, 1]]),
+    )
+    np.testing.assert_allclose(mc.Joint(parts, matrix.view(Frame)).correlation, matrix)

@@ -309,7 +309,7 @@ def test_sensitivity_says_why_a_derivative_is_nan(key):
     with pytest.warns(mc.ReliabilityWarning, match="^NONFINITE: Every value of f was finite"):
         mc.sensitivity(key, root, 1.0)
     with pytest.warns(mc.ReliabilityWarning, match="^JUMP"):
-        mc.sensitivity(key, in_args(barrier), 100.0)
+        mc.sensitivity(key, in_args(barrier), 100.0, method="autodiff")
 
 
 @pytest.mark.exhaustive

@@ -169,6 +169,33 @@ def results_of_version_4():
     }
 
 
+def room(x):
+    return 1 - x.sum()
+
+
+def halving(number):
+    """Levels whose means add up to 4 / 3."""
+    return (lambda z: z * z / 4**number), mc.Normal()
+
+
+def levels_run(path, rtol):
+    return mc.multilevel(jax.random.key(0), halving, rtol=rtol, checkpoint=path)
+
+
+def results_of_version_5():
+    key, angles = jax.random.key(0), mc.Uniform([0, 1], 2)
+    return {
+        "motion": mc.BrownianMotion([0.5, 1, 3], cov=[[1, 0.5], [0.5, 1]]),
+        "keyed": mc.Joint({"noise": mc.RandomKey(), "rate": mc.Gamma(2, 1)}),
+        "copula": mc.Joint([mc.Normal(), mc.Gumbel(0, 1)], [[1, 0.5], [0.5, 1]], df=4),
+        "triangle": mc.Box(0, [1, room]),
+        "levels": levels_run(None, 0.02),
+        "indices": mc.sobol_indices(key, jnp.prod, angles, 2**10),
+        "events": mc.unweighted_events(key, square, mc.Box(0, 1), 300),
+        "values": jax.jit(lambda: mc.estimate(key, lambda z: z > np.r_[0, 9], mc.Normal(), 300))(),
+    }
+
+
 if __name__ == "__main__":
     folder, version = Path(sys.argv[1]), archive.VERSION
     if version == 1:
@@ -182,6 +209,9 @@ if __name__ == "__main__":
     if version == 4:
         mc.save(folder / "objects-4.jaxmc", results_of_version_4())
         mc.save(folder / "model-4.jaxmc", mc.Posterior.from_numpyro(normal_model, 1.0))
+    if version == 5:
+        mc.save(folder / "objects-5.jaxmc", results_of_version_5())
+        levels_run(folder / "multilevel-5.jaxmc", 0.02)
     for name, (run, _) in RUNS.items():
         if name.endswith(f"-{version}"):
             run(folder / f"{name}.jaxmc")

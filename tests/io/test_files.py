@@ -69,6 +69,24 @@ def test_files_of_version_4_open_whole(key):
     assert_estimates(mc.estimate(key, lambda x: x["loc"], model, 1e4), 0.5)
 
 
+@pytest.mark.thorough
+def test_files_of_version_5_open_whole(key, tmp_path):
+    loaded = mc.load(DATA / "objects-5.jaxmc", functions=[stored.room])
+    assert_estimates(mc.estimate(key, lambda w: w[1, 0] * w[2, 1], loaded["motion"], 1e4), 0.5)
+    assert_estimates(mc.estimate(key, jnp.prod, loaded["triangle"], 1e4), 1 / 24)
+    assert loaded["copula"].df == 4 and sorted(loaded["keyed"].sample(key)) == ["noise", "rate"]
+    assert_estimates(loaded["indices"].first, np.array([27, 3]) / 31)
+    assert_estimates(loaded["events"].integral, 1 / 3)
+    assert loaded["events"].draws.shape == (len(loaded["events"]),)
+    assert loaded["values"].flags.tolist() == [0, mc.Status.NOTHING_SEEN]
+
+    path = shutil.copy(DATA / "multilevel-5.jaxmc", tmp_path)
+    assert repr(mc.load(path).levels) == repr(loaded["levels"].levels)
+    resumed = stored.levels_run(path, 0.002)
+    assert_estimates(resumed, 4 / 3)
+    assert resumed.stopped == "tolerance" and resumed.n > 10 * loaded["levels"].n
+
+
 @pytest.mark.exhaustive
 def test_stored_tuning_and_functions_still_work(key, tmp_path):
     loaded = mc.load(DATA / "objects-1.jaxmc", functions=stored.FUNCTIONS)

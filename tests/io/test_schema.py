@@ -27,7 +27,8 @@ def test_each_entry_has_all_the_fields_of_its_class():
         if isinstance(entry, ByFields):
             assert sorted(map(entry.attribute, entry.fields)) == sorted(fields_of(entry.cls)), name
     for cls, fields in HASHED_FIELDS.items():
-        assert set(fields) == set(fields_of(cls)) - set(static_fields(cls)), cls
+        derived = {"_rotation"} if cls is mc.BrownianMotion else set()
+        assert set(fields) == set(fields_of(cls)) - set(static_fields(cls)) - derived, cls
 
 
 def test_every_law_point_set_and_control_is_stored_or_known_not_to_be():

@@ -1,3 +1,5 @@
+import functools
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -90,14 +92,15 @@ def test_every_candidate_that_auto_fits_to_a_long_path(key, dtype):
     with tuning_on_numpy(problem):
         trials = run_stages(Task(objective, budget, stream_of(np.asarray(key_data_of(key))))).trials
     for mixture in (trial.proposal for name, trial in trials.items() if name != PLAIN):
+        run = functools.partial(
+            mc.estimate, jax.random.key(1), proposal=mc.NormalScores(target, mixture)
+        )
+        if not np.any(mixture.shares[:-1]):
+            # The shifted target has no modes, so `auto` gives it no control.
+            assert_estimates(run(payoff, target, 2**15), 5.29992)
+            continue
         control = MixtureControl(main_parts(mixture), jnp.ones(()), jnp.array([5.3, -1.0]))
-        options = {"proposal": mc.NormalScores(target, mixture), "controls": control}
-        both = mc.estimate(
-            jax.random.key(1),
-            lambda z: jnp.stack([payoff(z), 0]),
-            target,
-            2**15,
-            diagnostics=False,
-            **options,
+        both = run(
+            lambda z: jnp.stack([payoff(z), 0]), target, 2**15, controls=control, diagnostics=False
         )
         assert_estimates(both, np.array([5.29992, 0]))

@@ -94,12 +94,13 @@ def screen(objective: Objective, stream: HostArray, n: int, is_bounded: bool) ->
     rare = _rare_variance(pilot, pilot.terms, units, size, np.ones(dimension))
     is_even = share_left(plain_terms, units, size).prod() < (size.points / 2) ** (-2 * c.EASY_RATE)
     is_small = dimension == 1 or (dimension <= c.EASY_DIMENSION and not objective.has_whole_values)
+    has_slope = not (objective.has_whole_values or objective.has_noise)
     found = Screening(
         crude_variance=crude + rare,
         plain_variance=plain + rare,
         is_tame=is_tame,
         is_easy=is_tame and rare < plain and bool(is_bounded or is_small or is_even),
-        may_be_smooth=not objective.has_whole_values and (plain_terms == 0).mean() < c.MOST_ZEROS,
+        may_be_smooth=has_slope and (plain_terms == 0).mean() < c.MOST_ZEROS,
     )
 
     looks = pilot.z.shape[1] + size.evaluations

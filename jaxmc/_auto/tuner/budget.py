@@ -44,7 +44,9 @@ def final_run(n: int) -> FinalRun:
     return FinalRun(n // size, size)
 
 
-def make_budget(n: int, dimension: int, is_tail: bool, others: int = 0) -> Budget:
+def make_budget(
+    n: int, dimension: int, is_tail: bool, others: int = 0, has_noise: bool = False
+) -> Budget:
     """Sobol replicates must have 2^k points, so they come first and tuning gets the rest.
 
     `others` evaluations go to other stages. Whole replicates pay for them, unless that would
@@ -57,18 +59,20 @@ def make_budget(n: int, dimension: int, is_tail: bool, others: int = 0) -> Budge
         wanted -= min(others, int(c.SPARE_TUNING * wanted))
     n -= others
     most = n - final_run(n - wanted).draws
-    tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail)
+    tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail, has_noise)
     return Budget(tuning, final_run(n - tuning.evaluations))
 
 
-def tuning_budget(most: int, dimension: int, is_tail: bool) -> TuningBudget:
+def tuning_budget(
+    most: int, dimension: int, is_tail: bool, has_noise: bool = False
+) -> TuningBudget:
     """Share out at `most` so many evaluations. The rounds get what the other stages leave."""
     scrambles = len(CANDIDATES) * c.TRIAL_REPLICATES
     trial_size = 2 ** (int(most * c.TRIAL_SHARE / scrambles).bit_length() - 1)
     trial_size = max(trial_size, c.SMALLEST_TRIAL)
     rounds = min(most // c.SMALLEST_BATCH, c.MOST_ROUNDS)
 
-    affordable = most // (dimension + 1)
+    affordable = 0 if has_noise else most // (dimension + 1)
     gradients = min(affordable // c.GRADIENT_PARTS, c.MOST_GRADIENTS)
     design_steps = new_modes = early_rounds = 0
     if is_tail:

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from ..._backend.arrays import xp
+from ..._backend.arrays import eigh, put, xp
 from ..._backend.control_flow import entry, map_stacked, stack, update_if
+from ..._backend.precision import matmul
 from ..._backend.pytrees import choose, replace
 from ..._numerics.elementary import log
 from ..._numerics.weights import normalised, resample, tempered_weights
+from ..._proposals.gaussian import Gaussian
 from ..._proposals.warped_mixture import Component, WarpedMixture
 from . import constants as c
 from .gaussians import defended, widened_target
@@ -21,8 +23,9 @@ from .objective import Objective, rounded
 from .shapes import SHAPES, by_importance, fit_shapes
 from .warps import ModeDraws, unwarped
 
-PLAIN, MERGED = "plain Sobol", "one law for all modes"
-CANDIDATES = (PLAIN, *(shape.name for shape in SHAPES), MERGED)
+PLAIN, SINGLE = "plain Sobol", "a single law"
+"""The second spans all the modes; or, for the one mode of a mean, is the target gently shifted."""
+CANDIDATES = (PLAIN, *(shape.name for shape in SHAPES), SINGLE)
 
 
 class Candidate(NamedTuple):
@@ -39,24 +42,47 @@ def fit_candidates(
     shares, slots = modes.shares(c.EQUAL_SHARE_IN_TRIALS), len(modes.is_active)
     heaviest, target = xp.argmax(shares), _nominal_component(modes)
 
-    def candidate(components: Component, shares: Array, axes: Array | None) -> Candidate:
-        """The target turns to the given axes, so that the same coordinates matter most in it."""
-        last = stack([target._replace(gaussian=target.gaussian._replace(axes=axes))])
+    def candidate(components: Component, shares: Array, nominal: Gaussian) -> Candidate:
+        last = stack([target._replace(gaussian=nominal)])
         return Candidate(
             rounded(jax.tree.map(lambda *x: xp.concatenate(x), components, last)), shares
         )
 
+    def turned_like(component: Component) -> Gaussian:
+        """The target, along axes such that the same coordinates matter most in it."""
+        return target.gaussian._replace(axes=component.gaussian.axes)
+
     tightest = _tightest(list(together.values()))
     copies = stack([tightest] * slots)
     ranked = by_importance(target.gaussian, directions.gradients)
-    candidates = {PLAIN: candidate(copies, 0 * shares, ranked.axes)}
+    candidates = {PLAIN: candidate(copies, 0 * shares, ranked)}
     for shape in SHAPES:
         components = by_mode[shape.name]
-        candidates[shape.name] = candidate(
-            components, shares, entry(components, heaviest).gaussian.axes
+        nominal = turned_like(entry(components, heaviest))
+        candidates[shape.name] = candidate(components, shares, nominal)
+    candidates[SINGLE] = candidate(copies, xp.eye(1, slots)[0], turned_like(tightest))
+    if objective.is_normalised and not objective.is_tail and ranked.axes is not None:
+        gentle = _gently_shifted(ranked, entry(modes.gaussian, heaviest), directions.gradients)
+        is_one = (modes.is_active.sum() == 1) & directions.gradients.any()
+        candidates[SINGLE] = choose(
+            is_one, candidate(copies, 0 * shares, gentle), candidates[SINGLE]
         )
-    candidates[MERGED] = candidate(copies, xp.eye(1, slots)[0], tightest.gaussian.axes)
     return candidates
+
+
+def _gently_shifted(target: Gaussian, mode: Gaussian, gradients: Array) -> Gaussian:
+    """The target, turned to the gradients, and moved and widened a little along the first of them.
+
+    Its weights are bounded and smooth, so it needs no defensive parts, whose few Sobol points would
+    set the error. Past the gradients, its axes stay as near the target's as they can.
+    """
+    assert target.axes is not None
+    size, count = gradients.shape
+    leading = eigh(-matmul(gradients, gradients.T))[1][:, :count]
+    axes = xp.linalg.qr(xp.concatenate([leading, target.axes[:, count:]], axis=1))[0]
+    shift = xp.clip(matmul(mode.loc, axes[:, 0]), -c.GENTLE_SHIFT, c.GENTLE_SHIFT)
+    stretch = put(xp.ones(size), 0, c.GENTLE_WIDTH)
+    return Gaussian(shift * axes[:, 0], xp.ones(size), axes, stretch)
 
 
 def _tightest(components: list[Component]) -> Component:

@@ -51,9 +51,14 @@ def choose_best(
 
     log_units = history.log_units()
     log_size = xp.clip(log_units.min(), math.log(limits().tiny) / 2, 0)
-    mains = choose(most > gains[PLAIN], main_parts(best.proposal), best.proposal)
+    mains = choose(_is_defended(best), main_parts(best.proposal), best.proposal)
     coefficient = best.coefficient * xp.exp(log_units - log_size)
     return Choice(best.proposal, (MixtureControl(mains, xp.exp(log_size), coefficient),), gains)
+
+
+def _is_defended(trial: Trial) -> Array:
+    """Whether it draws from the modes and their copies, and not from one plain law."""
+    return trial.proposal.shares[:-1].any()
 
 
 def crude_variance(trials: Mapping[str, Trial]) -> Array:
@@ -74,7 +79,8 @@ def predicted_gains(
         return crude / (xp.where(xp.isnan(variance), xp.inf, variance) + rounding)
 
     gains = {name: gain(trial) for name, trial in trials.items()}
-    gains[PLAIN] *= c.PLAIN_FAVOUR if favours_plain else 1
+    for name, trial in trials.items():
+        gains[name] *= xp.where(favours_plain & ~_is_defended(trial), c.PLAIN_FAVOUR, 1)
     for shape in (shape for shape in SHAPES if shape.name in gains):
         gains[shape.name] *= xp.where(gains[shape.name] > gains[PLAIN], shape.favour, 1)
     return gains

@@ -165,6 +165,9 @@ FEWEST_FIT_DRAWS = 8
 """Their weights are tempered only if the effective sample would be smaller than this."""
 EQUAL_SHARE_IN_FITS, FIT_PARTS = 0.1, (0.9, 0.05, 0.05)
 """The mixture that deals the history's mass to the modes."""
+GENTLE_SHIFT, GENTLE_WIDTH = 1.5, 1.1
+"""The farthest shift of a law with no defensive parts, and its deviation along that. No weight is
+then over 240, and their variance is under 6."""
 BEND_GAIN, BEND_NOISE = 0.9, 6
 """A coordinate is bent if at most this share of its variance is left, less so many d / ess."""
 DRAWS_TO_BEND = 4
@@ -188,6 +191,9 @@ EQUAL_SHARE_IN_TRIALS = 0.02
 """So much of a proposal is dealt equally to the modes, before its shares are tuned."""
 MODE_FLOORS, NOMINAL_FLOORS = (0.25, 1 / 16, 1 / 32), (1 / 256, 1 / 128, 1 / 256)
 """The least shares of a mode's three parts, as fractions of its own, and those of the target's."""
+NOISY_FLOORS = 0.1, 0.6, 0.3
+"""Those of a mode if `f` has noise. Its best proposal is then wider than its mass, since much of
+the variance lies where the noise alone makes a rare hit."""
 SHARE_STEPS = 12
 """The shares are tuned by so many multiplicative updates."""
 UNSEEN_MARGIN, UNSEEN_WEIGHT = 3, 0.3
@@ -195,7 +201,7 @@ UNSEEN_MARGIN, UNSEEN_WEIGHT = 3, 0.3
 GAIN_GROWTH = 0.6
 """The log of what Sobol points gain grows with the log of their number, at this share of it."""
 PLAIN_FAVOUR = 4.0
-"""Trials are noisy, and plain Sobol points gain most from a longer run."""
+"""Trials are noisy, and Sobol points of a law with no defensive parts gain most from a long run."""
 ROTATED_FAVOUR = 2.0
 """Of the tuned shapes, rotated splines gain most from a longer run, as few coordinates matter."""
 HARMLESS_SHARE = 1e-5

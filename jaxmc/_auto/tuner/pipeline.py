@@ -82,7 +82,7 @@ def make_choice(task: Task, state: State) -> State:
 
 
 def find_design_point(task: Task, state: State) -> State:
-    if not task.objective.is_tail:
+    if not task.objective.is_tail or task.objective.has_noise:
         return state
     steps = task.budget.tuning.design_steps
     point = design_point(task.objective, state.history, state.modes, steps)

@@ -51,7 +51,7 @@ def try_candidates(
     mass = normalised(history.log_masses(objective))
 
     def one(candidate: Candidate) -> Trial:
-        proposal, expected = with_tuned_shares(candidate, history, mass, objective.is_normalised)
+        proposal, expected = with_tuned_shares(candidate, history, mass, objective)
         terms, coefficient = _controlled_terms(objective, history, proposal, points)
         terms = terms.reshape(len(terms), c.TRIAL_REPLICATES, size)
         variance = (terms * terms).mean()
@@ -122,11 +122,12 @@ def sobol_share_in_final_run(shares: Array, trial_size: int, final_size: int) ->
 
 
 def with_tuned_shares(
-    candidate: Candidate, history: SampleHistory, mass: Array, is_controlled: bool
+    candidate: Candidate, history: SampleHistory, mass: Array, objective: Objective
 ) -> tuple[WarpedMixture, Array]:
     """The mixture whose shares give the least variance on the history, and that variance."""
     is_plain = ~candidate.mode_shares.any()
-    floors = candidate.mode_shares[:, None] * xp.asarray(c.MODE_FLOORS)
+    of_parts = c.NOISY_FLOORS if objective.has_noise else c.MODE_FLOORS
+    floors = candidate.mode_shares[:, None] * xp.asarray(of_parts)
     floors = xp.concatenate([floors, xp.asarray([c.NOMINAL_FLOORS])])
     floors = xp.where(is_plain, put(xp.zeros_like(floors), (-1, 0), 1), floors)
 
@@ -149,11 +150,11 @@ def with_tuned_shares(
         moved = xp.fmax(moved / moved.sum(), floors)
         return moved / moved.sum()
 
-    first = put(floors, (slice(-1), 0), floors[:-1, 0] / c.MODE_FLOORS[0])
+    first = put(floors, (slice(-1), 0), floors[:-1, 0] / of_parts[0])
     shares = in_units(loop(c.SHARE_STEPS, improve, first / first.sum()))
     proposal, total = WarpedMixture(candidate.components, rounded(shares)), whole(shares)
     control = matmul(main_parts(proposal).shares[used].ravel(), parts)
-    control = xp.where(is_plain | (not is_controlled), total, control)
+    control = xp.where(is_plain | (not objective.is_normalised), total, control)
     ratio = control / total
     coefficient = (mass * ratio).sum() / xp.maximum((control * ratio).sum(), limits().tiny)
     residuals = mass - coefficient * control

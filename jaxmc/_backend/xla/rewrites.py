@@ -40,6 +40,13 @@ def with_fast_forms(jaxpr: Jaxpr, logarithms: Mapping[str, Callable]) -> Jaxpr:
     return jaxpr if unchanged else jaxpr.replace(eqns=equations)
 
 
+def cumulative_sum(x: Array) -> Array:
+    """The running sum along the first axis, in the form that suits a batch along the others."""
+    if not 1 < len(x) <= _LONGEST_LOOP:
+        return lax.cumsum(x)
+    return _cumulative(*_CUMULATIVE["cumsum"], x, axis=0, reverse=False)
+
+
 def _rewritten(equation: Any, logarithms: Mapping[str, Callable]) -> Any:
     name, parameters = equation.primitive.name, equation.params
     if name != "jit" and any(map(_is_short_float, equation.invars)):

@@ -51,7 +51,7 @@ class Diagnosable(Drawable):
     def _rounded_coordinates(self) -> np.ndarray:
         """Which coordinates of a point reach a user's function as u, and so lose the upper tail."""
         found = any(part._rounded_coordinates().any() for part in self._parts())
-        return np.full(self._point_dimension, found)
+        return np.full(self._score_dimension, found)
 
     def _skips_counts(self) -> Truth:
         """Whether whole draws are often too large for a float to hold their last digit."""

@@ -59,6 +59,16 @@ class Drawable(Parameterised, abc.ABC):
         return math.prod(self.event_shape)
 
     @property
+    def _key_dimension(self) -> int:
+        """How many of the last coordinates only make keys. No proposal moves those."""
+        return 0
+
+    @property
+    def _score_dimension(self) -> int:
+        """How many normal scores a proposal acts on. A law of keys alone gets an idle one."""
+        return max(self._point_dimension - self._key_dimension, 1)
+
+    @property
     def _footprint(self) -> int:
         """About how many numbers one draw keeps in memory at once."""
         return max([self._point_dimension, *(part._footprint for part in self._parts())])
@@ -80,16 +90,22 @@ class Drawable(Parameterised, abc.ABC):
         return [member._sampler(count) for member in members]
 
     def _from_normal_scores(self, count: int) -> BatchFunction:
-        """`_sampler`, for the points' normal scores."""
-        sampler = self._sampler(count)
-        return lambda z: sampler(fusion_barrier(normal_point, z))
+        """`_sampler`, for the points' normal scores. Coordinates for keys stay as they are."""
+        sampler, size = self._sampler(count), self._point_dimension - self._key_dimension
+        if not self._key_dimension:
+            return lambda z: sampler(fusion_barrier(normal_point, z))
+        return lambda z: sampler(
+            jnp.concatenate([fusion_barrier(normal_point, z[:size]), z[size:]])
+        )
 
     def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
         """The log density of the normal scores. They are standard normal for most laws.
 
         With `holds_draws`, a derivative by the parameters is at a fixed draw, not a fixed score.
         """
-        return log_standard_normal
+        if not self._key_dimension:
+            return log_standard_normal
+        return lambda z: log_standard_normal(z[: self._score_dimension])
 
     def _normal_score_density_at(self, z: Array, draws: Array) -> Array:
         """The same, for a batch of scores whose draws are at hand."""
@@ -160,3 +176,22 @@ class Drawable(Parameterised, abc.ABC):
 
     def _is_empty(self) -> Array | np.bool_:
         return np.False_
+
+
+def draws_from_scores(law: Drawable, count: int = MANY_DRAWS) -> BatchFunction:
+    """The map from a batch of normal scores to draws. Any coordinates for keys may follow them.
+
+    A run brings those, since the last digits of a score are no basis for a key. A tuner or a probe
+    need not, and its keys are then made from the scores.
+    """
+    to_draws, keys = law._from_normal_scores(count), law._key_dimension
+
+    def draws(z: Array) -> Array:
+        if keys:
+            scores, for_keys = jnp.split(z, [law._score_dimension])
+            if not len(for_keys):
+                for_keys = z[np.arange(keys) % len(z)] + jnp.arange(keys)[:, None] * z[-1]
+            z = jnp.concatenate([scores[: law._point_dimension - keys], for_keys])
+        return fusion_barrier(to_draws, z[:, None])[..., 0, :]
+
+    return draws

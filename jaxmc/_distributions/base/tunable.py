@@ -26,6 +26,11 @@ class Tunable(Diagnosable):
     _takes_long_steps: ClassVar[bool] = True
     """Whether the units of `_stepped` are exact enough for natural gradient steps of size 1."""
 
+    @property
+    def _usual_family(self) -> str | None:
+        """The named proposal that `tune` starts from, if the law's own parameters cannot serve."""
+        return next(filter(None, (part._usual_family for part in self._parts())), None)
+
     def _has_scale(self) -> Any:
         """Whether a standard normal score spans the law's whole range: for each score, or all."""
         return True

@@ -3,7 +3,7 @@
 import collections
 import itertools
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -12,21 +12,30 @@ import numpy as np
 from jax import Array
 
 from ..._backend.arguments import as_real
-from ..._backend.pytrees import PyTree, assemble, pytree, replace
+from ..._backend.pytrees import PyTree, pytree, replace
 from ..._backend.xla.fusion import fusion_barrier
-from ..._backend.xla.reductions import sum_entries
-from ..._numerics.covariance import covariance_root, is_singular
-from ..._streams.normals import normal_point
+from ..._numerics.covariance import is_singular
 from ..._tracing.form import Form
-from ..base.constraints import COVARIANCE
+from ..base.constraints import COVARIANCE, POSITIVE
 from ..base.diagnosable import Underflow
-from ..base.distribution import Distribution, check_distribution
+from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter, Requirement
 from ..base.univariate import Univariate
-from ..families.common.elliptical import correlated_normals
-from ..families.multivariate_normal import MultivariateNormal
-from ..families.normal import normal_from_logs
+from .copulas import copula_density, copula_points
+
+
+def _is_law(node: Any) -> bool:
+    """Whether it is a distribution, or can be made one."""
+    from ..interop.as_distribution import is_law  # That module makes Joints too.
+
+    return is_law(node)
+
+
+def _as_part(path: Any, part: Any) -> Distribution:
+    from ..interop.as_distribution import converted
+
+    return part if _is_part(part) else converted(part, "parts" + jax.tree_util.keystr(path))
 
 
 def _is_part(node: Any) -> bool:
@@ -41,11 +50,20 @@ def _as_written(tree: PyTree) -> Any:
             return node
         return collections.OrderedDict((key, _as_written(value)) for key, value in node.items())
 
-    return jax.tree.map(visit, tree, is_leaf=lambda node: _is_part(node) or type(node) is dict)
+    return jax.tree.map(visit, tree, is_leaf=lambda node: _is_law(node) or type(node) is dict)
+
+
+def _by_labels(matrix: Any, parts: PyTree) -> Any:
+    """A data frame whose columns are the names of the parts, in their order."""
+    labels = list(getattr(matrix, "columns", ()))
+    if not (isinstance(parts, dict) and len(labels) == len(parts) and set(labels) == set(parts)):
+        return matrix
+    order = [labels.index(name) for name in parts]
+    return np.asarray(matrix)[np.ix_(order, order)] if len(matrix) == len(order) else matrix
 
 
 def _paths(tree: PyTree) -> list[str]:
-    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree, _is_part)]
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree, _is_law)]
 
 
 @pytree
@@ -53,10 +71,13 @@ class Joint(Distribution):
     """A pytree of distributions as one law, whose draws are pytrees of the same structure.
 
     Args:
-        parts: A dict, list or other pytree of distributions.
+        parts: A dict, list or other pytree of distributions, or of what `as_distribution` takes.
         correlation: Without it, the parts are independent. With it, they are joined by a Gaussian
             copula: it is the correlation matrix of their normal scores, with a row for each
-            number in a draw, in the order in which `parts` is written.
+            number in a draw, in the order in which `parts` is written. A data frame whose columns
+            are the keys of `parts` is read by those.
+        df: With it, the copula is Student's t with so many degrees of freedom, under which extremes
+            come together. `correlation` is then that of the t scores, and by default the identity.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -67,33 +88,40 @@ class Joint(Distribution):
 
     parts: PyTree
     correlation: Array | None
+    df: Array | None
 
-    def __init__(self, parts: PyTree, correlation: Parameter | None = None) -> None:
-        named = jax.tree.leaves_with_path(parts, _is_part)
-        if _is_part(parts) or not named:
+    def __init__(
+        self, parts: PyTree, correlation: Parameter | None = None, *, df: Parameter | None = None
+    ) -> None:
+        if _is_law(parts) or not jax.tree.leaves(parts, _is_law):
             raise TypeError(
                 f"Joint: `parts` must be a dict or list of distributions; got {parts!r}."
             )
-        for path, part in named:
-            check_distribution(part, "parts" + jax.tree_util.keystr(path))
-        # JAX sorts the keys of a dict. Both fields are stored in that order.
-        vars(self).update(
-            parts=jax.tree.map(lambda part: part, parts, is_leaf=_is_part), correlation=None
-        )
-        if correlation is not None:
-            self._set(correlation=self._reordered(as_real(correlation, "correlation"), parts))
+
+        # JAX sorts the keys of a dict. The parts and the correlation are stored in that order.
+        laws = jax.tree.map_with_path(_as_part, parts, is_leaf=_is_law)
+        vars(self).update(parts=laws, correlation=None, df=None)
+        if correlation is None and df is None:
+            return
+        if df is not None and as_real(df, "df").ndim:
+            raise ValueError(f"Joint: `df` must be one number; got {df}.")
+        matrix = np.eye(self.event_shape[0]) if correlation is None else correlation
+        matrix = _by_labels(matrix, parts)
+        others = {} if df is None else {"df": df}
+        self._set(correlation=self._reordered(as_real(matrix, "correlation"), parts), **others)
 
     def _reordered(self, matrix: Any, written: Any) -> Any:
+        for path, part in zip(_paths(self.parts), self._parts(), strict=True):
+            if not (isinstance(part, Univariate) and part._has_independent_entries):
+                raise TypeError(
+                    f"Joint: a copula needs parts with a CDF, and `parts{path}` has none. Join the "
+                    "others in a Joint of their own, and make that a part beside this one."
+                )
         if matrix.shape != 2 * self.event_shape:
             raise ValueError(
                 f"Joint: `correlation` must have shape {2 * self.event_shape}, with a row for each "
                 f"number in a draw; got {matrix.shape}."
             )
-        for path, part in zip(_paths(self.parts), self._parts(), strict=True):
-            if not (isinstance(part, Univariate) and part._has_independent_entries):
-                raise TypeError(
-                    f"Joint: a copula needs parts with a CDF, and `parts{path}` has none."
-                )
         rows = dict(zip(_paths(self.parts), self._spans(), strict=True))
         order = np.argsort(
             [row for path in _paths(_as_written(written)) for row in np.r_[rows[path]]]
@@ -123,6 +151,9 @@ class Joint(Distribution):
             yield Requirement("correlation", COVARIANCE.wording, COVARIANCE.holds(self.correlation))
             ones = abs(self.correlation.diagonal() - 1) < 1e-5
             yield Requirement("correlation", "1 on its diagonal, unlike a covariance", ones)
+        if self.df is not None:
+            wording = f"{POSITIVE.wording}, or None for a Gaussian copula"
+            yield Requirement("df", wording, POSITIVE.holds(self.df))
 
     def _map_bounds(self, function: Any) -> "Joint":
         parts = jax.tree.map(lambda part: part._map_bounds(function), self.parts, is_leaf=_is_part)
@@ -131,56 +162,62 @@ class Joint(Distribution):
     @property
     def _point_dimension(self) -> int:
         if self.correlation is not None:
-            return self.event_shape[0]
+            return self.event_shape[0] + (self.df is not None)
         return sum(part._point_dimension for part in self._parts())
+
+    @property
+    def _key_dimension(self) -> int:
+        return sum(part._key_dimension for part in self._parts())
 
     @property
     def _footprint(self) -> int:
         return max(super()._footprint, self.event_shape[0])
 
+    def _coordinates_of_parts(self) -> list[np.ndarray]:
+        """Which coordinates of a point each part takes. Those for keys come last."""
+        if self.correlation is not None:
+            return [np.r_[span] for span in self._spans()]
+        spans = self._spans(lambda part: part._point_dimension - part._key_dimension)
+        pairs = zip(spans, self._spans(lambda part: part._key_dimension), strict=True)
+        return [np.r_[span, spans[-1].stop + np.r_[for_keys]] for span, for_keys in pairs]
+
+    def _side_by_side(self, maps: list[BatchFunction]) -> BatchFunction:
+        def draws(points: Array) -> Array:
+            def own(to_draws: BatchFunction, rows: np.ndarray) -> Array:
+                # A slice is no copy.
+                index = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows
+                return fusion_barrier(lambda: to_draws(points[index])).reshape(
+                    -1, *points.shape[1:]
+                )
+
+            return jnp.concatenate(list(map(own, maps, self._coordinates_of_parts())))
+
+        return draws
+
     def _sampler(self, count: int) -> BatchFunction:
         parts: PyTree = self._parts()
         if self.correlation is None:
-            samplers, spans, root = (
-                [p._sampler(count) for p in parts],
-                self._spans(lambda p: p._point_dimension),
-                None,
-            )
-        else:
-            samplers, spans = [p._inverse(count) for p in parts], self._spans()
-            root = covariance_root(self.correlation)
-
-        def sample(points: Array) -> Array:
-            if root is not None:
-                points = fusion_barrier(normal_point, correlated_normals(root, points))
-            draws = (
-                fusion_barrier(lambda s=s, span=span: s(points[span]))
-                for s, span in zip(samplers, spans, strict=True)
-            )
-            return jnp.concatenate([x.reshape(-1, *points.shape[1:]) for x in draws])
-
-        return sample
+            return self._side_by_side([part._sampler(count) for part in parts])
+        dependent = copula_points(self.correlation, self.df, count)
+        invert = self._side_by_side([part._inverse(count) for part in parts])
+        return lambda points: invert(dependent(points))
 
     def _from_normal_scores(self, count: int) -> BatchFunction:
         if self.correlation is not None:
             return super()._from_normal_scores(count)
-        maps = [part._from_normal_scores(count) for part in self._parts()]
-        pairs = list(zip(maps, self._spans(lambda part: part._point_dimension), strict=True))
-        return lambda z: jnp.concatenate(
-            [
-                fusion_barrier(to_draws, z[span]).reshape(-1, *z.shape[1:])
-                for to_draws, span in pairs
-            ]
-        )
+        return self._side_by_side([part._from_normal_scores(count) for part in self._parts()])
+
+    def _by_score(self, of_part: Callable[[Distribution], Any]) -> np.ndarray:
+        """What each part says of its normal scores: of all alike, or of each."""
+        parts = [p for p in self._parts() if p._point_dimension > p._key_dimension]
+        rows = [np.broadcast_to(of_part(part), part._score_dimension) for part in parts]
+        return np.concatenate(rows) if rows else np.reshape(of_part(self._parts()[0]), 1)
 
     @property
     def _largest_normal_score(self) -> Any:  # type: ignore[override]
         if self.correlation is not None:
             return Distribution._largest_normal_score
-        limits = (
-            np.broadcast_to(p._largest_normal_score, p._point_dimension) for p in self._parts()
-        )
-        return np.concatenate(list(limits))
+        return self._by_score(lambda part: part._largest_normal_score)
 
     def _density(self) -> BatchFunction:
         parts: PyTree = self._parts()
@@ -188,13 +225,11 @@ class Joint(Distribution):
         if self.correlation is not None:
             if not all(part._form.has("continuous") for part in parts):
                 return super()._density()
-            zeros = jnp.zeros(self.event_shape)
-            copula = assemble(MultivariateNormal, loc=zeros, cov=self.correlation)._density()
+            copula = copula_density(self.correlation, self.df)
 
-        def score(part: Univariate, x: Array) -> Array:
-            tails = part._log_tails_anywhere(jnp.moveaxis(x, -1, 0))
-            z = normal_from_logs(*(jnp.where(tail == -jnp.inf, -100, tail) for tail in tails))
-            return z.reshape(len(z), -1).T
+        def log_tails(part: Univariate, x: Array) -> Array:
+            tails = jnp.stack(part._log_tails_anywhere(jnp.moveaxis(x, -1, 0)))
+            return tails.reshape(2, x.shape[-1], -1).mT
 
         def log_density(x: Array) -> Array:
             spans = zip(parts, self._spans(), strict=True)
@@ -204,8 +239,7 @@ class Joint(Distribution):
             )
             if self.correlation is None:
                 return total
-            z = jnp.concatenate([score(*pair) for pair in zip(parts, pieces, strict=True)])
-            return total + copula(z) + sum_entries(z * z + math.log(2 * math.pi)) / 2
+            return total + copula(*jnp.concatenate(list(map(log_tails, parts, pieces)), axis=1))
 
         return log_density
 
@@ -225,10 +259,10 @@ class Joint(Distribution):
     def _rounded_coordinates(self) -> np.ndarray:
         if self.correlation is not None:
             return super()._rounded_coordinates()
-        return np.concatenate([part._rounded_coordinates() for part in self._parts()])
+        return self._by_score(lambda part: part._rounded_coordinates())
 
     def _moving_entries(self, moves: "Joint") -> Any:
-        if moves.correlation:
+        if moves.correlation or moves.df:
             return True
         return self._joined(any(jax.tree.leaves(part)) for part in moves._parts())
 

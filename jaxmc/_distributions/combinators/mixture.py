@@ -75,6 +75,8 @@ class Mixture(Univariate):
 
         def common(entries: tuple[Entry, ...]) -> Entry:
             measures, kinds = {e.measure for e in entries}, {e.kind for e in entries}
+            if kinds == {"key"}:
+                return entries[0]
             kind = "real" if "real" in kinds else "count" if "count" in kinds else "index"
             return Entry(entries[0].shape, measures.pop() if len(measures) == 1 else "mixed", kind)
 

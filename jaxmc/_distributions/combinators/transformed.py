@@ -80,6 +80,10 @@ class Transformed(Distribution):
         return self.dist._point_dimension
 
     @property
+    def _key_dimension(self) -> int:
+        return self.dist._key_dimension
+
+    @property
     def _footprint(self) -> int:
         jacobian = math.prod(self.event_shape) ** (1 if self.inverse is None else 2)
         return max(self.dist._footprint, self.forward.footprint, jacobian)

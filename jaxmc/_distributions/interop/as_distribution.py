@@ -16,11 +16,12 @@ def as_distribution(obj: Any) -> Distribution:
 
     Any scalar `scipy.stats` law, and the common families of NumPyro and Distrax, become jaxmc's
     own. Any other object with `sample(key)` and `log_prob(x)`, such as a FlowJAX flow or an Equinox
-    module, is wrapped. It is then drawn from by keys, so only `IID()` points work with it. Either
-    way the result is the law as it is now: a later change to `obj` does not reach it.
+    module, is wrapped. It is then drawn from by keys, so only `IID()` points work with it. An
+    object with `sample(key)` alone is a simulator: it has no density, and works as a function of a
+    `RandomKey` does. The result is the law as it is now: a later change to `obj` does not reach it.
 
     Args:
-        obj: A frozen SciPy law, or an object with `sample(key)` and `log_prob(x)`.
+        obj: A frozen SciPy law, or an object with `sample(key)` and perhaps `log_prob(x)`.
 
     Returns:
         A `Distribution`. One of jaxmc's own is returned as it is.
@@ -33,16 +34,20 @@ def as_distribution(obj: Any) -> Distribution:
     return converted(obj, "obj")
 
 
+def is_law(obj: Any) -> bool:
+    """Whether it is a distribution, or can be made one."""
+    has_sample = not isinstance(obj, type) and callable(getattr(obj, "sample", None))
+    return has_sample or is_scipy_law(obj)
+
+
 def converted(obj: Any, name: str) -> Distribution:
     if isinstance(obj, Distribution):
         return retraced(obj)
     if is_scipy_law(obj):
         return from_scipy(obj, name)
-    if isinstance(obj, type) or not all(
-        callable(getattr(obj, method, None)) for method in ("sample", "log_prob")
-    ):
+    if not is_law(obj):
         raise TypeError(
             f"`{name}` must be a jaxmc distribution, such as jaxmc.Normal(0, 1), a frozen SciPy "
-            f"law, or an object with `sample(key)` and `log_prob(x)`; got {obj!r}."
+            f"law, or an object with `sample(key)` and perhaps `log_prob(x)`; got {obj!r}."
         )
     return from_jax_library(obj) or wrap_foreign(obj)

@@ -1,4 +1,4 @@
-"""A wrapper for any object with `sample(key)` and `log_prob(x)`."""
+"""A wrapper for any object with `sample(key)`, and perhaps `log_prob(x)`."""
 
 import math
 from collections.abc import Callable
@@ -11,19 +11,16 @@ from jax import Array, lax
 
 from ..._backend.precision import float_dtype, in_working_precision
 from ..._backend.pytrees import pytree, replace, static
-from ..._streams.stream import mix
+from ..._streams.stream import POINTS_IN_A_KEY, key_words
 from ..._tracing.closure import Closure, Snapshot, close
 from ..._tracing.form import Form, form_of
 from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 
-# A draw's key is made from so many points, since a float32 point holds only about 25 random bits.
-_POINTS_IN_A_KEY = 4
-
 
 @pytree
 class Foreign(Distribution):
-    """An object with `sample` and `log_prob`, split into its arrays and the rest."""
+    """Such an object, split into its arrays and the rest."""
 
     arrays: list
     others: tuple = static()
@@ -31,7 +28,7 @@ class Foreign(Distribution):
     structure: Any = static()
     form: Form = static()
     methods: "_Methods" = static()
-    _follows_points = _takes_long_steps = False
+    _takes_long_steps = False
     _has_kinked_density = True
 
     @property
@@ -55,7 +52,21 @@ class Foreign(Distribution):
 
     @property
     def _point_dimension(self) -> int:
-        return _POINTS_IN_A_KEY
+        return POINTS_IN_A_KEY
+
+    @property
+    def _is_simulator(self) -> bool:
+        """Whether it has only `sample`. It is then a function of a `RandomKey`."""
+        return self.methods.log_prob is None
+
+    @property
+    def _key_dimension(self) -> int:
+        # Stored runs with a density have its coordinates in the place of its part of a `Joint`.
+        return POINTS_IN_A_KEY * self._is_simulator
+
+    @property
+    def _follows_points(self) -> bool:  # type: ignore[override]
+        return self._is_simulator
 
     @property
     def _footprint(self) -> int:
@@ -67,7 +78,7 @@ class Foreign(Distribution):
         return True
 
     def _jumps_with(self, moves: Self) -> bool:
-        return self.form.has("discrete") and any(moves.arrays)
+        return (self.form.has("discrete") or self._is_simulator) and any(moves.arrays)
 
     @property
     def _current(self) -> "_Methods":
@@ -85,17 +96,15 @@ class Foreign(Distribution):
             return self._current.sample(words, self.arrays)
 
         def sample(points: Array) -> Array:
-            # Two points make each word, since a float32 has only 24 digits.
-            flat = lax.stop_gradient(points).reshape(2, 2, -1).astype(jnp.float32)
-            first, second = lax.bitcast_convert_type(flat, jnp.uint32)
-            return jax.vmap(one, -1, -1)(mix(first) + second).reshape(
-                *self.event_shape, *points.shape[1:]
-            )
+            words = key_words(points).reshape(2, -1)
+            return jax.vmap(one, -1, -1)(words).reshape(*self.event_shape, *points.shape[1:])
 
         return sample
 
     def _density(self) -> BatchFunction:
         method = self._current.log_prob
+        if method is None:
+            return super()._density()
         if isinstance(method, str):
             raise TypeError(f"The `log_prob` of this {self._name} cannot be traced: {method}")
 
@@ -136,8 +145,8 @@ class _Methods(NamedTuple):
     """What the object did when it was wrapped, as functions of its arrays."""
 
     sample: Snapshot
-    log_prob: Snapshot | str
-    """Or why it cannot be traced, which matters only if a density is needed."""
+    log_prob: Snapshot | str | None
+    """Or why it cannot be traced, which matters only if a density is needed. Or there is none."""
     dtype: np.dtype
 
 
@@ -160,6 +169,8 @@ def _traced_methods(structure: Any, others: tuple, arrays: list, form: Form) -> 
 
     arrays = in_working_precision(arrays)
     drawing = Snapshot(close(sample, "sample", np.zeros(2, np.uint32), arrays))
+    if not callable(getattr(_rebuilt(structure, others, arrays), "log_prob", None)):
+        return _Methods(drawing, None, float_dtype())
     try:
         density: Any = Snapshot(close(log_prob, "log_prob", jnp.zeros(form.shape), arrays))
     except Exception as error:

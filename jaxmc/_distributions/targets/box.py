@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -29,6 +30,9 @@ class Box(ByPlainTails, ScalarFamily):
     on a finite side, have the density 1 / (1 + distance)^2 on a half-line, and are Cauchy on a
     line.
 
+    In a list of bounds, one may be a function of the array of the earlier coordinates, as in
+    `Box([0, 0], [1, lambda x: 1 - x[0]])`. Every draw then lies in that region.
+
     Args:
         lower: The lower bounds. With `upper`, they broadcast to the shape of a draw.
         upper: The upper bounds.
@@ -45,6 +49,13 @@ class Box(ByPlainTails, ScalarFamily):
     """Whether all bounds are known to be finite, which saves the other cases' arithmetic."""
     _constraints = {"lower": BOUND, "upper": BOUND}
     _is_region = True
+
+    def __new__(cls, lower: Parameter = 0, upper: Parameter = 0) -> Any:
+        if not any(map(callable, jax.tree.leaves((lower, upper)))):
+            return super().__new__(cls)
+        from .nested_box import NestedBox  # It is made of boxes.
+
+        return NestedBox(lower, upper)
 
     def __init__(self, lower: Parameter, upper: Parameter) -> None:
         bounds = as_real(lower, "lower"), as_real(upper, "upper")

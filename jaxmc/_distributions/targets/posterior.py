@@ -10,11 +10,10 @@ from jax import Array, lax
 
 from ..._backend.autodiff import refuse_derivative
 from ..._backend.pytrees import pytree, replace, static
-from ..._backend.xla.fusion import fusion_barrier
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace_scalar
 from ..base.distribution import Distribution
-from ..base.drawable import MANY_DRAWS, BatchFunction, Bound
+from ..base.drawable import BatchFunction, Bound, draws_from_scores
 from ..interop.as_distribution import converted
 from ..interop.numpyro_model import ModelLikelihood, ModelPrior
 
@@ -48,6 +47,7 @@ class Posterior(Distribution):
     prior: Distribution
     log_likelihood: Callable = static()
     _is_normalised = False
+    _usual_family = "full"
 
     def __init__(self, prior: Any, log_likelihood: Callable) -> None:
         prior = converted(prior, "prior")
@@ -137,6 +137,10 @@ class TracedPosterior(Distribution):
         return self.prior._point_dimension
 
     @property
+    def _key_dimension(self) -> int:
+        return self.prior._key_dimension
+
+    @property
     def _footprint(self) -> int:
         return max(self.prior._footprint, self.log_likelihood.footprint)
 
@@ -166,10 +170,10 @@ class TracedPosterior(Distribution):
     def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
         prior = self.prior
         fixed = lax.stop_gradient(prior) if holds_draws else prior
-        to_draws = fixed._from_normal_scores(MANY_DRAWS)
+        to_draws = draws_from_scores(fixed)
 
         def log_density(z: Array) -> Array:
-            x = fusion_barrier(to_draws, z[:, None])[..., 0, :]
+            x = to_draws(z)
             logs = self._with_likelihood(fixed._normal_score_density()(z), x)
             if not holds_draws:
                 return logs

@@ -17,7 +17,7 @@ from ..._backend.autodiff import on_derivative, spoil_derivative
 from ..._backend.pytrees import replace
 from ..._distributions.base.distribution import Distribution
 from ..._results.estimate import Estimate
-from ..._results.status import Status, status_from
+from ..._results.status import Status, status_by_value, status_from
 from ..._tracing.jumps import Jumps, Lines, Motion, find_jumps
 from ..._tracing.traced import Traced, traced_in
 from ..problem import Problem
@@ -61,7 +61,13 @@ def with_checked_derivatives(
         for name, tree in numbers.items()
     }
     status = estimate.status | status_from({Status.JUMP: anywhere})
-    return replace(estimate, status=status, **spoiled(numbers, problem, check, wrong))
+    own = estimate._own_flags
+    if own is not None:
+        own = jax.tree.map(
+            lambda x, jumps: x | status_by_value({Status.JUMP: jumps}), own, by_value
+        )
+    numbers = spoiled(numbers, problem, check, wrong)
+    return replace(estimate, status=status, _own_flags=own, **numbers)
 
 
 def with_checked_error(stderr: Array, problem: Problem, check: DerivativeCheck) -> Array:

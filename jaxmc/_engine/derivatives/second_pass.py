@@ -16,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..._backend.autodiff import held_if, moves_of, no_change
+from ..._backend.autodiff import RefusedDerivative, held_if, moves_of, no_change, refuse_derivative
 from ..._backend.devices import device_count, on_each_device
 from ..._backend.modes import with_usual_promotion
 from ..._backend.precision import limits
@@ -25,6 +25,7 @@ from ..._numerics.moments import Moments, sum_products
 from ..loop import run
 from ..plan import Plan, RunSettings, make_plan
 from ..problem import Problem
+from ..sampler import NO_LIKELIHOOD_RATIO
 from ..step import Batch, Evaluation, chunk_function, evaluation_of, terms_of, weight_function
 from ..totals import Totals
 from .continuity import moves_a_bound
@@ -78,25 +79,25 @@ def _refuse_wrong_derivatives(problem: Problem, moves: Problem) -> None:
     """Raise where the answer would surely be wrong. `moves` has a bool in place of each leaf."""
     sampler, holds_draws = problem.sampler, problem.uses_likelihood_ratio
     if (holds_draws or sampler.is_weighted) and moves_a_bound(moves.sampler.target):
-        raise TypeError(
+        raise RefusedDerivative(
             "The derivative with respect to the target's bounds is not available with a "
             "proposal or in the score form. Draw u from Uniform(0, 1) and compute "
-            "low + (high - low) * u inside a continuous `f`, or hold the bounds fixed with "
-            "jax.lax.stop_gradient."
+            "low + (high - low) * u inside a continuous `f`, use jaxmc.sensitivity, or hold the "
+            "bounds fixed with jax.lax.stop_gradient."
         )
     stages = zip(sampler.stages, moves.sampler.stages, strict=True)
     if not holds_draws and any(law._jumps_with(moved) for law, moved in stages):
-        raise TypeError(
+        raise RefusedDerivative(
             "The draws of a discrete law, or a mixture's choice of component, jump as this "
             'parameter moves, so the pathwise derivative would be wrong. Use gradient="auto".'
         )
     is_whole = problem.integrand.layout.mark("bi").all()
     is_forced = problem.gradient == "pathwise" and sampler.can_draw_again
     if is_whole and not is_forced and any(jax.tree.leaves(moves.integrand.f)):
-        raise TypeError(
+        raise RefusedDerivative(
             "`f` has bool or integer values, so its derivative with respect to `args`, or to what "
-            "it closes over, is 0 at every draw even where the expectation changes. Move that "
-            "parameter into the distribution, smooth `f`, or hold it fixed with "
+            "it closes over, is 0 at every draw even where the expectation changes. Use "
+            "jaxmc.sensitivity, move that parameter into the distribution, or hold it fixed with "
             "jax.lax.stop_gradient."
         )
 
@@ -120,6 +121,8 @@ def _differentiable_evaluation(problem: Problem, holds_draws: Array) -> Evaluati
         return either_form
     if not holds:
         return evaluation
+    if not target._has_density:
+        return lambda draws: evaluation(refuse_derivative(draws, target, NO_LIKELIHOOD_RATIO))
     density = target._density()
     return lambda draws: evaluation(draws)._replace(log_sampling=density(draws))
 

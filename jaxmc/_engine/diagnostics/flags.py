@@ -1,6 +1,7 @@
 """Which flags a run's totals deserve."""
 
-from typing import NamedTuple
+from collections.abc import Mapping
+from typing import Any, NamedTuple
 
 import jax
 from jax import Array
@@ -13,7 +14,7 @@ from ..._numerics.extremes import Tail
 from ..._numerics.moments import Moments
 from ..._numerics.regression import ROUNDINGS_OF_A_CONSTANT, Fit
 from ..._points.error_models import ErrorModel
-from ..._results.status import Status, status_from
+from ..._results.status import Status, status_by_value, status_from
 from ..._tracing.layout import Layout
 from ..._tracing.traced import has_fixed_noise
 from ..integrand import Integrand
@@ -48,41 +49,59 @@ class Findings(NamedTuple):
     facts: LawFacts
 
 
-def diagnose(
-    problem: Problem, totals: Totals, n: Count, findings: Findings
-) -> tuple[Array, Array | None]:
-    """The status, and the Pareto shape of each output."""
+class Diagnosis(NamedTuple):
+    status: Array
+    own_flags: Array | None
+    """With several outputs, the flags that each has for itself."""
+    pareto_k: Array | None
+
+
+def diagnose(problem: Problem, totals: Totals, n: Count, findings: Findings) -> Diagnosis:
     problem, totals, findings = stop_gradient((problem, totals, findings))
     integrand, draws, facts = problem.integrand, findings.draws, findings.facts
-    has_error = xp.isfinite(findings.stderr).all() | problem.normalisation.is_weightless(
-        findings.ess
-    )
-    is_finite = (totals.n_nonfinite == 0) & has_error
+    has_error = xp.isfinite(findings.stderr) | problem.normalisation.is_weightless(findings.ess)
+    is_finite = (totals.n_nonfinite == 0) & has_error.all()
     squares = (draws.products + draws.products_error)[0]
-    flags = {
+    shared = {
         Status.NONFINITE: ~is_finite,
-        Status.NOTHING_SEEN: is_unseen(integrand.layout, draws.mean, squares),
         Status.COARSE_DRAWS: facts.has_coarse_draws,
         Status.FIXED_KEY: has_fixed_noise(problem),
     }
-    status = status_from(flags) | status_from(problem.normalisation.flags(findings.ess, n))
+    # Each of these has an entry for each output.
+    own = {
+        Status.NONFINITE: ~has_error,
+        Status.NOTHING_SEEN: is_unseen(integrand.layout, draws.mean, squares),
+    }
+    status = status_from(shared) | status_from(problem.normalisation.flags(findings.ess, n))
     pareto_k = None
     if totals.tail is not None:
-        of_tails, pareto_k = _status_of_tails(problem, totals, totals.tail, n, findings)
-        status |= of_tails
-    if totals.biases is not None:
-        status |= status_from({Status.FIXED_KEY: totals.biases.repeats_noise})
-        status |= is_finite * _status_of_biases(problem, totals, totals.biases, n, findings)
-    status = xp.where(facts.is_empty, 0, status)
-    return xp.where(facts.is_valid, status, int(Status.INVALID_PARAMETER)), pareto_k
+        of_tails, pareto_k = _flags_of_tails(problem, totals, totals.tail, n, findings)
+        status |= status_from({Status.CONTROL_MEAN: of_tails.pop(Status.CONTROL_MEAN)})
+        own |= of_tails
+    if (biases := totals.biases) is not None:
+        status |= status_from({Status.FIXED_KEY: biases.repeats_noise})
+        status |= status_from({Status.BAD_SYMMETRY: biases.asymmetric & is_finite})
+        of_biases = _flags_of_biases(problem, totals, biases, n, findings)
+        own |= {flag: holds & is_finite for flag, holds in of_biases.items()}
+    status = xp.where(facts.is_empty, 0, status | status_from(own))
+    status = xp.where(facts.is_valid, status, int(Status.INVALID_PARAMETER))
+    return Diagnosis(status, flags_by_output(integrand.layout, own), pareto_k)
+
+
+def flags_by_output(layout: Layout, conditions: Mapping[Status, Any]) -> Array | None:
+    """None for a single value, whose flags are the status."""
+    return status_by_value(conditions) if layout.columns > 1 else None
 
 
 def is_unseen(layout: Layout, means: Array, squares: Array) -> Array:
-    """For each of f's values, whether it was 0 on every draw, or true on every draw."""
+    """For each of f's columns, whether its value was 0 on every draw, or true on every draw."""
     means, squares = means[: layout.columns], squares[: layout.columns]
     is_blank = (squares == 0) & ((means == 0) | (layout.mark("b") & (means == 1)))
+    if not layout.mark("c").any():
+        return is_blank
     # A complex number whose imaginary part is always 0 has been seen all the same.
-    return xp.concatenate([x.ravel() for x in layout.leaves(is_blank, xp.logical_and)])
+    pairs = zip(layout.leaves(is_blank, xp.logical_and), layout.slots, strict=True)
+    return xp.concatenate([xp.tile(x.ravel(), 1 + (slot.kind == "c")) for x, slot in pairs])
 
 
 def is_off_its_mean(offsets: Array, errors: Array, means: Array, model: ErrorModel) -> Array:
@@ -91,9 +110,9 @@ def is_off_its_mean(offsets: Array, errors: Array, means: Array, model: ErrorMod
     return abs(offsets) > model.errors_to_wrong_mean * errors + rounding
 
 
-def _status_of_tails(
+def _flags_of_tails(
     problem: Problem, totals: Totals, tail: Tail, n: Count, findings: Findings
-) -> tuple[Array, Array]:
+) -> tuple[dict[Status, Array], Array]:
     integrand, fit = problem.integrand, findings.fit_on_draws
     outputs, model = integrand.outputs, problem.sampler.error_model
     values = integrand.controlled_means(findings.offsets, findings.coefficients)
@@ -116,12 +135,12 @@ def _status_of_tails(
     # A surrogate's error has a floor for that case instead.
     if integrand.has_kinks and integrand.surrogate_columns is None:
         flags[Status.EXACT_CONTROL] = fit.is_exact | _is_cancelled(integrand, tail.largest)
-    return status_from(flags), shapes[:outputs]
+    return flags, shapes[:outputs]
 
 
-def _status_of_biases(
+def _flags_of_biases(
     problem: Problem, totals: Totals, biases: Biases, n: Count, findings: Findings
-) -> Array:
+) -> dict[Status, Array]:
     integrand, outputs = problem.integrand, problem.integrand.outputs
     allowed = HARMLESS_BIAS * findings.stderr + limits().eps * abs(findings.draws.mean[:outputs])
     weight = problem.normalisation.mean_weight(totals.draws)
@@ -135,13 +154,10 @@ def _status_of_biases(
         coarseness = findings.facts.target_coarseness
         underflow = underflow + extrapolated_edge_mass(problem, totals.tail, n, coarseness)
     is_cut = biases.cut * xp.sqrt(n) > HARMLESS_BIAS
-    return status_from(
-        {
-            Status.UNCOVERED: matters(biases.uncovered) | is_cut,
-            Status.UNDERFLOW: matters(underflow / weight),
-            Status.BAD_SYMMETRY: biases.asymmetric,
-        }
-    )
+    return {
+        Status.UNCOVERED: matters(biases.uncovered) | is_cut,
+        Status.UNDERFLOW: matters(underflow / weight),
+    }
 
 
 def _is_cancelled(integrand: Integrand, largest: Array) -> Array | bool:

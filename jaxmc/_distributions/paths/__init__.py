@@ -1,0 +1,1 @@
+"""Laws of whole paths, and of keys for simulators."""

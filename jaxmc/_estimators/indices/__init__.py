@@ -1,0 +1,1 @@
+"""Sobol indices: the shares of the inputs in the variance of a function."""
