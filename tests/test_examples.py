@@ -56,6 +56,25 @@ class TestTheOthers:
         error = estimate.log_normalizer - results["exact_evidence"]
         assert abs(error) < 4.5 * estimate.log_normalizer_stderr < 0.01
 
+    def test_heston_greeks(self, run):
+        results = run("heston_greeks")
+        first, gamma = results["first"], results["gamma"]
+        # The call's Greeks in continuous time, from Heston's formula. Euler's steps add under 1%.
+        assert first.ok and first.value["call"]["spot"] == pytest.approx(0.6557, rel=0.01)
+        assert gamma.ok and gamma.value["call"] == pytest.approx(0.01836, rel=0.02)
+        assert first.stderr["knock_out"]["spot"] < 0.01 * first.value["knock_out"]["spot"]
+
+    def test_credit_portfolio(self, run):
+        results = run("credit_portfolio")
+        before, after = results["before"], results["after"]
+        assert after.ok and before.variance > 30 * after.variance
+        assert abs(before.value - after.value) < 4.5 * before.stderr
+
+    def test_service_queue(self, run):
+        results = run("service_queue")
+        assert_estimates(results["means"], {"served": 2, "time": 2})
+        assert_estimates(results["slopes"], {"served": 4, "time": 4})
+
     def test_own_optax_loop(self, run):
         results = run("own_optax_loop")
         assert_estimates(results["after"], stats.norm.sf(3))
