@@ -21,7 +21,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from accuracy_problems import FURTHER, LARGE, STANDARD, UNCERTAINTY, Problem
-from evidence_problems import EVIDENCES, FURTHER_EVIDENCES
+from evidence_problems import EVIDENCES, FURTHER_EVIDENCES, UNSEEN_EVIDENCES
 from failure_problems import FURTHER_FAILURES, TWELVE
 from smooth_problems import GENZ, smooth
 from tallies import PEER_FAILURES, Tally
@@ -116,7 +116,7 @@ if __name__ == "__main__":
     if options.calls:
         usual, others = TWELVE, FURTHER_FAILURES
     elif options.evidence:
-        usual, others = EVIDENCES, FURTHER_EVIDENCES
+        usual, others = EVIDENCES, FURTHER_EVIDENCES | UNSEEN_EVIDENCES
     elif is_smooth:
         usual = others = GENZ if options.genz else smooth()
     else:

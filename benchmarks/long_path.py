@@ -13,7 +13,7 @@ import numpy as np
 import jaxmc as mc
 
 DATES, N = 252, 2**16
-EXACT = 5.29992  # Known to 2e-5, which is a fiftieth of a run's error.
+EXACT = 5.29992  # Known to 2e-5, which is a fifth of a run's error.
 
 
 def payoff(z: jax.Array) -> jax.Array:
