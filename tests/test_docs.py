@@ -25,7 +25,15 @@ PUBLIC = {
     for name in module.__all__
     if not inspect.ismodule(getattr(module, name))
 }
-RESULTS = mc.Estimate, mc.Tuned, mc.Comparison, mc.mcmc.Chains, mc.mcmc.Annealed
+RESULTS = (
+    mc.Estimate,
+    mc.Events,
+    mc.SobolIndices,
+    mc.Tuned,
+    mc.Comparison,
+    mc.mcmc.Chains,
+    mc.mcmc.Annealed,
+)
 TAKE_NO_ARGUMENTS = mc.Distribution, mc.Points, mc.Simulation, mc.Status, mc.ReliabilityWarning
 
 
@@ -94,8 +102,10 @@ def test_every_name_and_flag_is_in_the_manual_and_every_link_leads_somewhere():
             for name in names
             if not re.search(rf"`(\w+\.)?{name}\b", PAGES[ROOT / "docs" / page])
         ]
+    reference = "".join(page.read_text() for page in (ROOT / "docs" / "reference").glob("*.md"))
+    assert sorted(re.findall(r"^::: jaxmc\.(\w+)$", reference, re.M)) == sorted(mc.__all__)
     for page, text in PAGES.items():
-        for link in re.findall(r"\]\(([\w./]+)(?:#[\w-]+)?\)", text):
+        for link in re.findall(r"\]\(([\w./-]+)(?:#[\w-]+)?\)", text):
             assert (page.parent / link).exists(), (page.name, link)
 
 
