@@ -1,9 +1,10 @@
 """Derivatives by paired differences, with a step that is chosen so that its bias is in the error.
 
 Each run keeps its key as the parameters move, so most of its noise cancels. The steps shrink by a
-factor of sqrt(2). Over a window of four, the central differences are fitted by a + b h^2, which
-gives the estimate, and by a + b h^2 + c h^4. The first window in which the two agree within their
-noise is taken, and what is left between them counts as bias.
+factor of sqrt(2). Over a window of six, the central differences are fitted by a + b h^2 + c h^4,
+which gives an estimate, and with one more term. What lies between the two counts as bias. Where the
+term in h^4 is lost in the noise, the estimate leans to the quieter fit without it, and keeps the
+wider error bar. The result blends the first two windows in a row whose fits agree.
 """
 
 from collections.abc import Callable
@@ -19,11 +20,18 @@ from .._backend.xla.batching import any_in_batch
 
 FIRST_STEP = 0.35
 """By default the longest step is this share of a parameter, so that its sign stays."""
-_WINDOW = 2.0 ** (-np.arange(4) / 2)
-# The last step is 2^-16 of the first.
-_MOST_STEPS = 33
-# The fits must agree within so many errors in the window that is taken, and in the next.
-_AGREEMENT, _NEXT_AGREEMENT = 2.0, 2.5
+_WINDOW = 2.0 ** (-np.arange(6) / 2)
+# With fewer terms, the noise can hide a bias that the error bar then misses.
+_TERMS = 3
+# The last step is 2^-17 of the first.
+_MOST_STEPS = 35
+# The fits must agree within so many errors in a window, and in the next. A stricter test
+# often fails by chance, and the shorter steps that follow are far noisier.
+_AGREEMENT, _NEXT_AGREEMENT = 3.0, 3.5
+# The fuller fit has some of the same bias, so the gap understates it.
+_BIAS_PER_GAP = 1.5
+# A last term of so many errors counts half.
+_FAINT_TERM = 1.5
 # A narrow bump looks flat from both sides. So the other derivative must have settled too, within
 # so many errors and this share of itself.
 _OTHER_AGREEMENT, _OTHER_SHARE = 4.0, 0.05
@@ -98,7 +106,8 @@ def _along(
             & (following.gap <= _NEXT_AGREEMENT * following.gap_error)
             & (other.gap <= _OTHER_AGREEMENT * other.gap_error + _OTHER_SHARE * abs(other.value))
         )
-        value, stderr = choose(settles & jnp.isnan(found.value), fit[:2], found[:2])
+        is_first = settles & jnp.isnan(found.value)
+        value, stderr = choose(is_first, _blended(fit, following), found[:2])
         return changes, Differences(value, stderr, found.moves + 2)
 
     def unless_done(state: tuple[Array, Differences], step: Array) -> tuple[tuple, None]:
@@ -115,7 +124,7 @@ def _along(
 def _fitted(changes: Array, longest: Array, floor: Array, order: int) -> _Fit:
     """`changes` have the axes (window, side, runs, values)."""
     sums = changes[:, 0] + changes[:, 1] if order == 2 else (changes[:, 0] - changes[:, 1]) / 2
-    plain, full = _weights(order, 2), _weights(order, 3)
+    short, plain, full = (_weights(order, _TERMS + extra) for extra in (-1, 0, 1))
 
     def combined(weights: np.ndarray) -> tuple[Array, Array]:
         by_run = matmul(jnp.moveaxis(sums, 0, -1), jnp.asarray(weights, float))
@@ -125,8 +134,19 @@ def _fitted(changes: Array, longest: Array, floor: Array, order: int) -> _Fit:
 
     (value, stderr), (gap, gap_error) = combined(plain), combined(plain - full)
     # A gap that is small by chance does not show that the bias is, so the full fit's error counts.
-    stderr = jnp.maximum(jnp.hypot(stderr, abs(gap)), combined(full)[1])
-    return _Fit(value, stderr, abs(gap), gap_error)
+    stderr = jnp.maximum(jnp.hypot(stderr, _BIAS_PER_GAP * abs(gap)), combined(full)[1])
+    shift, shift_error = combined(short - plain)
+    clarity = abs(shift) / jnp.where(shift_error > 0, _FAINT_TERM * shift_error, 1)
+    return _Fit(value + shift / (1 + clarity**4), stderr, abs(gap), gap_error)
+
+
+def _blended(fit: _Fit, following: _Fit) -> tuple[Array, Array]:
+    """By precision. The windows overlap, so the error is that of fully correlated fits."""
+    share = 1 / (1 + (following.stderr / jnp.where(fit.stderr > 0, fit.stderr, 1)) ** 2)
+    return (
+        fit.value + share * (following.value - fit.value),
+        fit.stderr + share * (following.stderr - fit.stderr),
+    )
 
 
 def _weights(order: int, terms: int) -> np.ndarray:

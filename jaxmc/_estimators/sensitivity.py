@@ -97,7 +97,7 @@ def sensitivity(
 
     Returns:
         An `Estimate` of the derivative. Its `n` is the total over the runs. Differences repeat them
-        ten times or more for each parameter, which `n` counts except under a trace.
+        14 times or more for each parameter, which `n` counts except under a trace.
 
     Example:
         >>> import jax, jaxmc as mc

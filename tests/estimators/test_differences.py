@@ -42,6 +42,22 @@ def test_the_intervals_cover_under_jit_and_vmap():
 
 
 @thorough
+def test_the_gamma_of_a_digital_out_of_the_money_covers():
+    """Sobol points leave so little noise here that the bias of the step sets the error."""
+
+    def run(key, spot):
+        def payoff(z, spot):
+            return spot * jnp.exp(0.03 + 0.3 * z) > 130
+
+        return mc.estimate(key, payoff, mc.Normal(), 2**13, args=(spot,), points=mc.Sobol(2))
+
+    distance = (np.log(100 / 130) + 0.03) / 0.3
+    exact = -stats.norm.pdf(distance) * (distance + 0.3) / 30**2
+    found = replicate(lambda key: mc.sensitivity(key, run, 100.0, order=2), 100)
+    assert coverage(found, exact) > 0.92
+
+
+@thorough
 def test_the_whole_hessian_of_two_values_by_named_parameters(key):
     def run(key, at):
         def f(z, at):
