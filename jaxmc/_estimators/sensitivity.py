@@ -1,7 +1,6 @@
 """Derivatives with error bars."""
 
 import functools
-import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,7 +20,8 @@ from .._results.reporting import report
 from .._results.status import Status, status_by_value, status_from
 from .._streams.stream import key_data_of
 from .._tracing.public import public
-from .differences import FIRST_STEP, noise_floor, paired_differences, standard_error
+from .differences import FIRST_STEP, noise_floor, paired_differences
+from .extrapolation import standard_error
 
 _METHODS = "auto", "autodiff", "differences"
 # A flag that chance can set in a sound run counts once a quarter of the runs have it.
@@ -97,7 +97,7 @@ def sensitivity(
 
     Returns:
         An `Estimate` of the derivative. Its `n` is the total over the runs. Differences repeat them
-        14 times or more for each parameter, which `n` counts except under a trace.
+        20 times or more for each parameter, which `n` counts except under a trace.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -114,6 +114,8 @@ def sensitivity(
         raise ValueError(f"`method` must be one of {_METHODS}; got {method!r}.")
     at = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), at)
     origin, steps = _flattened(at), _steps(step, at)
+    if not is_traced(origin) and not np.isfinite(origin).all():
+        raise ValueError(f"Every parameter in `at` must be finite; got {at!r}.")
 
     def values(parameters: Array, key: Array) -> tuple[Array, Estimate]:
         estimate = run(key, _unflattened(parameters, 0, at))
@@ -195,12 +197,11 @@ def _with_differences(
     if not is_traced(is_wanted) and not is_wanted.any():
         return found._replace(has_jump=is_wanted), 0
 
-    def values_at(change: Array) -> Array:
-        return lax.map(lambda key: values(origin + change, key)[0], keys)
+    def values_at(parameters: Array) -> Array:
+        return lax.map(lambda key: values(parameters, key)[0], keys)
 
-    spreads = jax.vmap(_flattened)(runs.stderr).mean(axis=0) * math.sqrt(runs.n)
-    floor = noise_floor(centre, spreads, len(keys) * runs.n)
-    new = paired_differences(values_at, centre, floor, steps, order, is_wanted)
+    floor = noise_floor(centre, jax.vmap(_flattened)(runs.stderr), runs.n)
+    new = paired_differences(values_at, centre, floor, origin, steps, order, is_wanted)
     is_taken = is_wanted & (found.has_jump | (new.stderr < found.stderr))
     value, stderr = (jnp.where(is_taken, *pair) for pair in zip(new[:2], found[:2], strict=True))
     return _Derivative(value, stderr, is_taken & jnp.isnan(value)), new.moves

@@ -97,6 +97,40 @@ def test_a_narrow_bump_is_not_taken_for_flat(key):
 
 
 @thorough
+def test_a_small_narrow_range_beside_a_wide_digital(key):
+    def payoff(z, spot):
+        is_in_range = abs(spot * jnp.exp(0.001 * z[1]) - 100.1) < 0.1
+        return (spot * jnp.exp(0.3 * z[0]) > 100) + 0.01 * is_in_range
+
+    def run(key, spot):
+        return mc.estimate(key, payoff, mc.Normal(np.zeros(2), 1), 2**11, args=(spot,))
+
+    at_low, at_high = stats.norm.pdf([0, np.log(1.002) / 0.001])
+    assert_estimates(mc.sensitivity(key, run, 100.0), at_low / 30 + 0.1 * (at_low - at_high))
+
+
+@thorough
+def test_a_staircase_far_from_zero(key):
+    def run(key, loc):
+        return mc.estimate(
+            key, lambda z, x: jnp.floor(x + z), mc.Normal(0, 0.2), 2**11, args=(loc,)
+        )
+
+    exact = stats.norm.pdf(np.arange(995, 1005), 1000.1, 0.2).sum()
+    assert_estimates(mc.sensitivity(key, run, 1000.1), exact)
+
+
+@thorough
+def test_a_constant_does_not_widen_the_error(key):
+    def run(key, level):
+        return mc.estimate(key, lambda z, x: 500 + z + (z < x), mc.Normal(), 2**11, args=(level,))
+
+    found = mc.sensitivity(key, run, 1.0)
+    assert_estimates(found, stats.norm.pdf(1))
+    assert found.stderr < 0.01
+
+
+@thorough
 def test_a_step_that_no_draw_crosses_gives_a_wide_error_and_a_longer_one_mends_it(key):
     short, long = (mc.sensitivity(key, beyond, 1e-7, step=step) for step in (None, 1))
     assert_estimates(short, -stats.norm.pdf(0))
@@ -158,3 +192,8 @@ def test_derivatives_that_autodiff_refuses(key):
 def test_bad_options(key, options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}` must"):
         mc.sensitivity(key, digital, 100.0, **options)
+
+
+def test_a_parameter_that_is_not_finite(key):
+    with pytest.raises(ValueError, match="`at` must be finite"):
+        mc.sensitivity(key, digital, np.nan)
