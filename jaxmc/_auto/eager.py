@@ -22,6 +22,7 @@ from .._results.status import Status
 from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
+from .._tracing.traced import traced_in
 from .evaluators import Tally, arguments_at, eager_differentiator, eager_objective, tuning_on_numpy
 from .exceedance import Exceedance
 from .findings import (
@@ -209,7 +210,17 @@ def _with_surrogate(tuned: Tuned, surrogate: Surrogate | None, crude_variance: f
 
 def budget_for(problem: Problem, n: int, others: int = 0) -> Budget:
     is_tail, sampler = isinstance(problem.integrand.f, Exceedance), problem.sampler
-    return make_budget(n, sampler.nominal._point_dimension, is_tail, others, sampler.has_keys)
+    size, noise = sampler.nominal._point_dimension, sampler.has_keys
+    return make_budget(n, size, is_tail, others, noise, may_have_corners(problem))
+
+
+def may_have_corners(problem: Problem) -> bool:
+    """Whether `f` may be constant between thresholds on single inputs."""
+    sampler = problem.sampler
+    if sampler.has_keys or not sampler.can_draw_target or sampler.nominal._point_dimension < 2:
+        return False
+    is_flat = all(function.is_flat for function in traced_in(problem.integrand.f))
+    return is_flat or sampler.target._form.has("discrete")
 
 
 def _is_bounded(problem: Problem, batch: int) -> bool:

@@ -24,6 +24,7 @@ from .population.search import POPULATION
 from .tuner.budget import Budget, FinalRun
 from .tuner.candidates import CANDIDATES
 from .tuner.constants import SEARCH_WIDTHS
+from .tuner.cut_sets import CUT_SETS
 from .tuner.gaussians import widened_target
 from .tuner.pipeline import State
 from .tuner.warps import unwarped
@@ -42,7 +43,7 @@ class Found(NamedTuple):
 
 def with_untried(gains: dict[str, Any]) -> dict[str, Any]:
     """With 0 for each method that was not tried, so that every result has one structure."""
-    return dict.fromkeys((*CANDIDATES, POPULATION, SURROGATE), xp.zeros(())) | gains
+    return dict.fromkeys((*CANDIDATES, CUT_SETS, POPULATION, SURROGATE), xp.zeros(())) | gains
 
 
 def found_by_tuner(state: State, evaluations: int, to_arguments: Callable[[Any], Any]) -> Found:

@@ -38,11 +38,17 @@ def _from_version_4(name: str, fields: Fields) -> tuple[str, Fields]:
     return name, fields
 
 
+def _from_version_5(name: str, fields: Fields) -> tuple[str, Fields]:
+    """Version 6 has proposals for cut sets."""
+    return name, fields | {"tilts": None} if name == "Component" else fields
+
+
 MIGRATIONS: dict[int, Migration] = {
     1: _from_version_1,
     2: _from_version_2,
     3: _from_version_3,
     4: _from_version_4,
+    5: _from_version_5,
 }
 
 

@@ -74,6 +74,7 @@ from .._proposals.low_rank import LowRankNormal
 from .._proposals.named_families import ShiftedNormal
 from .._proposals.normal_scores import NormalScores
 from .._proposals.subspace import InSubspace
+from .._proposals.tilts import Tilts
 from .._proposals.warped_mixture import Component, WarpedMixture
 from .._results.estimate import Estimate, History
 from .._results.indices import SobolIndices
@@ -229,12 +230,13 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Conditional": ByFields(Conditional, ("offsets", "slopes", "terms", "coefficients")),
     "InSubspace": ByFields(InSubspace, ("inner", "basis")),
     "Terms": ByFields(Terms, ("parents", "knots", "lows", "highs")),
-    "Component": ByFields(Component, ("gaussian", "widths", "bend", "knots")),
+    "Component": ByFields(Component, ("gaussian", "widths", "bend", "knots", "tilts")),
     "Gaussian": ByFields(Gaussian, ("loc", "scale", "axes", "stretch")),
     "LowRankNormal": ByFields(LowRankNormal, ("loc", "scale", "directions", "stretches")),
     "NormalScores": ByFields(NormalScores, ("dist", "scores", "_family")),
     "Shifted": ByFields(ShiftedNormal, _LOC_SCALE),
     "SplineFlow": ByFields(SplineFlow, ("base", "knots", "couplings")),
+    "Tilts": ByFields(Tilts, ("edges", "log_odds")),
     "WarpedMixture": ByFields(WarpedMixture, ("components", "shares")),
     # Point sets.
     "Antithetic": ByFields(Antithetic, ("symmetry",)),

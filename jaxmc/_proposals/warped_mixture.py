@@ -21,6 +21,7 @@ from .._numerics.splines import inverse_spline, spline
 from .._streams.normals import standard_normal
 from .._streams.stream import unfold
 from .gaussian import Gaussian
+from .tilts import Tilts
 
 T = TypeVar("T")
 PARTS = 3
@@ -41,6 +42,8 @@ class Component(NamedTuple):
     """Of shape (2, size): the first coordinate moves by these multiples of y and of y^2 - 1."""
     knots: Array | None = None
     """The parameters of the main part's splines, on the first few coordinates."""
+    tilts: Tilts | None = None
+    """Only for a component that is otherwise the standard normal law; or else blank."""
 
     def straightened(self, z: Array) -> Array:
         y = self.gaussian.whiten(z)
@@ -73,6 +76,8 @@ class Component(NamedTuple):
         logs = self.log_normals(y) + (xp.log(shares) - log_volume)
         if self.knots is not None:
             logs = self._if_warped(lambda logs: store(logs, 0, logs[0] + self.log_warp(y)), logs)
+        if self.tilts is not None:
+            logs = logs + self.tilts.log_ratios(y)
         return xp.where(shares > 0, logs, -xp.inf)
 
     def _as_the_density_sees(self, z: Array) -> Array:
@@ -99,6 +104,9 @@ class Component(NamedTuple):
             y = put(y, slice(count), warped)
         for index, widths in enumerate(self.widths, 1):
             y = xp.where(part == index, normals * widths[:, None], y)
+        if (tilts := self.tilts) is not None:
+            own = xp.clip(part, 0, PARTS - 1)
+            y = update_if(cannot_skip(tilts.log_odds != 0), lambda y: tilts.draws(y, own), y)
         return self.gaussian.colour(y if self.bend is None else store(y, 0, y[0] + self._offset(y)))
 
 
@@ -125,6 +133,13 @@ class WarpedMixture(Distribution):
     @property
     def _footprint(self) -> int:
         return 2 * max(self._point_dimension, 4)
+
+    @property
+    def is_tilted(self) -> Array:
+        tilts = getattr(self.components, "tilts", None)
+        if tilts is None:
+            return xp.asarray(False)
+        return (tilts.log_odds.any(axis=2) & (self.shares > 0)).any()
 
     def _over_used(self, update: Callable[[T, Array, Component, Array], T], state: T) -> T:
         """Fold `update(state, index, component, its shares)` over the components with a share."""

@@ -44,3 +44,4 @@ class Label(enum.IntEnum):
     LEARNING_FROM_HISTORY = 16
     LEVEL = 17
     ACCEPTANCE = 18
+    CUT_SETS = 19

@@ -28,7 +28,9 @@ _PAST_ROOT = 8
 """The value has passed a division by a root or a kink, which may touch 0."""
 _NOISY = 16
 """The value depends on random numbers that the function draws from a key."""
-_FIRST_MOVING_BIT = 5
+SLOPE = 32
+"""The value depends on the draw by a path with no bool on it."""
+_FIRST_MOVING_BIT = 6
 """The bits from this one on stand for the inputs that a derivative moves."""
 
 
@@ -249,12 +251,14 @@ def _through(equation: Any, marks: tuple[int, ...]) -> tuple[tuple[Flow, ...], S
 
     mark = union(marks) & ~_JUST_BENT
     if name == "stop_gradient":
-        mark &= DRAW | _PAST_POLE | _PAST_ROOT | _NOISY
+        mark &= DRAW | SLOPE | _PAST_POLE | _PAST_ROOT | _NOISY
     if mark & DRAW and _makes_noise(equation):
         mark |= _NOISY
     if name in ("abs", "max", "min", "sqrt"):
         mark |= _JUST_BENT
     mark |= _pole_marks(equation, marks)
+    if all(getattr(v.aval, "dtype", None) == np.bool_ for v in equation.outvars):
+        mark &= ~SLOPE
     # A choice that no draw affects is the same for all nearby parameters.
     return (), [mark if is_inexact(v) or mark & DRAW else 0 for v in equation.outvars]
 

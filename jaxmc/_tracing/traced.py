@@ -23,7 +23,7 @@ from .._backend.pytrees import PyTree, pytree, static
 from .._backend.xla.rewrites import on_batch
 from .._numerics.elementary import log, log1p
 from .capture import capture
-from .dependence import DRAW, union
+from .dependence import DRAW, SLOPE, union
 from .form import Form
 from .layout import Layout, flatten_values
 from .program import Program
@@ -68,6 +68,11 @@ class Traced:
     def has_kinks(self) -> bool:
         """Whether it has an operation that is not analytic in the draw."""
         return any(step.has_kink for step in self.program.flow.all_steps())
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether it sees the draw only through comparisons, or gives whole numbers."""
+        return self.layout.mark("bi").all() or not union(self.program.flow.outputs) & SLOPE
 
     @property
     def is_smooth(self) -> bool:

@@ -196,6 +196,14 @@ def results_of_version_5():
     }
 
 
+def two_fail(x):
+    return x.sum() >= 2
+
+
+def results_of_version_6():
+    return {"cuts": mc.auto(jax.random.key(0), two_fail, mc.Bernoulli(np.full(3, 1e-3)), 2**13)}
+
+
 if __name__ == "__main__":
     folder, version = Path(sys.argv[1]), archive.VERSION
     if version == 1:
@@ -212,6 +220,8 @@ if __name__ == "__main__":
     if version == 5:
         mc.save(folder / "objects-5.jaxmc", results_of_version_5())
         levels_run(folder / "multilevel-5.jaxmc", 0.02)
+    if version == 6:
+        mc.save(folder / "objects-6.jaxmc", results_of_version_6())
     for name, (run, _) in RUNS.items():
         if name.endswith(f"-{version}"):
             run(folder / f"{name}.jaxmc")

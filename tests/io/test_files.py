@@ -70,6 +70,16 @@ def test_files_of_version_4_open_whole(key):
 
 
 @pytest.mark.thorough
+def test_files_of_version_6_open_whole(key):
+    loaded, exact = mc.load(DATA / "objects-6.jaxmc")["cuts"], 3e-6 - 2e-9
+    assert_estimates(loaded, exact)
+    law, proposal = mc.Bernoulli(np.full(3, 1e-3)), loaded.tuned.proposal
+    again = mc.estimate(key, stored.two_fail, law, 1e4, proposal=proposal)
+    assert_estimates(again, exact)
+    assert proposal.scores.is_tilted and again.stderr < 0.02 * exact
+
+
+@pytest.mark.thorough
 def test_files_of_version_5_open_whole(key, tmp_path):
     loaded = mc.load(DATA / "objects-5.jaxmc", functions=[stored.room])
     assert_estimates(mc.estimate(key, lambda w: w[1, 0] * w[2, 1], loaded["motion"], 1e4), 0.5)

@@ -16,7 +16,7 @@ def affordable_evaluations(n: int, spent: int) -> int:
 
 
 def is_needed(objective: Objective, state: State) -> bool:
-    if objective.has_noise:
+    if objective.has_noise or state.choice.proposal.is_tilted:
         return False
     found, trial = int(state.modes_found), state.trials[state.choice.name]
     is_poor = not trial.variance + trial.unseen < c.POOR_VARIANCE

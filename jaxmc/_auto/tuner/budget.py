@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 from . import constants as c
 from .candidates import CANDIDATES
+from .cut_sets import CutSearch
 from .explore import Search, mirror_rounds
 
 # The index of a Sobol point is a 32-bit word.
@@ -22,6 +23,7 @@ class TuningBudget(NamedTuple):
     """The points in each scramble of a trial."""
     evaluations: int
     """What all of tuning takes."""
+    cuts: CutSearch | None = None
 
 
 class FinalRun(NamedTuple):
@@ -45,7 +47,12 @@ def final_run(n: int) -> FinalRun:
 
 
 def make_budget(
-    n: int, dimension: int, is_tail: bool, others: int = 0, has_noise: bool = False
+    n: int,
+    dimension: int,
+    is_tail: bool,
+    others: int = 0,
+    has_noise: bool = False,
+    has_corners: bool = False,
 ) -> Budget:
     """Sobol replicates must have 2^k points, so they come first and tuning gets the rest.
 
@@ -59,15 +66,18 @@ def make_budget(
         wanted -= min(others, int(c.SPARE_TUNING * wanted))
     n -= others
     most = n - final_run(n - wanted).draws
-    tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail, has_noise)
+    tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail, has_noise, has_corners)
     return Budget(tuning, final_run(n - tuning.evaluations))
 
 
 def tuning_budget(
-    most: int, dimension: int, is_tail: bool, has_noise: bool = False
+    most: int, dimension: int, is_tail: bool, has_noise: bool = False, has_corners: bool = False
 ) -> TuningBudget:
     """Share out at `most` so many evaluations. The rounds get what the other stages leave."""
-    scrambles = len(CANDIDATES) * c.TRIAL_REPLICATES
+    cuts = _cut_search(int(c.CUT_SHARE * most), dimension) if has_corners else None
+    for_cuts = cuts.evaluations(dimension) if cuts else 0
+    most -= for_cuts
+    scrambles = (len(CANDIDATES) + bool(cuts)) * c.TRIAL_REPLICATES
     trial_size = 2 ** (int(most * c.TRIAL_SHARE / scrambles).bit_length() - 1)
     trial_size = max(trial_size, c.SMALLEST_TRIAL)
     rounds = min(most // c.SMALLEST_BATCH, c.MOST_ROUNDS)
@@ -90,8 +100,16 @@ def tuning_budget(
     draws = min(most - others, c.MOST_HISTORY_NUMBERS // dimension)
     batch = max(draws // rounds // c.BATCH_UNIT, 1) * c.BATCH_UNIT
     search = Search(rounds, batch, _most_modes(dimension, batch, is_tail), new_modes, early_rounds)
-    evaluations = others + rounds * batch
-    return TuningBudget(search, gradients, design_steps, checks, trial_size, evaluations)
+    evaluations = others + rounds * batch + for_cuts
+    return TuningBudget(search, gradients, design_steps, checks, trial_size, evaluations, cuts)
+
+
+def _cut_search(most: int, dimension: int) -> CutSearch | None:
+    """A third goes to draws, and the rest to pulling hits back. None if that is too little."""
+    batch = most // 3 // (c.CUT_ROUNDS + 1) // c.BATCH_UNIT * c.BATCH_UNIT
+    pulls = (most - (c.CUT_ROUNDS + 1) * batch) // c.CUT_ROUNDS
+    starts = min(pulls // (dimension + c.BISECTIONS), c.MOST_CUTS)
+    return CutSearch(starts, batch) if starts and batch else None
 
 
 def _most_modes(dimension: int, batch: int, is_tail: bool) -> int:

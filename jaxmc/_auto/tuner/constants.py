@@ -183,6 +183,20 @@ LEARNING_RATE, ADAM_DECAYS = 0.07, (0.9, 0.97)
 COPY_SHARE = 1 / 32
 """The share that the descent allows for each defensive copy."""
 
+# Cut sets
+
+CUT_SHARE, CUT_ROUNDS = 2 / 5, 6
+"""Where `f` may have corners, so much of tuning looks for them, in so many rounds."""
+MOST_CUTS, BISECTIONS = 96, 32
+"""The likeliest so many cuts are kept. The inputs of each share so many halvings of their edges."""
+FORCING_LOG_ODDS = 12.0
+"""An input that is forced to fail has these log odds, which keeps every density positive."""
+FAILURE_BIASES = (1.0, 1.0), (1 / 3, 1.5)
+"""For a cut's two defensive parts: a power of the inputs' odds, which evens them out, and how many
+inputs fail, as a multiple of the usual size of a cut."""
+SEEKING_PARTS, WEIGHING_PARTS = (0.0, 0.4, 0.6), (0.5, 0.25, 0.25)
+"""The shares of a cut's three parts: in the rounds, and in the draws that join the history."""
+
 # Trials and the choice
 
 TRIAL_REPLICATES = 8
@@ -192,8 +206,8 @@ EQUAL_SHARE_IN_TRIALS = 0.02
 MODE_FLOORS, NOMINAL_FLOORS = (0.25, 1 / 16, 1 / 32), (1 / 256, 1 / 128, 1 / 256)
 """The least shares of a mode's three parts, as fractions of its own, and those of the target's."""
 NOISY_FLOORS = 0.1, 0.6, 0.3
-"""Those of a mode if `f` has noise. Its best proposal is then wider than its mass, since much of
-the variance lies where the noise alone makes a rare hit."""
+"""Those of a cut set, and of a mode if `f` has noise. Much of the variance then lies elsewhere: in
+cuts that were not found, or where the noise alone makes a rare hit."""
 SHARE_STEPS = 12
 """The shares are tuned by so many multiplicative updates."""
 UNSEEN_MARGIN, UNSEEN_WEIGHT = 3, 0.3

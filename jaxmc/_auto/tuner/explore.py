@@ -13,6 +13,7 @@ from jax import Array
 
 from ..._backend.arrays import columns_of, store, xp
 from ..._backend.control_flow import loop, stack, update_if
+from ..._backend.pytrees import replace
 from ..._proposals.warped_mixture import WarpedMixture, in_units
 from ..._streams.stream import split_stream
 from . import constants as c
@@ -58,7 +59,10 @@ def first_modes(dimension: int, search: Search) -> Modes:
     return modes._replace(is_active=xp.arange(search.most_modes) == 0)
 
 
-def explore(objective: Objective, stream: Array, search: Search) -> tuple[SampleHistory, Modes]:
+def explore(
+    objective: Objective, stream: Array, search: Search
+) -> tuple[SampleHistory, Modes, WarpedMixture]:
+    """The last is the sum of the rounds' proposals, each times the number of its draws."""
     # In hundreds of dimensions, stray draws of a mean's wide search make modes that lead nowhere.
     is_patient = objective.is_tail or not objective.is_large
 
@@ -86,7 +90,9 @@ def explore(objective: Objective, stream: Array, search: Search) -> tuple[Sample
     first = _proposal(objective, modes, xp.int32(0), is_early=True)
     proposals = jax.tree.map(lambda x: xp.zeros((search.rounds, *x.shape), x.dtype), first)
     history = empty_history(objective, search.rounds * search.batch)
-    return loop(search.rounds, one_round, _Exploration(history, modes, proposals, xp.int32(0)))[:2]
+    end = loop(search.rounds, one_round, _Exploration(history, modes, proposals, xp.int32(0)))
+    together = jax.tree.map(lambda x: x.reshape(-1, *x.shape[2:]), end.proposals)
+    return end.history, end.modes, replace(together, shares=search.batch * together.shares)
 
 
 def _proposal(objective: Objective, modes: Modes, misses: Array, is_early: Any) -> WarpedMixture:

@@ -143,6 +143,22 @@ def with_round(
     return jax.tree.map(lambda old, new: store_columns(old, index * size, new), history, new)
 
 
+def with_more_draws(
+    history: SampleHistory,
+    objective: Objective,
+    proposal: WarpedMixture,
+    sampled: WarpedMixture,
+    points: Array,
+) -> SampleHistory:
+    """For a full history, whose draws have the density `sampled`."""
+    z, unknown = draw_from(proposal, points), xp.zeros(points.shape[-1], xp.int32)
+    told, log_sampled = objective.evaluate(z), sampled._density()(z)
+    new = SampleHistory(z, told, log_sampled, unknown, unknown, unknown > 0)
+    both = jax.tree.map(lambda *x: xp.concatenate(x, axis=-1, dtype=x[0].dtype), history, new)
+    latest = proposal._density()(both.z) + math.log(len(unknown))
+    return both._replace(log_sampled=log_sum([both.log_sampled, latest]))
+
+
 class _Nearest(NamedTuple):
     """The mode with the highest density so far, at each draw."""
 

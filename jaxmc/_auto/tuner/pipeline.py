@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 from jax import Array
 
 from ..._backend.arrays import xp
+from ..._proposals.warped_mixture import WarpedMixture
 from ..._results.status import Status, status_from
 from ..._streams.labels import Label
-from ..._streams.stream import derive
+from ..._streams.stream import derive, split_stream
 from .budget import Budget
 from .candidates import Candidate, fit_candidates
 from .choice import Choice, choose_best, is_out_of_reach
+from .constants import CUT_ROUNDS, WEIGHING_PARTS
+from .cut_sets import cut_proposal, find_cuts, with_cuts
 from .explore import explore
 from .gradients import Directions, design_point, important_directions
-from .history import SampleHistory
+from .history import SampleHistory, sobol_points, with_more_draws
 from .lost_regions import misses_a_region
 from .modes import Modes
 from .objective import Objective
@@ -38,6 +41,8 @@ class State(NamedTuple):
 
     history: SampleHistory = _NOT_YET
     modes: Modes = _NOT_YET
+    sampled: WarpedMixture = _NOT_YET
+    """The density of the exploration's draws."""
     directions: Directions = _NOT_YET
     candidates: dict[str, Candidate] = _NOT_YET
     trials: dict[str, Trial] = _NOT_YET
@@ -50,13 +55,18 @@ class State(NamedTuple):
 
     @property
     def modes_found(self) -> Array:
-        return (self.modes.is_active & (self.modes.log_mass > -xp.inf)).sum()
+        """Or the cut sets, if those were chosen."""
+        found = (self.modes.is_active & (self.modes.log_mass > -xp.inf)).sum()
+        if self.choice is None:
+            return found
+        proposal = self.choice.proposal
+        return xp.where(proposal.is_tilted, proposal.shares[:-1].any(axis=1).sum(), found)
 
 
 def find_modes(task: Task, state: State) -> State:
     stream = derive(task.stream, Label.EXPLORATION)
-    history, modes = explore(task.objective, stream, task.budget.tuning.search)
-    return state._replace(history=history, modes=modes)
+    history, modes, sampled = explore(task.objective, stream, task.budget.tuning.search)
+    return state._replace(history=history, modes=modes, sampled=sampled)
 
 
 def find_directions(task: Task, state: State) -> State:
@@ -68,6 +78,18 @@ def find_directions(task: Task, state: State) -> State:
 def shape_candidates(task: Task, state: State) -> State:
     candidates = fit_candidates(task.objective, state.history, state.modes, state.directions)
     return state._replace(candidates=candidates)
+
+
+def add_cut_sets(task: Task, state: State) -> State:
+    objective, search = task.objective, task.budget.tuning.cuts
+    if search is None:
+        return state
+    stream = derive(task.stream, Label.CUT_SETS)
+    cuts = find_cuts(objective, state.history, stream, search)
+    points = sobol_points(split_stream(stream, CUT_ROUNDS), objective.dimension, search.batch)
+    proposal = cut_proposal(cuts, WEIGHING_PARTS)
+    history = with_more_draws(state.history, objective, proposal, state.sampled, points)
+    return state._replace(history=history, candidates=with_cuts(state.candidates, cuts))
 
 
 def run_trials(task: Task, state: State) -> State:
@@ -92,10 +114,11 @@ def find_design_point(task: Task, state: State) -> State:
 def set_flags(task: Task, state: State) -> State:
     objective, history, proposal = task.objective, state.history, state.choice.proposal
     sizes = task.budget.final.draws, task.budget.tuning.checks
+    is_lost = misses_a_region(objective, history, state.modes, proposal, *sizes)
     flags = {
         Status.NOTHING_SEEN: state.modes_found == 0,
         Status.OUT_OF_REACH: is_out_of_reach(objective, history),
-        Status.LOST_REGION: misses_a_region(objective, history, state.modes, proposal, *sizes),
+        Status.LOST_REGION: is_lost & ~proposal.is_tilted,
     }
     return state._replace(status=status_from(flags))
 
@@ -104,6 +127,7 @@ STAGES: tuple[Callable[[Task, State], State], ...] = (
     find_modes,
     find_directions,
     shape_candidates,
+    add_cut_sets,
     run_trials,
     make_choice,
     find_design_point,

@@ -126,8 +126,10 @@ def with_tuned_shares(
 ) -> tuple[WarpedMixture, Array]:
     """The mixture whose shares give the least variance on the history, and that variance."""
     is_plain = ~candidate.mode_shares.any()
-    of_parts = c.NOISY_FLOORS if objective.has_noise else c.MODE_FLOORS
-    floors = candidate.mode_shares[:, None] * xp.asarray(of_parts)
+    by_mode = WarpedMixture(candidate.components, xp.append(candidate.mode_shares, 0)[:, None])
+    is_wide = objective.has_noise | by_mode.is_tilted
+    of_parts = xp.where(is_wide, xp.asarray(c.NOISY_FLOORS), xp.asarray(c.MODE_FLOORS))
+    floors = candidate.mode_shares[:, None] * of_parts
     floors = xp.concatenate([floors, xp.asarray([c.NOMINAL_FLOORS])])
     floors = xp.where(is_plain, put(xp.zeros_like(floors), (-1, 0), 1), floors)
 
