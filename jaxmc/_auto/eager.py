@@ -23,7 +23,14 @@ from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
 from .._tracing.traced import traced_in
-from .evaluators import Tally, arguments_at, eager_differentiator, eager_objective, tuning_on_numpy
+from .evaluators import (
+    Tally,
+    arguments_at,
+    bernoulli_parts,
+    eager_differentiator,
+    eager_objective,
+    tuning_on_numpy,
+)
 from .exceedance import Exceedance
 from .findings import (
     SURROGATE,
@@ -211,16 +218,18 @@ def _with_surrogate(tuned: Tuned, surrogate: Surrogate | None, crude_variance: f
 def budget_for(problem: Problem, n: int, others: int = 0) -> Budget:
     is_tail, sampler = isinstance(problem.integrand.f, Exceedance), problem.sampler
     size, noise = sampler.nominal._point_dimension, sampler.has_keys
-    return make_budget(n, size, is_tail, others, noise, may_have_corners(problem))
+    return make_budget(n, size, is_tail, others, noise, bisections_for_cuts(problem))
 
 
-def may_have_corners(problem: Problem) -> bool:
-    """Whether `f` may be constant between thresholds on single inputs."""
+def bisections_for_cuts(problem: Problem) -> int | None:
+    """None unless `f` may be constant between thresholds on single inputs."""
     sampler = problem.sampler
     if sampler.has_keys or not sampler.can_draw_target or sampler.nominal._point_dimension < 2:
-        return False
+        return None
+    if bernoulli_parts(sampler.target):
+        return 0
     is_flat = all(function.is_flat for function in traced_in(problem.integrand.f))
-    return is_flat or sampler.target._form.has("discrete")
+    return c.BISECTIONS if is_flat or sampler.target._form.has("discrete") else None
 
 
 def _is_bounded(problem: Problem, batch: int) -> bool:

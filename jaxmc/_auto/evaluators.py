@@ -16,10 +16,13 @@ from .._backend.blas import one_blas_thread
 from .._backend.precision import as_float64, float_dtype
 from .._backend.xla.compiling import CpuProgram
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
+from .._distributions.combinators.joint import Joint
+from .._distributions.families.bernoulli import Bernoulli
 from .._engine.eager import Watcher
 from .._engine.problem import Problem
 from .._proposals.normal_scores import NormalScoreTarget
-from .._streams.normals import log_standard_normal
+from .._streams.normals import log_standard_normal, standard_normal
+from .._streams.stream import SMALLEST_TAIL
 from .exceedance import Exceedance
 from .tuner.objective import Differentiator, Evaluations, Objective
 
@@ -187,7 +190,22 @@ def _objective(problem: Problem, evaluate: Callable[[Array], Evaluations]) -> Ob
         np.reshape(sampler.target._largest_normal_score, (-1, 1)),
         has_scale=sampler.target._has_scale(),
         has_noise=sampler.has_keys,
+        edges=_edges(links) if (links := bernoulli_parts(sampler.target)) else None,
     )
+
+
+def bernoulli_parts(law: Any) -> list[Bernoulli]:
+    """The parts of a law of independent Bernoulli inputs. Any other law has none."""
+    if not isinstance(law, Joint) or law.correlation is not None:
+        return [law] * isinstance(law, Bernoulli)
+    parts = list(map(bernoulli_parts, law._parts()))
+    return sum(parts, []) if all(parts) else []
+
+
+def _edges(links: list[Bernoulli]) -> Array:
+    probs = xp.concatenate([xp.ravel(link.probs) for link in links]).astype(float)
+    rarer = xp.clip(xp.minimum(probs, 1 - probs), SMALLEST_TAIL, 0.499)
+    return standard_normal(xp.where(probs < 0.5, -rarer, rarer))
 
 
 def _evaluations(problem: Problem, z: Array, arguments: Array) -> Evaluations:

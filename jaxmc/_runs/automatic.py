@@ -11,7 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._auto.eager import may_have_corners, tune_eagerly
+from .._auto.eager import bisections_for_cuts, tune_eagerly
 from .._auto.findings import nothing_tuned, with_choice, with_tuning
 from .._auto.population.decision import affordable_evaluations
 from .._auto.tuner.budget import Budget, FinalRun, tuning_budget
@@ -133,7 +133,7 @@ class AutomaticRun:
         most = int(min(wanted, self._affordable))
         dimension = problem.sampler.nominal._point_dimension
         has_noise = problem.sampler.has_keys
-        stages = tuning_budget(most, dimension, False, has_noise, may_have_corners(problem))
+        stages = tuning_budget(most, dimension, False, has_noise, bisections_for_cuts(problem))
         budget = Budget(stages, FinalRun(problem.sampler.error_model.replicates, _COMPARED_SIZE))
         further = affordable_evaluations(min(self.max_n - plain_draws, _POPULATION_RUN), most)
         tuned = tune_eagerly(problem, self.key_data, budget, further).tuned  # type: ignore[arg-type]

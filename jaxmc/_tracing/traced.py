@@ -72,7 +72,7 @@ class Traced:
     @property
     def is_flat(self) -> bool:
         """Whether it sees the draw only through comparisons, or gives whole numbers."""
-        return self.layout.mark("bi").all() or not union(self.program.flow.outputs) & SLOPE
+        return all(self.layout.mark("bi")) or not union(self.program.flow.outputs) & SLOPE
 
     @property
     def is_smooth(self) -> bool:

@@ -80,6 +80,18 @@ def test_more_cuts_than_can_be_listed(key):
 
 
 @pytest.mark.thorough
+def test_links_with_several_capacities(key):
+    def is_short(capacities):
+        return (jnp.stack(capacities).reshape(4, 3).sum(axis=1) <= 3).any()
+
+    probs = np.array([2e-4, 1e-2, 1 - 1.02e-2])
+    in_one = np.convolve(np.convolve(probs, probs), probs)[:4].sum()
+    for each in jax.random.split(key, 3):
+        estimate = mc.auto(each, is_short, mc.Joint([mc.Categorical(probs)] * 12), N)
+        assert_estimates(estimate, 1 - (1 - in_one) ** 4)
+
+
+@pytest.mark.thorough
 def test_converge_finds_the_cuts(key):
     estimate = mc.converge(key, is_cut, mc.Bernoulli(np.full(17, 1e-2)), rtol=1e-3, method="auto")
     assert_estimates(estimate, chance_of_a_cut(1e-2))

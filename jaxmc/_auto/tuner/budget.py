@@ -52,7 +52,7 @@ def make_budget(
     is_tail: bool,
     others: int = 0,
     has_noise: bool = False,
-    has_corners: bool = False,
+    bisections: int | None = None,
 ) -> Budget:
     """Sobol replicates must have 2^k points, so they come first and tuning gets the rest.
 
@@ -66,15 +66,20 @@ def make_budget(
         wanted -= min(others, int(c.SPARE_TUNING * wanted))
     n -= others
     most = n - final_run(n - wanted).draws
-    tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail, has_noise, has_corners)
+    tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail, has_noise, bisections)
     return Budget(tuning, final_run(n - tuning.evaluations))
 
 
 def tuning_budget(
-    most: int, dimension: int, is_tail: bool, has_noise: bool = False, has_corners: bool = False
+    most: int, dimension: int, is_tail: bool, has_noise: bool = False, bisections: int | None = None
 ) -> TuningBudget:
-    """Share out at `most` so many evaluations. The rounds get what the other stages leave."""
-    cuts = _cut_search(int(c.CUT_SHARE * most), dimension) if has_corners else None
+    """Share out at `most` so many evaluations. The rounds get what the other stages leave.
+
+    With a number of `bisections` for each, some go to cut sets.
+    """
+    cuts = (
+        None if bisections is None else _cut_search(int(c.CUT_SHARE * most), dimension, bisections)
+    )
     for_cuts = cuts.evaluations(dimension) if cuts else 0
     most -= for_cuts
     scrambles = (len(CANDIDATES) + bool(cuts)) * c.TRIAL_REPLICATES
@@ -104,12 +109,18 @@ def tuning_budget(
     return TuningBudget(search, gradients, design_steps, checks, trial_size, evaluations, cuts)
 
 
-def _cut_search(most: int, dimension: int) -> CutSearch | None:
-    """A third goes to draws, and the rest to pulling hits back. None if that is too little."""
-    batch = most // 3 // (c.CUT_ROUNDS + 1) // c.BATCH_UNIT * c.BATCH_UNIT
-    pulls = (most - (c.CUT_ROUNDS + 1) * batch) // c.CUT_ROUNDS
-    starts = min(pulls // (dimension + c.BISECTIONS), c.MOST_CUTS)
-    return CutSearch(starts, batch) if starts and batch else None
+def _cut_search(most: int, dimension: int, bisections: int) -> CutSearch | None:
+    """Five eighths go to pulling hits back. None if that is too little."""
+    pulls = 5 * most // 8 // (dimension + bisections)
+    if pulls < c.ROUNDS_TO_SETTLE:
+        return None
+    starts = min(-(-pulls // c.CUT_ROUNDS), c.BATCH_UNIT)
+    rounds = min(pulls // starts, c.CUT_ROUNDS)
+    weighed = max(most // 8 // c.BATCH_UNIT, 1) * c.BATCH_UNIT
+    left = (most - weighed) // rounds - starts * (dimension + bisections)
+    return CutSearch(
+        rounds, starts, bisections, max(left // c.BATCH_UNIT, 1) * c.BATCH_UNIT, weighed
+    )
 
 
 def _most_modes(dimension: int, batch: int, is_tail: bool) -> int:

@@ -185,8 +185,8 @@ COPY_SHARE = 1 / 32
 
 # Cut sets
 
-CUT_SHARE, CUT_ROUNDS = 2 / 5, 6
-"""Where `f` may have corners, so much of tuning looks for them, in so many rounds."""
+CUT_SHARE, CUT_ROUNDS = 2 / 5, 16
+"""Where `f` may have corners, so much of tuning looks for them, in up to so many rounds."""
 MOST_CUTS, BISECTIONS = 96, 32
 """The likeliest so many cuts are kept. The inputs of each share so many halvings of their edges."""
 FORCING_LOG_ODDS = 12.0
@@ -194,8 +194,14 @@ FORCING_LOG_ODDS = 12.0
 FAILURE_BIASES = (1.0, 1.0), (1 / 3, 1.5)
 """For a cut's two defensive parts: a power of the inputs' odds, which evens them out, and how many
 inputs fail, as a multiple of the usual size of a cut."""
-SEEKING_PARTS, WEIGHING_PARTS = (0.0, 0.4, 0.6), (0.5, 0.25, 0.25)
-"""The shares of a cut's three parts: in the rounds, and in the draws that join the history."""
+SEEKING_WIDTHS = 1.5, 6.0
+"""The deviations of a round's draws range between these."""
+WEIGHING_PARTS = 0.5, 0.25, 0.25
+"""The shares of a cut's three parts, in the draws that join the history."""
+LATE_ERRORS, PAST_AN_EDGE = 0.5, 0.1
+"""Cuts matter if they hold so many standard errors. Their typical draws lie so far past an edge."""
+EDGE_MARGIN = 0.99
+"""This factor takes a score just inside an edge, whatever the rounding."""
 
 # Trials and the choice
 

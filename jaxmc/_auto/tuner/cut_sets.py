@@ -12,16 +12,18 @@ import jax
 from jax import Array
 
 from ..._backend.arrays import covering, put, uses_numpy, xp
-from ..._backend.control_flow import loop, loop_where, map_stacked
+from ..._backend.control_flow import entry, loop, loop_where, map_stacked
 from ..._backend.pytrees import choose
-from ..._numerics.weights import normalised, resample
+from ..._engine.diagnostics.tails import FEWEST_CONTRIBUTORS
+from ..._numerics.weights import log_sum_exp, normalised
 from ..._proposals.tilts import Tilts, chance_past, lies_past
 from ..._proposals.warped_mixture import PARTS, Component, WarpedMixture, in_units
+from ..._streams.normals import standard_normal
 from ..._streams.stream import split_stream
 from . import constants as c
 from .candidates import Candidate
 from .gaussians import widened_target
-from .history import SampleHistory, draw_from, sobol_points
+from .history import SampleHistory, sobol_points
 from .objective import Objective, rounded
 from .warps import unwarped
 
@@ -30,58 +32,105 @@ CUT_SETS = "cut sets"
 
 
 class CutSearch(NamedTuple):
+    rounds: int
     starts: int
     """The hits that one round pulls back."""
+    bisections: int
+    """The halvings that find the edges of each."""
     batch: int
-    """The draws in one round. As many again join the history at the end."""
+    """The draws in which one round looks for hits."""
+    weighed: int
+    """The draws from the cuts that join the history, so that it shows what a candidate starves."""
 
     def evaluations(self, dimension: int) -> int:
-        pulls = self.starts * (dimension + c.BISECTIONS)
-        return c.CUT_ROUNDS * (pulls + self.batch) + self.batch
+        pulls = self.starts * (dimension + self.bisections)
+        return self.rounds * (pulls + self.batch) + self.weighed
+
+
+class Cuts(NamedTuple):
+    """Rows of edges, with 0 for the inputs that are not in the cut. An unused row is all 0."""
+
+    found: Array
+    early: Array
+    """The same, before the last quarter of the rounds, unless the search ran out of hits."""
 
 
 def find_cuts(
     objective: Objective, history: SampleHistory, stream: Array, search: CutSearch
-) -> Array:
-    """Rows of edges, with 0 for the inputs that are not in the cut. An unused row is all 0."""
+) -> Cuts:
     size = objective.dimension
-    # In a coherent system, all inputs failing is a hit however rare the event.
-    extremes = xp.ones((size, 1), history.z.dtype) * xp.asarray([-c.FARTHEST, c.FARTHEST])
-    were_hits = (history.told.values != 0).any(axis=0)
+    were_hits = (history.told.values != 0).any(axis=0) & history.is_search
+    # The draws range from a few failures to nearly all, on both sides or on one.
+    widths: Array = rounded(xp.geomspace(*c.SEEKING_WIDTHS, search.batch))
+    sides = rounded(xp.arange(search.batch) % 3 - 1)
 
-    def one_round(index: Array, cuts: Array) -> Array:
-        points = sobol_points(split_stream(stream, index), size, search.batch)
-        fresh = draw_from(cut_proposal(cuts, c.SEEKING_PARTS), points)
-        fresh = rounded(put(fresh, (slice(None), slice(2)), extremes))
+    def one_round(index: Array, state: Cuts) -> Cuts:
+        cuts, points = state.found, sobol_points(split_stream(stream, index), size, search.batch)
+        fresh = _outside(cuts, rounded(widths * (standard_normal(points) + sides)))
+        fresh = xp.clip(fresh, -c.FARTHEST, c.FARTHEST)
         z = xp.concatenate([history.z, fresh], axis=1)
-        is_open = xp.concatenate([were_hits, _is_hit(objective, fresh)]) & ~_is_in(cuts, z)
-        chosen = resample(is_open.astype(float), search.starts)
-        is_start = is_open[chosen] & (xp.diff(chosen, prepend=-1) != 0)
-        used, orders = covering(is_start), points[:, : search.starts].argsort(axis=0)
-        inner, outer = _pulled_back(objective, z[:, chosen[used]], orders[:, used])
+        is_open = xp.concatenate([were_hits & ~_is_in(cuts, history.z), _is_hit(objective, fresh)])
+        chosen = xp.where(is_open, (z * z).sum(axis=0), xp.inf).argsort()[: search.starts]
+        used, orders = covering(is_open[chosen]), points[:, : search.starts].argsort(axis=0)
+        inner, outer = _pulled_back(objective, z[:, chosen[used]], orders[:, used], search)
 
         def add(start: Array, cuts: Array) -> Array:
             masses, cut = _log_masses(cuts), inner[:, start]
-            is_new = is_start[used][start] & ~_is_in(cuts, outer[:, start, None])[0]
+            is_new = is_open[chosen[used]][start] & ~_is_in(cuts, outer[:, start, None])[0]
             is_kept = is_new & (_log_masses(cut) > masses.min())
             return choose(is_kept, put(cuts, masses.argmin(), cut), cuts)
 
-        return loop(inner.shape[1], add, cuts)
+        cuts = loop(inner.shape[1], add, cuts)
+        is_early = (index < 3 * search.rounds // 4) | ~is_open.any()
+        return Cuts(cuts, choose(is_early, cuts, state.early))
 
-    slots = min(c.CUT_ROUNDS * search.starts, c.MOST_CUTS)
-    return loop(c.CUT_ROUNDS, one_round, xp.zeros((slots, size), history.z.dtype))
+    none = xp.zeros((min(search.rounds * search.starts, c.MOST_CUTS), size), history.z.dtype)
+    return loop(search.rounds, one_round, Cuts(none, none))
+
+
+def misses_cuts(
+    objective: Objective, cuts: Cuts, history: SampleHistory, variance: Array, draws: int
+) -> Array:
+    """Whether the last cuts matter, and would have been starved. More such may then be left.
+
+    `variance` is the relative one of a draw.
+    """
+    is_late = (cuts.found != cuts.early).any(axis=1)
+    log_masses = xp.where(is_late, _log_masses(cuts.found), -xp.inf)
+    # An edge lies just inside its corner.
+    corners = cuts.found.T + c.PAST_AN_EDGE * xp.sign(cuts.found.T)
+    biased = entry(_tilts(objective, cuts.early), 0).log_ratios(corners)[1:]
+    hits = float(draws) / 4 * xp.exp(log_masses + biased).sum()
+    log_event = log_sum_exp(xp.where(history.told.values.any(axis=0), history.log_weights, -xp.inf))
+    matters = xp.exp(log_masses - log_event).sum() > c.LATE_ERRORS * xp.sqrt(
+        variance / float(draws)
+    )
+    return matters & (hits < FEWEST_CONTRIBUTORS)
 
 
 def _is_hit(objective: Objective, z: Array) -> Array:
     return (objective.evaluate(z).values != 0).any(axis=0)
 
 
-def _is_in(cuts: Array, z: Array) -> Array:
-    def visit(slot: Array, found: Array) -> Array:
-        is_free = (cuts[slot] == 0)[:, None]
-        return found | (lies_past(z, cuts[slot]) | is_free).all(axis=0) & ~is_free.all()
+def _is_in_one(cut: Array, z: Array) -> Array:
+    return (lies_past(z, cut) | (cut == 0)[:, None]).all(axis=0) & cut.any()
 
-    return loop_where(cuts != 0, visit, xp.zeros(z.shape[1], bool))
+
+def _is_in(cuts: Array, z: Array) -> Array:
+    nowhere = xp.zeros(z.shape[1], bool)
+    return loop_where(cuts != 0, lambda slot, found: found | _is_in_one(cuts[slot], z), nowhere)
+
+
+def _outside(cuts: Array, z: Array) -> Array:
+    """Each cut that a draw is in has one input moved just inside its edge."""
+
+    def repair(slot: Array, z: Array) -> Array:
+        sizes = xp.where(cuts[slot, :, None] != 0, abs(z), xp.inf)
+        is_least = xp.arange(len(z))[:, None] == sizes.argmin(axis=0)
+        inside = c.EDGE_MARGIN * cuts[slot, :, None]
+        return xp.where(is_least & _is_in_one(cuts[slot], z), inside, z)
+
+    return loop_where(cuts != 0, repair, z)
 
 
 def _log_masses(cuts: Array) -> Array:
@@ -89,7 +138,9 @@ def _log_masses(cuts: Array) -> Array:
     return xp.where(cuts.any(axis=-1), logs, -xp.inf)
 
 
-def _pulled_back(objective: Objective, z: Array, orders: Array) -> tuple[Array, Array]:
+def _pulled_back(
+    objective: Objective, z: Array, orders: Array, search: CutSearch
+) -> tuple[Array, Array]:
     """Just inside and just outside the corner of each hit.
 
     Each score in turn goes to 0 if the hit stays one. Those that are left take turns at bisection.
@@ -100,6 +151,8 @@ def _pulled_back(objective: Objective, z: Array, orders: Array) -> tuple[Array, 
         return xp.where(_is_hit(objective, trial), trial, z)
 
     z = loop(len(z), repair, z)
+    if objective.edges is not None:
+        return xp.where(z != 0, rounded(c.EDGE_MARGIN * objective.edges[:, None]), 0), z
     places = xp.cumsum(z != 0, axis=0)
 
     def bisect(turn: Array, bracket: tuple[Array, Array]) -> tuple[Array, Array]:
@@ -109,16 +162,19 @@ def _pulled_back(objective: Objective, z: Array, orders: Array) -> tuple[Array, 
         is_hit = _is_hit(objective, trial)
         return xp.where(moves & ~is_hit, trial, inner), xp.where(is_hit, trial, outer)
 
-    return loop(c.BISECTIONS, bisect, (0 * z, z))
+    return loop(search.bisections, bisect, (0 * z, z))
 
 
-def _tilts(cuts: Array) -> Tilts:
-    """An input takes its innermost edge in any cut. One that is in none borrows a typical edge."""
+def _tilts(objective: Objective, cuts: Array) -> Tilts:
+    """An input whose edge is not known takes that in its likeliest cut, or else a typical one."""
     is_member = cuts != 0
-    innermost = xp.where(is_member, abs(cuts), xp.inf).argmin(axis=0)
-    edges = cuts[innermost, xp.arange(cuts.shape[1])]
-    typical = xp.sort(xp.where(edges != 0, edges, xp.inf))[(edges != 0).sum() // 2]
-    edges = xp.where(edges != 0, edges, xp.where(cuts.any(), typical, 0))
+    if objective.edges is not None:
+        edges = c.EDGE_MARGIN * objective.edges
+    else:
+        likeliest = xp.where(is_member, _log_masses(cuts)[:, None], -xp.inf).argmax(axis=0)
+        edges = cuts[likeliest, xp.arange(cuts.shape[1])]
+        typical = xp.sort(xp.where(edges != 0, edges, xp.inf))[(edges != 0).sum() // 2]
+        edges = xp.where(edges != 0, edges, xp.where(cuts.any(), typical, 0))
     order = is_member.sum() / xp.maximum(is_member.any(axis=1).sum(), 1)
     chances = chance_past(edges)
 
@@ -135,9 +191,9 @@ def _tilts(cuts: Array) -> Tilts:
     return Tilts(xp.where(is_member, cuts, edges), log_odds)
 
 
-def _components(cuts: Array) -> Component:
+def _components(objective: Objective, cuts: Array) -> Component:
     nominal = unwarped(widened_target(cuts.shape[1], [1, 1]))
-    return map_stacked(lambda tilts: nominal._replace(tilts=tilts), _tilts(cuts))
+    return map_stacked(lambda tilts: nominal._replace(tilts=tilts), _tilts(objective, cuts))
 
 
 def _shares(cuts: Array, equal: float) -> Array:
@@ -146,15 +202,18 @@ def _shares(cuts: Array, equal: float) -> Array:
     return (1 - equal) * normalised(_log_masses(cuts)) + equal * evenly
 
 
-def cut_proposal(cuts: Array, parts: tuple[float, ...]) -> WarpedMixture:
+def cut_proposal(objective: Objective, cuts: Array) -> WarpedMixture:
     """With no cuts, it is the target."""
     shares = xp.where(cuts.any(), _shares(cuts, c.EQUAL_SHARE_IN_ROUNDS), xp.eye(1, len(cuts))[0])
-    return rounded(WarpedMixture(_components(cuts), in_units(shares[:, None] * xp.asarray(parts))))
+    shares = in_units(shares[:, None] * xp.asarray(c.WEIGHING_PARTS))
+    return rounded(WarpedMixture(_components(objective, cuts), shares))
 
 
-def with_cuts(candidates: dict[str, Candidate], cuts: Array) -> dict[str, Candidate]:
+def with_cuts(
+    objective: Objective, candidates: dict[str, Candidate], cuts: Array
+) -> dict[str, Candidate]:
     """Under a trace all candidates must have one shape, so each gets the others' slots too."""
-    ours, shares = rounded(_components(cuts)), _shares(cuts, c.EQUAL_SHARE_IN_FITS)
+    ours, shares = rounded(_components(objective, cuts)), _shares(cuts, c.EQUAL_SHARE_IN_FITS)
 
     def after_cuts(other: Component) -> Component:
         count, size = other.gaussian.loc.shape

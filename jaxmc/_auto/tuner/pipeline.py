@@ -17,8 +17,7 @@ from ..._streams.stream import derive, split_stream
 from .budget import Budget
 from .candidates import Candidate, fit_candidates
 from .choice import Choice, choose_best, is_out_of_reach
-from .constants import CUT_ROUNDS, WEIGHING_PARTS
-from .cut_sets import cut_proposal, find_cuts, with_cuts
+from .cut_sets import CUT_SETS, Cuts, cut_proposal, find_cuts, misses_cuts, with_cuts
 from .explore import explore
 from .gradients import Directions, design_point, important_directions
 from .history import SampleHistory, sobol_points, with_more_draws
@@ -45,6 +44,7 @@ class State(NamedTuple):
     """The density of the exploration's draws."""
     directions: Directions = _NOT_YET
     candidates: dict[str, Candidate] = _NOT_YET
+    cuts: Cuts | None = None
     trials: dict[str, Trial] = _NOT_YET
     choice: Choice = _NOT_YET
     design_point: Array | None = None
@@ -86,10 +86,11 @@ def add_cut_sets(task: Task, state: State) -> State:
         return state
     stream = derive(task.stream, Label.CUT_SETS)
     cuts = find_cuts(objective, state.history, stream, search)
-    points = sobol_points(split_stream(stream, CUT_ROUNDS), objective.dimension, search.batch)
-    proposal = cut_proposal(cuts, WEIGHING_PARTS)
+    points = sobol_points(split_stream(stream, search.rounds), objective.dimension, search.weighed)
+    proposal = cut_proposal(objective, cuts.found)
+    candidates = with_cuts(objective, state.candidates, cuts.found)
     history = with_more_draws(state.history, objective, proposal, state.sampled, points)
-    return state._replace(history=history, candidates=with_cuts(state.candidates, cuts))
+    return state._replace(history=history, candidates=candidates, cuts=cuts)
 
 
 def run_trials(task: Task, state: State) -> State:
@@ -115,10 +116,14 @@ def set_flags(task: Task, state: State) -> State:
     objective, history, proposal = task.objective, state.history, state.choice.proposal
     sizes = task.budget.final.draws, task.budget.tuning.checks
     is_lost = misses_a_region(objective, history, state.modes, proposal, *sizes)
+    if state.cuts is not None:
+        variance = state.trials[CUT_SETS].variance
+        are_left = misses_cuts(objective, state.cuts, history, variance, sizes[0])
+        is_lost = xp.where(proposal.is_tilted, are_left, is_lost)
     flags = {
         Status.NOTHING_SEEN: state.modes_found == 0,
         Status.OUT_OF_REACH: is_out_of_reach(objective, history),
-        Status.LOST_REGION: is_lost & ~proposal.is_tilted,
+        Status.LOST_REGION: is_lost,
     }
     return state._replace(status=status_from(flags))
 
