@@ -19,6 +19,7 @@ from .build_problem import arrange
 from .derivatives.continuity import check_derivatives
 from .derivatives.second_pass import differentiable_run
 from .diagnostics.law_facts import law_facts
+from .diagnostics.nonfinite import first_failure
 from .eager import EagerRun, runs_eagerly
 from .finalise import finalise, with_count
 from .host_calls import with_room_for_probes
@@ -63,13 +64,25 @@ solve_as_one_program = CpuProgram(_estimate, static_argnames=("settings",))
 
 
 def report_on(
-    problem: Problem, result: Estimate, advice: Mapping[Status, str] = ADVICE
+    problem: Problem,
+    result: Estimate,
+    advice: Mapping[Status, str] = ADVICE,
+    key: Array | None = None,
 ) -> Estimate:
-    """Outside a trace, raise for a bad parameter, or warn with advice that fits the problem."""
+    """Outside a trace, raise for a bad parameter, or warn with advice that fits the problem.
+
+    With the `key` of a run of that very problem, a warning can show a draw that was not finite.
+    """
     if not is_traced(result) and np.any(status := np.asarray(result.status)):
         if np.any(status & int(Status.INVALID_PARAMETER)):
             problem.sampler.raise_if_invalid()
         advice = _advice_for(problem.sampler, advice)
+        if key is not None and np.any(result.n_nonfinite):
+            arranged, n = arrange(problem, result.n)
+            where = (
+                first_failure(arranged, key_data_of(key), n).replace("{", "{{").replace("}", "}}")
+            )
+            advice = {**advice, Status.NONFINITE: advice[Status.NONFINITE] + where}
     return report(result, advice)
 
 

@@ -74,4 +74,4 @@ def estimate(
     problem = build_problem(
         f, dist, args, proposal, controls, points, gradient, covariance, diagnostics
     )
-    return report_on(problem, solve(key, problem, n, chunk_size, mesh))
+    return report_on(problem, solve(key, problem, n, chunk_size, mesh), key=key)

@@ -69,4 +69,4 @@ def integrate(
     problem = build_problem(
         f, box, args, proposal, controls, points, gradient, covariance, diagnostics
     )
-    return report_on(problem, solve(key, problem, n, chunk_size, mesh))
+    return report_on(problem, solve(key, problem, n, chunk_size, mesh), key=key)

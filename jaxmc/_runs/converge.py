@@ -132,7 +132,7 @@ def converge(
     on_device = jax.device_put(replace(result, status=status, history=None))
     result = replace(on_device, history=result.history, stopped=stopped)
     if method is None:
-        return report_on(problem, result)
+        return report_on(problem, result, key=key)
     return report_on(problem, replace(result, tuned=for_users(result.tuned, dist)), _AUTO_ADVICE)
 
 

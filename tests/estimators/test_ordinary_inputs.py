@@ -1,6 +1,7 @@
 """Inputs that other libraries take, and the settings that careful users turn on."""
 
 import contextlib
+import re
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ import pytest
 from scipy import special, stats
 
 import jaxmc as mc
+from jaxmc._backend.jaxprs import all_equations
 from tests.checks import assert_estimates, assert_mean, replicate
 
 
@@ -254,3 +256,68 @@ def test_messages_lead_to_the_remedy(key):
         mc.integrate(key, lambda x: jnp.exp(-x / 1e-19), 0, np.inf, 1000)
     with pytest.raises(ValueError, match=r"^on_host: `fn` returned .* takes one draw\.$"):
         mc.estimate(key, mc.on_host(np.sum), mc.Normal(), 100)
+
+
+def of_many_families(count):
+    makers = (
+        lambda x: mc.Normal(x, 1),
+        lambda x: mc.Gamma(1 + x, 2),
+        lambda x: mc.Uniform(0, 2 * x),
+    )
+    numbers = np.linspace(1, 2, count)
+    return [makers[i % 3](x) for i, x in enumerate(numbers)] + [mc.Exponential(3)]
+
+
+@pytest.mark.parametrize("combine", [mc.Joint, lambda laws: mc.Mixture(laws, np.ones(len(laws)))])
+def test_like_laws_are_traced_once(key, combine):
+    def calls(count):
+        law = combine(of_many_families(count))
+        program = jax.make_jaxpr(lambda key: law.log_prob(law.sample(key, 100)))(key)
+        return sum(x.primitive.name in ("exp", "log") for x in all_equations(program.jaxpr))
+
+    assert calls(90) == calls(30)
+
+
+@pytest.mark.thorough
+def test_many_like_laws_keep_their_places(key):
+    laws = of_many_families(30)
+    means, weights = np.array([law.mean for law in laws]), np.arange(31.0)
+    joint, mixture = mc.Joint(laws), mc.Mixture(laws, weights)
+    assert_estimates(mc.estimate(key, jnp.stack, joint, 1e4), means)
+    assert_estimates(mc.estimate(key, lambda x: x, mixture, 1e5), means @ weights / weights.sum())
+    logs = [law.log_prob(x) for law, x in zip(laws, means / 2, strict=True)]
+    np.testing.assert_allclose(joint.log_prob(list(means / 2)), np.sum(logs), rtol=1e-5)
+    shares = weights / weights.sum()
+    density = np.exp([law.log_prob(2.5) for law in laws]) @ shares
+    np.testing.assert_allclose(np.exp(mixture.log_prob(2.5)), density, rtol=1e-5)
+    np.testing.assert_allclose(mixture.cdf(2.5), shares @ [x.cdf(2.5) for x in laws], rtol=1e-5)
+
+    def total(shapes):
+        law = mc.Joint([mc.Gamma(shape, 2) for shape in shapes])
+        return mc.estimate(key, lambda x: jnp.stack(x) @ weights[:9], law, 2**14).value
+
+    np.testing.assert_allclose(jax.grad(total)(1 + weights[:9]), weights[:9] / 2, rtol=0.02)
+
+
+@pytest.mark.thorough
+def test_a_dirichlet_entry_of_zero(key, dtype):
+    law = mc.Dirichlet([5, 9, 0, 8])
+    assert not law.sample(key, 1000)[:, 2].any()
+    assert_estimates(mc.estimate(key, lambda x: x[0] + x[2], law, 1e5), 5 / 22)
+    with pytest.raises(ValueError, match="no density"):
+        law.log_prob(law.mean)
+    with pytest.raises(ValueError, match="positive in some entry"):
+        mc.Dirichlet([0, 0])
+
+
+@pytest.mark.thorough
+def test_a_warning_names_what_was_not_finite_and_where(key):
+    def draw_of(source, f, law=mc.Normal(), **options):
+        with pytest.warns(mc.ReliabilityWarning, match=f"It was {source}") as caught:
+            mc.estimate(key, f, law, 10**5, **options)
+        return float(re.search(r"at the draw \D*?(-?[\d.]*\d)", str(caught[0].message))[1])
+
+    assert draw_of("f", lambda x: jnp.sqrt(x["a"] + 3.5), mc.Joint({"a": mc.Normal()})) < -3.5
+    assert draw_of("a control", abs, controls=[mc.Control(lambda z: jnp.log(2 - z), 0.0)]) > 2
+    target = mc.Unnormalized(lambda z: jnp.log(z + 1) - z * z, shape=())
+    assert draw_of("the weight", abs, target, proposal=mc.Normal(0, 2)) < -1

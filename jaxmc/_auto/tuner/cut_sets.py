@@ -66,8 +66,8 @@ def find_cuts(
 
     def one_round(index: Array, state: Cuts) -> Cuts:
         cuts, points = state.found, sobol_points(split_stream(stream, index), size, search.batch)
-        fresh = _outside(cuts, rounded(widths * (standard_normal(points) + sides)))
-        fresh = xp.clip(fresh, -c.FARTHEST, c.FARTHEST)
+        fresh = rounded(widths * (standard_normal(points) + sides))
+        fresh = _outside(cuts, xp.clip(fresh, -c.FARTHEST, c.FARTHEST), xp.roll(points, 1, axis=1))
         z = xp.concatenate([history.z, fresh], axis=1)
         is_open = xp.concatenate([were_hits & ~_is_in(cuts, history.z), _is_hit(objective, fresh)])
         chosen = xp.where(is_open, (z * z).sum(axis=0), xp.inf).argsort()[: search.starts]
@@ -121,12 +121,12 @@ def _is_in(cuts: Array, z: Array) -> Array:
     return loop_where(cuts != 0, lambda slot, found: found | _is_in_one(cuts[slot], z), nowhere)
 
 
-def _outside(cuts: Array, z: Array) -> Array:
-    """Each cut that a draw is in has one input moved just inside its edge."""
+def _outside(cuts: Array, z: Array, ranks: Array) -> Array:
+    """Each cut that a draw is in has its input of least rank moved just inside its edge."""
 
     def repair(slot: Array, z: Array) -> Array:
-        sizes = xp.where(cuts[slot, :, None] != 0, abs(z), xp.inf)
-        is_least = xp.arange(len(z))[:, None] == sizes.argmin(axis=0)
+        own = xp.where(cuts[slot, :, None] != 0, ranks, xp.inf)
+        is_least = xp.arange(len(z))[:, None] == own.argmin(axis=0)
         inside = c.EDGE_MARGIN * cuts[slot, :, None]
         return xp.where(is_least & _is_in_one(cuts[slot], z), inside, z)
 
@@ -166,13 +166,15 @@ def _pulled_back(
 
 
 def _tilts(objective: Objective, cuts: Array) -> Tilts:
-    """An input whose edge is not known takes that in its likeliest cut, or else a typical one."""
+    """An input whose edge is not known takes its innermost in any cut, or else a typical one."""
     is_member = cuts != 0
     if objective.edges is not None:
         edges = c.EDGE_MARGIN * objective.edges
     else:
-        likeliest = xp.where(is_member, _log_masses(cuts)[:, None], -xp.inf).argmax(axis=0)
-        edges = cuts[likeliest, xp.arange(cuts.shape[1])]
+        # A large cut shares the bisections among many inputs, so its edges are vague.
+        slack = c.FARTHEST * 0.5 ** (c.BISECTIONS / is_member.sum(axis=1, keepdims=True))
+        innermost = xp.where(is_member, abs(cuts) + slack, xp.inf).argmin(axis=0)
+        edges = cuts[innermost, xp.arange(cuts.shape[1])]
         typical = xp.sort(xp.where(edges != 0, edges, xp.inf))[(edges != 0).sum() // 2]
         edges = xp.where(edges != 0, edges, xp.where(cuts.any(), typical, 0))
     order = is_member.sum() / xp.maximum(is_member.any(axis=1).sum(), 1)

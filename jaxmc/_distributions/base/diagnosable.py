@@ -13,6 +13,7 @@ from jax import Array
 from ..._backend.precision import limits
 from ..._tracing.closure import Closure
 from ..._tracing.traced import Traced
+from .alike import of_each
 from .drawable import Drawable, Truth
 
 if TYPE_CHECKING:
@@ -59,7 +60,7 @@ class Diagnosable(Drawable):
 
     def _coarseness(self) -> Array:
         """The spacing of floats among the draws, over their spread."""
-        return jnp.max(jnp.array([0.0, *(part._coarseness() for part in self._parts())]))
+        return jnp.max(jnp.array([0.0, *of_each(lambda part: part._coarseness(), self._parts())]))
 
     def _is_degenerate(self) -> Truth:
         """Whether some number in a draw is fixed by the others, so that there is no density."""

@@ -6,8 +6,8 @@ draws of shape (*event_shape, rows, columns). A density takes (*event_shape, bat
 
 import abc
 import math
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar, Self, TypeAlias
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -83,11 +83,6 @@ class Drawable(Parameterised, abc.ABC):
     @abc.abstractmethod
     def _sampler(self, count: int) -> BatchFunction:
         """The map from points to draws, chosen for `count` draws in all."""
-
-    @classmethod
-    def _samplers(cls, members: Sequence[Self], count: int) -> list[BatchFunction]:
-        """`_sampler` for several distributions of this class, which may share their set-up."""
-        return [member._sampler(count) for member in members]
 
     def _from_normal_scores(self, count: int) -> BatchFunction:
         """`_sampler`, for the points' normal scores. Coordinates for keys stay as they are."""

@@ -25,14 +25,14 @@ _offered: contextvars.ContextVar[dict[Hashable, PyTree]] = contextvars.ContextVa
 
 def fits_on_host(laws: PyTree) -> Fits:
     """`laws` must hold no tracer."""
-    return tuple(law._fit_on_host() for law in _fitted_laws(laws))
+    return tuple(law._fit_on_host() for law in fitted_laws(laws))
 
 
 @contextlib.contextmanager
 def using_fits(laws: PyTree, fits: Fits) -> Iterator[None]:
     """`fits` may be empty."""
     # This frame keeps `laws` alive, so no other array can take the identity of a parameter.
-    token = _offered.set(dict(zip(map(_identity, _fitted_laws(laws)), fits, strict=False)))
+    token = _offered.set(dict(zip(map(_identity, fitted_laws(laws)), fits, strict=False)))
     try:
         yield
     finally:
@@ -43,7 +43,7 @@ def offered_fit(law: PyTree) -> PyTree | None:
     return _offered.get({}).get(_identity(law))
 
 
-def _fitted_laws(laws: PyTree) -> list[Any]:
+def fitted_laws(laws: PyTree) -> list[Any]:
     def is_fitted(node: Any) -> bool:
         return hasattr(type(node), "_fit_on_host")
 

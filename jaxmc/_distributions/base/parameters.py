@@ -14,6 +14,7 @@ from ..._backend.arguments import as_real, check_not_merged, describe, is_traced
 from ..._backend.placement import placed_like
 from ..._backend.precision import float_dtype
 from ..._backend.pytrees import replace
+from .alike import of_each
 from .constraints import SCALE, Constraint
 
 if TYPE_CHECKING:
@@ -76,7 +77,7 @@ class Parameterised:
 
     def _is_valid(self) -> Array:
         own = [jnp.all(requirement.met) for requirement in self._requirements()]
-        return jnp.all(jnp.array(own + [part._is_valid() for part in self._parts()], bool))
+        return jnp.all(jnp.array(own + of_each(lambda part: part._is_valid(), self._parts()), bool))
 
     def _other_fields(self) -> dict[str, Any]:
         """The leaves that are not its own parameters: distributions, functions and tables."""

@@ -14,8 +14,10 @@ from jax import Array
 from ..._backend.arguments import as_real
 from ..._backend.pytrees import PyTree, pytree, replace
 from ..._backend.xla.fusion import fusion_barrier
+from ..._backend.xla.reductions import sum_first
 from ..._numerics.covariance import is_singular
 from ..._tracing.form import Form
+from ..base.alike import Alike, grouped, of_each
 from ..base.constraints import COVARIANCE, POSITIVE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
@@ -60,6 +62,13 @@ def _by_labels(matrix: Any, parts: PyTree) -> Any:
         return matrix
     order = [labels.index(name) for name in parts]
     return np.asarray(matrix)[np.ix_(order, order)] if len(matrix) == len(order) else matrix
+
+
+def _rows_of(x: Array, rows: np.ndarray) -> Array:
+    """`x[rows]`; by a slice if that can be, which is no copy."""
+    if (np.diff(rows.ravel()) != 1).any():
+        return x[rows]
+    return x[rows.min() : rows.max() + 1].reshape(*rows.shape, *x.shape[1:])
 
 
 def _paths(tree: PyTree) -> list[str]:
@@ -181,31 +190,33 @@ class Joint(Distribution):
         pairs = zip(spans, self._spans(lambda part: part._key_dimension), strict=True)
         return [np.r_[span, spans[-1].stop + np.r_[for_keys]] for span, for_keys in pairs]
 
-    def _side_by_side(self, maps: list[BatchFunction]) -> BatchFunction:
-        def draws(points: Array) -> Array:
-            def own(to_draws: BatchFunction, rows: np.ndarray) -> Array:
-                # A slice is no copy.
-                index = slice(rows[0], rows[-1] + 1) if np.ptp(rows) < len(rows) else rows
-                return fusion_barrier(lambda: to_draws(points[index])).reshape(
-                    -1, *points.shape[1:]
-                )
+    def _side_by_side(self, make: Callable[[Any], BatchFunction], count: int) -> BatchFunction:
+        groups, coordinates = grouped(self._parts()), self._coordinates_of_parts()
+        maps = [group.batch_function(make, count) for group in groups]
+        spans = self._spans()
+        order = np.argsort(np.r_[tuple(spans[place] for group in groups for place in group.places)])
 
-            return jnp.concatenate(list(map(own, maps, self._coordinates_of_parts())))
+        def draws(points: Array) -> Array:
+            def own(to_draws: BatchFunction, group: Alike) -> Array:
+                rows = np.stack([coordinates[place] for place in group.places])
+                found = fusion_barrier(lambda: to_draws(_rows_of(points, rows)))
+                return found.reshape(-1, *points.shape[1:])
+
+            return _rows_of(jnp.concatenate(list(map(own, maps, groups))), order)
 
         return draws
 
     def _sampler(self, count: int) -> BatchFunction:
-        parts: PyTree = self._parts()
         if self.correlation is None:
-            return self._side_by_side([part._sampler(count) for part in parts])
+            return self._side_by_side(lambda part: part._sampler(count), count)
         dependent = copula_points(self.correlation, self.df, count)
-        invert = self._side_by_side([part._inverse(count) for part in parts])
+        invert = self._side_by_side(lambda part: part._inverse(count), count)
         return lambda points: invert(dependent(points))
 
     def _from_normal_scores(self, count: int) -> BatchFunction:
         if self.correlation is not None:
             return super()._from_normal_scores(count)
-        return self._side_by_side([part._from_normal_scores(count) for part in self._parts()])
+        return self._side_by_side(lambda part: part._from_normal_scores(count), count)
 
     def _by_score(self, of_part: Callable[[Distribution], Any]) -> np.ndarray:
         """What each part says of its normal scores: of all alike, or of each."""
@@ -221,7 +232,8 @@ class Joint(Distribution):
 
     def _density(self) -> BatchFunction:
         parts: PyTree = self._parts()
-        densities = [part._density() for part in parts]
+        groups, spans = grouped(parts), self._spans()
+        densities = [group.batch_function(lambda part: part._density()) for group in groups]
         if self.correlation is not None:
             if not all(part._form.has("continuous") for part in parts):
                 return super()._density()
@@ -232,13 +244,16 @@ class Joint(Distribution):
             return tails.reshape(2, x.shape[-1], -1).mT
 
         def log_density(x: Array) -> Array:
-            spans = zip(parts, self._spans(), strict=True)
-            pieces = [x[span].reshape(*part.event_shape, x.shape[-1]) for part, span in spans]
-            total: Any = sum(
-                density(piece) for density, piece in zip(densities, pieces, strict=True)
-            )
+            total: Any = 0
+            for density, group in zip(densities, groups, strict=True):
+                rows = [
+                    np.r_[spans[place]].reshape(parts[place].event_shape) for place in group.places
+                ]
+                total += sum_first(density(_rows_of(x, np.stack(rows))))
             if self.correlation is None:
                 return total
+            pairs = zip(parts, spans, strict=True)
+            pieces = [x[span].reshape(*part.event_shape, x.shape[-1]) for part, span in pairs]
             return total + copula(*jnp.concatenate(list(map(log_tails, parts, pieces)), axis=1))
 
         return log_density
@@ -279,24 +294,30 @@ class Joint(Distribution):
         return all(c is True for c in covering) or jnp.all(jnp.array(covering))
 
     def _underflows(self) -> list[Underflow]:
-        return [
-            Underflow(mass, *(self._ordinary().at[span].set(x.ravel()) for x in draws))
-            for part, span in zip(self._parts(), self._spans(), strict=True)
-            for mass, *draws in part._underflows()
-        ]
+        found = of_each(lambda part: part._underflows(), self._parts())
+        spanned = [(x, span) for own, span in zip(found, self._spans(), strict=True) for x in own]
+        if not spanned:
+            return []
+        rows = np.concatenate(
+            [np.full(span.stop - span.start, i) for i, (_, span) in enumerate(spanned)]
+        )
+        columns = np.r_[tuple(span for _, span in spanned)]
+        ordinary = jnp.tile(self._ordinary(), (len(spanned), 1))
+        masses, *draws = zip(*(underflow for underflow, _ in spanned), strict=True)
+        flat = (jnp.concatenate([x.ravel() for x in own]) for own in draws)
+        whole = (jnp.unstack(ordinary.at[rows, columns].set(x)) for x in flat)
+        return list(map(Underflow, masses, *whole))
 
     def _ordinary(self) -> Array:
         """A draw in the middle of the support."""
-        return self._joined(
-            jnp.round(part._centre()) if part._form.has("discrete") else part._centre()
-            for part in self._parts()
-        )
+        is_whole = self._joined(part._form.has("discrete") for part in self._parts())
+        return jnp.where(is_whole, jnp.round(centre := self._centre()), centre)
 
     def _centre(self) -> Array:
-        return self._joined(part._centre() for part in self._parts())
+        return self._joined(of_each(lambda part: part._centre(), self._parts()))
 
     def _spread(self) -> Array:
-        return self._joined(part._spread() for part in self._parts())
+        return self._joined(of_each(lambda part: part._spread(), self._parts()))
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         floors = (

@@ -1,7 +1,9 @@
 """Finite mixtures."""
 
 import functools
+import itertools
 import math
+import operator
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -9,14 +11,21 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.pytrees import pytree, replace
+from ..._backend.xla.reductions import reduce_entries, sum_first
 from ..._numerics.elementary import log
 from ..._tracing.form import Entry, Form
+from ..base.alike import Alike, grouped, of_each
 from ..base.constraints import WEIGHTS, shift_weights
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution, check_distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter
 from ..base.univariate import Univariate, both_log_tails, solve_quantile
+
+
+def _first(vector: Any, stack: Array) -> Array:
+    """A vector along the first axis of a stack."""
+    return vector.reshape(-1, *(1,) * (stack.ndim - 1))
 
 
 @pytree
@@ -95,58 +104,64 @@ class Mixture(Univariate):
     def _shares(self) -> Array:
         return self.weights / jnp.sum(self.weights)
 
-    def _average(self, values: Sequence[Any]) -> Array:
-        # An unused component may have no finite mean.
-        pairs = zip(self._shares, values, strict=True)
-        terms = (share * jnp.where((share > 0) | jnp.isfinite(v), v, 0) for share, v in pairs)
-        return functools.reduce(jnp.add, terms)
+    def _average(self, of_component: Callable[[Any], Any]) -> Array:
+        def total(group: Alike) -> Array:
+            values = group.map(of_component)
+            shares = _first(self._shares[group.places], values)
+            # An unused component may have no finite mean.
+            return jnp.sum(shares * jnp.where((shares > 0) | jnp.isfinite(values), values, 0), 0)
+
+        return functools.reduce(jnp.add, map(total, grouped(self.components)))
 
     @property
     def _point_dimension(self) -> int:
         return 1 + max(component._point_dimension for component in self.components)
 
     def _sampler(self, count: int) -> BatchFunction:
-        by_family = {
-            family: iter(family._samplers([c for c in self.components if type(c) is family], count))
-            for family in dict.fromkeys(type(component) for component in self.components)
-        }
-        samplers = [next(by_family[type(component)]) for component in self.components]
+        groups = grouped(self.components)
+        samplers = [x.batch_function(lambda law: law._sampler(count), count) for x in groups]
         # Sums from both ends keep a tiny first or last share exact, and never pick a zero one.
-        before = jnp.cumsum(self._shares)[:-1]
-        from_here = jnp.cumsum(self._shares[::-1])[::-1][1:]
+        before = jnp.cumsum(self._shares)[:-1, None, None]
+        from_here = jnp.cumsum(self._shares[::-1])[::-1][1:, None, None]
 
         def sample(points: Array) -> Array:
-            choice = points[-1]
-            draws = [
-                sampler(points[: component._point_dimension])
-                for sampler, component in zip(samplers, self.components, strict=True)
-            ]
-            chosen = draws[0]
-            for draw, below, above in zip(draws[1:], before, from_here, strict=True):
-                reached = jnp.where(choice > 0, choice >= below, -choice < above)
-                chosen = jnp.where(reached, draw, chosen)
-            return chosen
+            choice, chosen = points[-1], []
+            reached = jnp.where(choice > 0, choice >= before, -choice < from_here)
+            index = sum_first(reached.astype(jnp.int32))
+            for sampler, group in zip(samplers, groups, strict=True):
+                own = points[: group.laws[0]._point_dimension]
+                draws = sampler(jnp.broadcast_to(own, (len(group.laws), *own.shape)))
+                chosen.append(sum_first(jnp.where(index == _first(group.places, draws), draws, 0)))
+            return functools.reduce(jnp.add, chosen)
 
         return sample
 
     def _density(self) -> BatchFunction:
         if self._form.has("mixed"):
             return Distribution._density(self)
-        densities = [component._density() for component in self.components]
-        return lambda x: self._log_average([density(x) for density in densities])
+        groups = grouped(self.components)
+        densities = [group.batch_function(lambda law: law._density()) for group in groups]
 
-    def _log_average(self, logs: Sequence[Array]) -> Array:
-        shares = list(self._shares)
-        pairs = list(zip(shares, logs, strict=True))
-        used = (jnp.where(share > 0, value, -jnp.inf) for share, value in pairs)
-        top = lax.stop_gradient(functools.reduce(jnp.maximum, used))
-        # A component of weight 0 still counts in the derivative by that weight.
-        gaps = (
-            jnp.where(jnp.isfinite(top), jnp.where(value - top > 60, 60, value - top), 0)
-            for value in logs
+        def log_density(x: Array) -> Array:
+            copies = (jnp.broadcast_to(x, (len(group.laws), *x.shape)) for group in groups)
+            return self._log_average(groups, list(map(operator.call, densities, copies)))
+
+        return log_density
+
+    def _log_average(self, groups: list[Alike], logs: Sequence[Array]) -> Array:
+        """`logs` has a stack for each group."""
+        pairs = [(_first(self._shares[g.places], x), x) for g, x in zip(groups, logs, strict=True)]
+        used = (lax.stop_gradient(jnp.where(share > 0, x, -jnp.inf)) for share, x in pairs)
+        top = functools.reduce(
+            jnp.maximum, (reduce_entries(lax.max, jnp.max, x, (0,)) for x in used)
         )
-        terms = (share * jnp.exp(gap) for share, gap in zip(shares, gaps, strict=True))
-        return top + log(functools.reduce(jnp.add, terms))
+
+        def total(share: Array, logs: Array) -> Array:
+            # A component of weight 0 still counts in the derivative by that weight.
+            gaps = jnp.where(jnp.isfinite(top), jnp.where(logs - top > 60, 60, logs - top), 0)
+            return sum_first(share * jnp.exp(gaps))
+
+        return top + log(functools.reduce(jnp.add, itertools.starmap(total, pairs)))
 
     def _support(self) -> tuple[Bound, Bound]:
         def extreme(side: int, pick: Callable, unused: float) -> Any:
@@ -165,16 +180,12 @@ class Mixture(Univariate):
         return jnp.any(jnp.array(covering) & (self.weights > 0))
 
     def _normal_score_direction(self, direction: Array) -> Array:
-        return jnp.append(
-            self._average([c._normal_score_direction(direction) for c in self.components]), 0
-        )
+        return jnp.append(self._average(lambda law: law._normal_score_direction(direction)), 0)
 
     def _underflows(self) -> list[Underflow]:
-        return [
-            underflow._replace(mass=share * underflow.mass)
-            for share, component in zip(self._shares, self.components, strict=True)
-            for underflow in component._underflows()
-        ]
+        found = of_each(lambda law: law._underflows(), self.components)
+        pairs = zip(jnp.unstack(self._shares), found, strict=True)
+        return [x._replace(mass=share * x.mass) for share, own in pairs for x in own]
 
     def _univariate_components(self) -> Sequence[Univariate]:
         for component in self.components:
@@ -186,26 +197,30 @@ class Mixture(Univariate):
         return self.components  # type: ignore[return-value]
 
     def _log_tails(self, x: Array) -> tuple[Array, Array]:
-        tails = zip(*(c._log_tails_anywhere(x) for c in self._univariate_components()), strict=True)
-        log_cdf, log_sf = (self._log_average(side) for side in tails)
+        groups = grouped(self._univariate_components())
+        tails = zip(
+            *(group.map(lambda law: law._log_tails_anywhere(x)) for group in groups), strict=True
+        )
+        log_cdf, log_sf = (self._log_average(groups, side) for side in tails)
         return both_log_tails(jnp.minimum(log_cdf, log_sf), upper=log_sf < log_cdf)
 
     def _log_pdf(self, x: Array) -> Array:
-        return self._log_average([c._log_pdf_anywhere(x) for c in self._univariate_components()])
+        groups = grouped(self._univariate_components())
+        logs = [group.map(lambda law: law._log_pdf_anywhere(x)) for group in groups]
+        return self._log_average(groups, logs)
 
     def _from_logs(self, log_cdf: Array, log_sf: Array) -> Array:
         return solve_quantile(self, log_cdf, log_sf)
 
     def _moments(self) -> tuple[Any, Any]:
-        components: Any = self.components
-        mean = self._average([c.mean for c in components])
-        return mean, self._average([c.variance + jnp.square(c.mean - mean) for c in components])
+        mean = self._average(lambda law: law.mean)
+        return mean, self._average(lambda law: law.variance + jnp.square(law.mean - mean))
 
     def _centre(self) -> Array:
-        return self._average([component._centre() for component in self.components])
+        return self._average(lambda law: law._centre())
 
     def _spread(self) -> Array:
-        return self._average([component._spread() for component in self.components])
+        return self._average(lambda law: law._spread())
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         return replace(self, components=tuple(c._widened(factor, floor) for c in self.components))

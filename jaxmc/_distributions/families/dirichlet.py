@@ -1,22 +1,25 @@
 """The Dirichlet family."""
 
 import math
+from collections.abc import Iterator
 from typing import Self
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from ..._backend.arguments import on_host_if_known
 from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import assemble, pytree, replace
 from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import reduce_entries, sum_entries, sum_first
 from ..._numerics.elementary import log
-from ..base.constraints import POSITIVE
+from ..base.constraints import SCALE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction, Bound
-from ..base.parameters import Parameter
+from ..base.drawable import BatchFunction, Bound, Truth
+from ..base.parameters import Parameter, Requirement
 from ..base.scalar import underflow_at_zero
 from .common.concentrations import lowered_concentrations, stepped_concentrations
 from .common.log_gamma import LogGamma
@@ -25,10 +28,11 @@ from .gamma import Gamma
 
 @pytree
 class Dirichlet(Distribution):
-    """The Dirichlet law of positive vectors that add up to 1.
+    """The Dirichlet law of vectors that add up to 1.
 
     Args:
-        concentration: A vector of at least two positive numbers, in proportion to the means.
+        concentration: A vector of at least two numbers, in proportion to the means. An entry
+            of 0 is always drawn as 0, and the law then has no density.
 
     Example:
         >>> import jaxmc as mc
@@ -37,7 +41,7 @@ class Dirichlet(Distribution):
     """
 
     concentration: Array
-    _constraints = {"concentration": POSITIVE}
+    _constraints = {"concentration": SCALE}
     _entry = ("simplex",)
 
     def __init__(self, concentration: Parameter) -> None:
@@ -64,19 +68,33 @@ class Dirichlet(Distribution):
                 f"{self.concentration.shape}. For a batch of distributions, use jax.vmap."
             )
 
+    def _requirements(self) -> Iterator[Requirement]:
+        yield from super()._requirements()
+        yield Requirement("concentration", "positive in some entry", self.concentration.max() > 0)
+
+    def _is_degenerate(self) -> Truth:
+        return (on_host_if_known(self.concentration) == 0).any()
+
+    def _moves_singular_matrix(self, moves: Self) -> Truth:
+        return self._is_degenerate() if moves.concentration else np.False_
+
     def _support(self) -> tuple[Bound, Bound]:
         return 0.0, 1.0
 
     def _sampler(self, count: int) -> BatchFunction:
-        gammas = assemble(Gamma, concentration=self.concentration, rate=jnp.ones(()))
-        coordinates, log_means = gammas._coordinate_sampler(count), log(self.mean)[:, None, None]
+        is_used = self.concentration > 0
+        shapes = jnp.where(is_used, self.concentration, 1)
+        gammas = assemble(Gamma, concentration=shapes, rate=jnp.ones(()))
+        log_means = jnp.where(is_used, log(shapes / self.concentration.sum()), -jnp.inf)
+        coordinates = gammas._coordinate_sampler(count)
 
         def sample(points: Array) -> Array:
             # In logs, since with small concentrations all the gammas may underflow at once.
-            logs = fusion_barrier(lambda: coordinates(points) + log_means)
+            logs = fusion_barrier(lambda: coordinates(points) + log_means[:, None, None])
             top = reduce_entries(lax.max, jnp.max, lax.stop_gradient(logs), (0,))
             sizes = fusion_barrier(lambda: jnp.exp(logs - top))
-            return clip_value(sizes / sum_first(sizes), limits().tiny, 1)
+            shares = clip_value(sizes / sum_first(sizes), limits().tiny, 1)
+            return jnp.where(is_used[:, None, None], shares, 0)
 
         return sample
 
@@ -96,7 +114,8 @@ class Dirichlet(Distribution):
         return log_density
 
     def _underflows(self) -> list[Underflow]:
-        found = underflow_at_zero(limits().tiny ** self.concentration, self.mean)
+        masses = jnp.where(self.concentration > 0, limits().tiny ** self.concentration, 0)
+        found = underflow_at_zero(masses, self.mean)
         largest = jnp.argmax(self.concentration)
         drawn, nearby = (x.at[largest].add(1 - x.sum()) for x in (found.drawn, found.nearby))
         return [Underflow(found.mass, drawn, nearby)]

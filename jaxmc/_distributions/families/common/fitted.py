@@ -2,11 +2,8 @@
 
 import abc
 import functools
-from collections.abc import Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -61,27 +58,8 @@ class FittedFamily(ScalarFamily):
         return _fit_on_numpy(self._law, numbers.tobytes(), numbers.shape, float_dtype())
 
     def _sampler(self, count: int) -> BatchFunction:
-        return self._sampler_through(self._coordinate_sampler(count))
-
-    def _sampler_through(self, coordinates: BatchFunction) -> BatchFunction:
-        family = self._with_batch_axes(2)
+        family, coordinates = self._with_batch_axes(2), self._coordinate_sampler(count)
         return lambda points: family._from_coordinate(coordinates(self._by_entry(points)))
-
-    @classmethod
-    def _samplers(cls, members: Sequence[Self], count: int) -> list[BatchFunction]:
-        are_fitted = all(offered_fit(member) is not None for member in members)
-        if count < DRAWS_WORTH_A_FIT or len(members) == 1 or are_fitted:
-            return super()._samplers(members, count)
-        # One fit for all of them compiles in the time of one.
-        rows = zip(
-            *(member._with_batch_axes(2)._shape_parameters() for member in members), strict=True
-        )
-        stacked = (jnp.stack(jnp.broadcast_arrays(*row)) for row in rows)
-        fits = jax.vmap(lambda *parameters: cls._law(*parameters).fit())(*stacked)
-        return [
-            member._sampler_through(jax.tree.map(lambda x, index=index: x[index], fits))
-            for index, member in enumerate(members)
-        ]
 
 
 @functools.lru_cache(maxsize=1024)
