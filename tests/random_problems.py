@@ -56,6 +56,21 @@ LAWS = {
         lambda a, b: stats.binom(12, special.expit(a - b)),
     ),
 }
+# Some of the same laws, as a simulator draws them from a `RandomKey`.
+KEYED = {
+    "normal": lambda key, a, b: a + b * jax.random.normal(key),
+    "uniform": lambda key, a, b: jax.random.uniform(key, minval=a, maxval=2 + b),
+    "gamma": lambda key, a, b: jax.random.gamma(key, 2 * a) / b,
+    "weibull": lambda key, a, b: jax.random.weibull_min(key, a, 1 + b),
+    "truncated": lambda key, a, b: a + b * jax.random.truncated_normal(key, -a / b, (3 - a) / b),
+    "mixture": lambda key, a, b: jax.random.choice(
+        jax.random.fold_in(key, 1),
+        jnp.array([a - 2, a]) + jnp.array([b, 1]) * jax.random.normal(key),
+        p=jnp.array([0.3, 0.7]),
+    ),
+    "poisson": lambda key, a, b: 1.0 * jax.random.poisson(key, 3 * a * b),
+    "binomial": lambda key, a, b: jax.random.binomial(key, 12, jax.nn.sigmoid(a - b)),
+}
 # Of an array module, a draw and a threshold. They bend or jump only at k and k + 1/2.
 PAYOFFS = {
     "linear": lambda xp, x, k: k * x,
@@ -96,15 +111,15 @@ class Combination(NamedTuple):
     """Whether the law is one part of a Joint, whose other part adds noise."""
     n: int
     x64: bool
+    is_keyed: bool
 
 
 def random_combination(seed):
     random = np.random.default_rng(seed)
     choices = LAWS, PAYOFFS, POINTS, PROPOSALS, CONTROLS, TRANSFORMATIONS
     choices += ["auto"] * 3 + ["score", "pathwise"], [False, True], [1000, 4096, 30_000]
-    return Combination(
-        *(list(c)[random.integers(len(c))] for c in (*choices, [False, False, True]))
-    )
+    law, *others = (list(c)[random.integers(len(c))] for c in (*choices, [False, False, True]))
+    return Combination(law, *others, is_keyed=law in KEYED and random.random() < 0.4)
 
 
 def expectation(law, function, breaks=()):
@@ -145,21 +160,25 @@ def estimator(case):
     def whole(law):
         return mc.Joint({"x": law, "z": mc.Normal()}) if case.has_partner else law
 
-    def own(draw):
-        return draw["x"] if case.has_partner else draw
-
-    def f(draw, k):
-        value = PAYOFFS[case.payoff](jnp, own(draw), k)
-        return value * (1 + 0.3 * draw["z"]) if case.has_partner else value
-
     def run(key, a, b, k):
+        def own(draw):
+            x = draw["x"] if case.has_partner else draw
+            return KEYED[case.law](x, a, b) if case.is_keyed else x
+
+        def f(draw, k):
+            value = PAYOFFS[case.payoff](jnp, own(draw), k)
+            return value * (1 + 0.3 * draw["z"]) if case.has_partner else value
+
         law, proposal, controls = make(a, b), None, ()
-        if case.proposal == "same family":
+        drawn = whole(mc.RandomKey() if case.is_keyed else law)
+        if case.proposal == "same family" and not case.is_keyed:
             wider = 0.9 if case.law in ("exponential", "gamma", "pareto", "weibull") else 1.2
             proposal = whole(make(*jax.lax.stop_gradient((0.9 * a, wider * b))))
         if case.proposal == "normal scores":
             width = 1 + case.has_partner + (case.law == "mixture")
-            proposal = mc.NormalScores(whole(law), mc.Normal(np.full(width, 0.3), 1.2))
+            proposal = mc.NormalScores(
+                drawn, mc.Normal(np.full(1 if case.is_keyed else width, 0.3), 1.2)
+            )
         if case.control != "none" and case.law != "table":
             controls = {
                 "fitted": lambda: mc.Control(own, law.mean),
@@ -167,7 +186,7 @@ def estimator(case):
                 "digital": lambda: mc.Control(lambda x: 1.0 * (own(x) > 1.7), law.sf(1.7), 0.5),
             }[case.control]()
         options = {"points": case.points, "gradient": case.gradient, "controls": controls}
-        return mc.estimate(key, f, whole(law), case.n, args=(k,), proposal=proposal, **options)
+        return mc.estimate(key, f, drawn, case.n, args=(k,), proposal=proposal, **options)
 
     return run
 

@@ -4,8 +4,7 @@ from tests.random_problems import outcomes
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    "seed", [0, *(pytest.param(seed, marks=pytest.mark.thorough) for seed in range(1, 8))]
-)
-def test_a_random_combination_is_right_or_flagged(seed):
-    assert set(outcomes(seed, 4)) <= {"right", "flagged", "refused"}
+def test_random_combinations_are_never_wrong_and_mostly_right():
+    found = [outcome for seed in range(10) for outcome in outcomes(seed, 4)]
+    assert set(found) <= {"right", "flagged", "refused"}
+    assert found.count("right") > len(found) / 2

@@ -30,6 +30,8 @@ ROUNDS = 28
 _DEFENSIVE_SHARE = 0.1
 # Each round without a fit widens the search by this factor.
 _WIDENING = 1.5
+# After so many rounds with no hit, three in four look near the start again, for a narrow event.
+_STEADY_WIDENINGS = 5
 # A point's tail is raised to at most this power, which takes one in ten below 1e-8.
 _LARGEST_STRETCH = 8.0
 # The first hits may all lie in one of several regions, so the search waits for so many,
@@ -85,13 +87,15 @@ def warm_up(
 
     def round_(index: Array, state: _State) -> _State:
         fitted, reach = state.result
-        widening = _WIDENING**state.misses
+        is_blind = (state.misses >= _STEADY_WIDENINGS) & (state.patience == _PATIENCE)
+        is_home = is_blind & (state.misses % 4 != 0)
+        widening = jnp.where(is_home, 1, _WIDENING**state.misses)
         position = position_of(index * devices.size + devices.own_index, own)
         new = _draw(problem, fitted._widened(widening), reach, widening, stream, position, own)
         draws = choose(state.kept.log_mass > -jnp.inf, state.kept, new)
         hits = devices.sum(draws.log_mass > -jnp.inf)
         enough = hits >= min(_ENOUGH_HITS, pairs // 4 + 1)
-        ready = enough | ((hits > 0) & (state.patience == 0))
+        ready = enough | ((hits > 0) & ((state.patience == 0) | is_home))
 
         weights = tempered_weights(
             draws.log_mass, jnp.clip(_ESS_PER_HIT * hits, 1, max(_ESS_PER_PAIR * pairs, 1)), devices

@@ -115,9 +115,14 @@ def test_thirty_regions_of_failure(key):
 def test_no_margin_is_lost_in_silence_for_its_units(key):
     units, exact = np.array([1, 0.1, 10, 0.02, 3, 30]), 1 - stats.norm.cdf(4.5) ** 6
     inputs = mc.Normal(np.zeros(6), 1)
+
+    def run(key, n):
+        return mc.tail_probability(key, lambda x: jnp.max(units * (x - 4.5)), inputs, n)
+
     for each in jax.random.split(key, 8):
-        estimate = mc.tail_probability(each, lambda x: jnp.max(units * (x - 4.5)), inputs, 2**14)
+        estimate = run(each, 2**14)
         assert not estimate.ok or abs(estimate.value - exact) < ERRORS * estimate.stderr
+    assert_estimates(run(key, 2**17), exact)
 
 
 def test_a_rough_tail_gets_a_surrogate_of_its_score(key):

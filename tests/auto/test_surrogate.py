@@ -183,3 +183,4 @@ def test_what_hides_in_a_tail_or_beside_a_bound_is_found_or_flagged(key, x64, ca
     for each in jax.random.split(key, 8):
         if (estimate := mc.auto(each, f, law, n)).ok:
             assert_estimates(estimate, exact)
+    assert_estimates(mc.auto(key, f, law, 2**17), exact)

@@ -28,6 +28,7 @@ def test_mass_beside_a_bound(key, dtype):
     ):
         assert_right_or_flagged(estimate, np.pi / 2)
         assert dtype is np.float64 or estimate.status & mc.Status.UNDERFLOW
+    assert_estimates(mc.integrate(key, arcsine, 0, 0.99, 2**14), np.arcsin(0.99))
 
 
 @pytest.mark.thorough

@@ -48,7 +48,7 @@ def test_the_intervals_cover_for_a_skewed_input(skewed):
 
     found = jax.jit(jax.vmap(run))(jax.random.split(jax.random.key(0), 200))
     exact = skewed.variance / (skewed.variance + 1)
-    assert coverage(found, exact) > 0.92
+    assert coverage(found, exact) > 0.92 and found.ok.mean() > 0.5
     assert np.mean(found.ok & (abs(found.value - exact) > 5 * found.stderr)) < 0.011
 
 

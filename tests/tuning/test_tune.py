@@ -107,10 +107,7 @@ def test_a_mixture_keeps_both_regions_with_valid_weights():
     [
         (lambda z: (z > 5) | (z < -5.8), mc.Normal, None, stats.norm.sf([5, 5.8]).sum(), 2),
         (lambda z: z > 11, mc.Normal, None, stats.norm.sf(11), 2),
-        pytest.param(
-            *(lambda z: abs(z - 1) < 1e-4, mc.Normal, None, 2e-4 * stats.norm.pdf(1), 2),
-            marks=pytest.mark.xfail(reason="On a third of keys the search widens past this event."),
-        ),
+        (lambda z: abs(z - 1) < 1e-4, mc.Normal, None, 2e-4 * stats.norm.pdf(1), 2),
         (lambda x: x < 1e-7, mc.Exponential, None, 1e-7, 2),
         (
             lambda z: z.sum() > 5 * 10**0.5,
