@@ -37,12 +37,11 @@ def as_accelerator_if_asked(request):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The float64 twin of a thorough test is exhaustive. `-m thorough` includes all of those."""
+    """The float64 twin of a thorough test is all that CI leaves out."""
     for item in items:
-        if len(list(item.iter_markers("thorough"))) > 1:
-            item.add_marker(pytest.mark.exhaustive)
-        if item.get_closest_marker("exhaustive"):
-            item.add_marker(pytest.mark.thorough)
+        parameters = item.callspec.params if hasattr(item, "callspec") else {}
+        if parameters.get("dtype") is np.float64 and len(list(item.iter_markers("thorough"))) > 1:
+            item.add_marker(pytest.mark.twin)
 
 
 @pytest.fixture(autouse=True, scope="module")

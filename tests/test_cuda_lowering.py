@@ -265,14 +265,14 @@ def test_estimators(key, name):
     assert_lowers(ESTIMATORS[name], key)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_samplers(key):
     tree = stored.plain_laws(), stored.laws_with_functions(), stored.LOADS
     for law in jax.tree.leaves(tree, is_leaf=lambda node: isinstance(node, mc.Distribution)):
         assert_lowers(lambda key, law=law: law.sample(key, 1000), key)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_check_sees_float64(key, x64):
     with pytest.raises(AssertionError):
         assert_lowers(lambda key: mc.Normal().sample(key), key)

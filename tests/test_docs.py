@@ -37,7 +37,7 @@ RESULTS = (
 TAKE_NO_ARGUMENTS = mc.Distribution, mc.Points, mc.Simulation, mc.Status, mc.ReliabilityWarning
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("page", [name for name, blocks in BLOCKS.items() if blocks])
 def test_the_code_in_the_docs_runs_without_warnings(page, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

@@ -31,7 +31,7 @@ def test_quickstart(run, capsys):
     assert "variance ratio" in capsys.readouterr().out
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 class TestTheOthers:
     def test_textbook(self, run):
         for estimate, exact in run("textbook")["results"]:

@@ -222,14 +222,14 @@ def budget_for(problem: Problem, n: int, others: int = 0) -> Budget:
 
 
 def bisections_for_cuts(problem: Problem) -> int | None:
-    """None unless `f` may be constant between thresholds on single inputs."""
+    """None unless the event may be made of thresholds on single inputs."""
     sampler = problem.sampler
     if sampler.has_keys or not sampler.can_draw_target or sampler.nominal._point_dimension < 2:
         return None
     if bernoulli_parts(sampler.target):
         return 0
-    is_flat = all(function.is_flat for function in traced_in(problem.integrand.f))
-    return c.BISECTIONS if is_flat or sampler.target._form.has("discrete") else None
+    has_corners = all(function.may_have_corners for function in traced_in(problem.integrand.f))
+    return c.BISECTIONS if has_corners or sampler.target._form.has("discrete") else None
 
 
 def _is_bounded(problem: Problem, batch: int) -> bool:

@@ -97,7 +97,9 @@ def _simulate(problem: Problem, key_data: Array, n: int) -> Simulation:
     sampler = problem.sampler
     rows = in_groups(planner(_all_rows, problem, RunSettings(n)), problem, stream_of(key_data))
     if not sampler.is_weighted and sampler.target._jumps:
-        rows = refuse_derivative(rows, sampler.target, "These draws jump as the parameters move.")
+        rows = refuse_derivative(
+            rows, sampler.target, "These draws jump as the parameters move, so give a proposal."
+        )
     check = check_derivatives(problem, n)
     rows = spoiled(rows, problem, check, check.columns.any())
     status = _status(problem, key_data, float(n)) | status_from({Status.JUMP: check.columns})

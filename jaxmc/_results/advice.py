@@ -78,7 +78,8 @@ ADVICE = {
         "barrier payoff does; or, under a second derivative, it has a kink there. The mean of the "
         "draws' derivatives would miss that, so the derivative is NaN. jaxmc.sensitivity finds it "
         "by differences. For jax.grad, make it a parameter of a distribution with a density, not "
-        'a bound, and use gradient="auto". A singular covariance has no derivative either.'
+        'a bound, and use gradient="auto". A singular covariance or a concentration of 0 '
+        "has no derivative either."
     ),
     Status.FIXED_KEY: (
         "A function draws random numbers from a key that is the same for many draws, or ignores "

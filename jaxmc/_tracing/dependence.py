@@ -28,9 +28,12 @@ _PAST_ROOT = 8
 """The value has passed a division by a root or a kink, which may touch 0."""
 _NOISY = 16
 """The value depends on random numbers that the function draws from a key."""
-SLOPE = 32
+_SLOPE = 32
 """The value depends on the draw by a path with no bool on it."""
-_FIRST_MOVING_BIT = 6
+BLEND = 64
+"""On such a path, arithmetic has combined several numbers that depend on the draw."""
+FRESH_DRAW = DRAW | _SLOPE
+_FIRST_MOVING_BIT = 7
 """The bits from this one on stand for the inputs that a derivative moves."""
 
 
@@ -251,16 +254,24 @@ def _through(equation: Any, marks: tuple[int, ...]) -> tuple[tuple[Flow, ...], S
 
     mark = union(marks) & ~_JUST_BENT
     if name == "stop_gradient":
-        mark &= DRAW | SLOPE | _PAST_POLE | _PAST_ROOT | _NOISY
+        mark &= DRAW | _SLOPE | BLEND | _PAST_POLE | _PAST_ROOT | _NOISY
     if mark & DRAW and _makes_noise(equation):
         mark |= _NOISY
     if name in ("abs", "max", "min", "sqrt"):
         mark |= _JUST_BENT
     mark |= _pole_marks(equation, marks)
     if all(getattr(v.aval, "dtype", None) == np.bool_ for v in equation.outvars):
-        mark &= ~SLOPE
+        mark &= ~(_SLOPE | BLEND)
+    elif _blends(name, sum(bool(own & _SLOPE) for own in marks)):
+        mark |= BLEND
     # A choice that no draw affects is the same for all nearby parameters.
     return (), [mark if is_inexact(v) or mark & DRAW else 0 for v in equation.outvars]
+
+
+def _blends(name: str, sloped_inputs: int) -> bool:
+    if name in operations.SUMS or name not in operations.CONTINUOUS:
+        return sloped_inputs > 0
+    return name in operations.ARITHMETIC and sloped_inputs > 1
 
 
 def _pole_marks(equation: Any, marks: tuple[int, ...]) -> int:

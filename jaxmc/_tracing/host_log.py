@@ -78,10 +78,11 @@ class EvaluationLog:
         sources = {id(record.source): record.source for record in usable if record}
         for source in () if self._is_vouched_for else sources.values():
             if part := changed_part(source, self._header["function"], self._header["own_state"]):
+                name = part.replace("host[0]", "fn")
                 message = (
-                    f"on_host: {self.path} may be the log of another function, since {part} "
+                    f"on_host: {self.path} may be the log of another function, since {name} "
                     "differs or cannot be compared. If its values still hold, give on_host "
-                    "version=0. To start afresh in the same file, give another version, such as 1."
+                    "version=0. To start afresh in the same file, give a version that is new to it."
                 )
                 raise remembered(ValueError(message))
         return [record and record.value for record in usable]

@@ -54,6 +54,8 @@ WITHOUT_REALS = _names(
 """No real number passes through these."""
 NOISE = _names("random_bits random_gamma random_poisson threefry2x32 rng_bit_generator rng_uniform")
 
+SUMS = _names("reduce_sum reduce_prod cumsum cumprod cumlogsumexp reduce_window_sum dot_general")
+ARITHMETIC = _names("add add_any sub mul div pow")
 BRANCH_CUTS = _names("log log2 log1p log2p1 sqrt rsqrt pow asin acos atan asinh acosh atanh")
 SIGMOIDS = _names("atan atanpi tanh logistic erf erfc")
 SATURATING = SIGMOIDS | _names("exp exp2 expm1 exp2m1 max min clamp")

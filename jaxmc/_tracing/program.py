@@ -25,7 +25,7 @@ from .._backend.jaxprs import (
     opened,
     run_equation,
 )
-from .dependence import DRAW, SLOPE, Flow, follow
+from .dependence import FRESH_DRAW, Flow, follow
 from .form import is_key
 
 _RULE_ORDERS = 2
@@ -53,7 +53,7 @@ class Program:
     @functools.cached_property
     def flow(self) -> Flow:
         """Which of its operations depend on the draw."""
-        return follow(self.jaxpr, [DRAW | SLOPE] + [0] * (-self._draw - 1))
+        return follow(self.jaxpr, [FRESH_DRAW] + [0] * (-self._draw - 1))
 
     @property
     def callbacks(self) -> list[Any]:

@@ -23,7 +23,7 @@ from .._backend.pytrees import PyTree, pytree, static
 from .._backend.xla.rewrites import on_batch
 from .._numerics.elementary import log, log1p
 from .capture import capture
-from .dependence import DRAW, SLOPE, union
+from .dependence import BLEND, DRAW, union
 from .form import Form
 from .layout import Layout, flatten_values
 from .program import Program
@@ -70,9 +70,10 @@ class Traced:
         return any(step.has_kink for step in self.program.flow.all_steps())
 
     @property
-    def is_flat(self) -> bool:
-        """Whether it sees the draw only through comparisons, or gives whole numbers."""
-        return all(self.layout.mark("bi")) or not union(self.program.flow.outputs) & SLOPE
+    def may_have_corners(self) -> bool:
+        """Whether it gives whole numbers, or joins its inputs only by comparing and choosing."""
+        is_blended = union(self.program.flow.outputs) & BLEND
+        return all(self.layout.mark("bi")) or (self.has_kinks and not is_blended)
 
     @property
     def is_smooth(self) -> bool:

@@ -178,7 +178,7 @@ def test_a_curved_and_bounded_target(key):
     assert np.median(errors) < 1e-3
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_values_of_either_sign_under_vmap_and_grad(key):
     def run(rate):
         inputs = mc.Joint([mc.Gamma(2, rate), mc.Poisson(3)])

@@ -72,6 +72,22 @@ def test_a_cost_of_continuous_lifetimes(key):
 
 
 @pytest.mark.thorough
+def test_the_lifetime_of_a_fault_tree(key):
+    probs = np.array([1e-4, 1e-6, 1e-3, 2e-3, 1e-2, 3e-3, 1e-3, 5e-3, 1e-10, 1e-2, 1e-4, 1e-6])
+    cuts = [0, 1], [0, 2, 3], [4, 5, 6, 7], [8], [9, 10, 11], [2, 5, 11]
+
+    def lifetime(t, xp=jnp):
+        return xp.stack([t[np.array(cut)].max(axis=0) for cut in cuts]).min(axis=0)
+
+    down = STATES[: 2**12, :12]
+    exact = np.where(down, probs, 1 - probs).prod(axis=1) @ (lifetime(1 - down.T, np) == 0)
+    parts = mc.Exponential(-np.log1p(-probs))
+    for each in jax.random.split(key, 3):
+        estimate = mc.tail_probability(each, lambda t: -lifetime(t), parts, N, threshold=-1)
+        assert_estimates(estimate, exact)
+
+
+@pytest.mark.thorough
 def test_more_cuts_than_can_be_listed(key):
     parts = mc.Bernoulli(np.full(20, 1e-3))
     estimate = mc.tail_probability(key, jnp.sum, parts, N, threshold=2.5)

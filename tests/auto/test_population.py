@@ -41,13 +41,11 @@ def test_dozens_of_narrow_peaks_and_the_use_of_what_was_found(key, tmp_path):
     assert_evidence(again(key), 0, 0.01)
 
 
-@pytest.mark.exhaustive
 def test_more_peaks_than_the_search_can_find_are_flagged(key):
     with pytest.warns(mc.ReliabilityWarning, match="LOST_REGION"):
         mc.auto(key, lambda x: x, peaks_in_a_box(300)[0], 2**15)
 
 
-@pytest.mark.exhaustive
 def test_a_fit_that_breaks_down_leaves_a_flagged_result(key, monkeypatch):
     def broken(*_):
         raise np.linalg.LinAlgError
@@ -69,14 +67,12 @@ def test_a_funnel_beside_a_valley(key):
     assert_evidence(estimate, 0, 0.003)
 
 
-@pytest.mark.exhaustive
 def test_a_narrow_peak_in_a_box_of_ten_dimensions(key):
     centre = np.linspace(0.2, 0.8, 10)
     target = mc.Unnormalized(lambda x: norm.logpdf(x, centre, 0.003).sum(), np.zeros(10), 1)
     assert_evidence(mc.auto(key, lambda x: x, target, 2**16), 0, 0.003)
 
 
-@pytest.mark.exhaustive
 def test_converge_goes_on_to_a_population_and_resumes(key, tmp_path):
     posterior, mean = peaks_in_a_box(12)
     options = {"method": "auto", "checkpoint": tmp_path / "run"}
@@ -86,7 +82,6 @@ def test_converge_goes_on_to_a_population_and_resumes(key, tmp_path):
     assert estimate.tuned.modes == 12 and estimate.n > first.n
 
 
-@pytest.mark.exhaustive
 def test_a_curved_tail_along_no_axis_of_500_dimensions(key):
     first, second = np.linalg.qr(np.random.default_rng(0).standard_normal((500, 2)))[0].T
     exact = integrate.quad(
@@ -103,14 +98,12 @@ def test_a_curved_tail_along_no_axis_of_500_dimensions(key):
     assert estimate.stderr < 0.01 * exact
 
 
-@pytest.mark.exhaustive
 def test_thirty_regions_of_failure(key):
     estimate = mc.tail_probability(key, jnp.max, mc.Normal(np.zeros(30), 1), 2**17, threshold=4.5)
     assert_estimates(estimate, 1 - stats.norm.cdf(4.5) ** 30)
     assert estimate.tuned.modes == 30
 
 
-@pytest.mark.exhaustive
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_no_margin_is_lost_in_silence_for_its_units(key):
     units, exact = np.array([1, 0.1, 10, 0.02, 3, 30]), 1 - stats.norm.cdf(4.5) ** 6
@@ -133,7 +126,6 @@ def test_a_rough_tail_gets_a_surrogate_of_its_score(key):
     assert estimate.stderr < 0.004 * estimate.value and estimate.n <= 2**14
 
 
-@pytest.mark.exhaustive
 def test_a_thin_valley_that_winds_through_a_wide_box(key):
     def log_likelihood(x):
         floors = jnp.array([2 * jnp.cos(1.5 * x[0]), x[0] ** 2 / 2, x[0] * x[1] / 3])

@@ -53,7 +53,7 @@ def test_stein_controls_remove_a_polynomial(key, dtype):
     assert estimate.variance < 1e-4
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_stein_controls_respect_bounds_and_need_no_constant(key, x64):
     law = mc.Joint([mc.Uniform(1, 3), mc.Exponential(2), mc.Beta(2, 5)])
     estimate = mc.estimate(key, lambda x: x[0] * x[1] * x[2], law, 1e4, controls=mc.Stein(3))

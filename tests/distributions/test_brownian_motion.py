@@ -144,7 +144,7 @@ def test_derivatives_by_the_horizon_and_the_variance(key, gradient):
     assert_estimates(mc.sensitivity(key, run, jnp.array([2.0, 3.0])), np.array([3, 2]))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("construction", CONSTRUCTIONS)
 def test_a_long_grid_holds_no_square_matrix(key, construction):
     motion = mc.BrownianMotion(np.arange(1, 100_001) / 1e5, construction=construction)

@@ -33,7 +33,7 @@ LAWS = {
 }
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("name", LAWS)
 def test_tuning_leads_a_proposal_to_its_target(name, key):
     """For a constant f the best proposal is the target itself."""
@@ -59,7 +59,7 @@ def test_every_law_can_be_defended(key):
     assert wide._form == joint._form
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_parameters_may_differ_for_each_of_many_entries(key):
     shapes = np.geomspace(0.3, 300, 100_000)
     gammas = mc.Gamma(shapes).sample(key)

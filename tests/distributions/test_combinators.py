@@ -46,7 +46,7 @@ TRUNCATIONS = {
 
 
 @pytest.mark.parametrize("name", TRUNCATIONS)
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_truncation_of_other_families(name, key):
     build, twin, low, high = TRUNCATIONS[name]
     dist = mc.Truncated(build(), low, high)
@@ -58,7 +58,7 @@ def test_truncation_of_other_families(name, key):
     np.testing.assert_allclose(log_prob, twin.logpdf(x) - np.log(mass), atol=1e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_truncated_counts_include_their_bounds(key):
     dist = mc.Truncated(mc.Poisson(2), [1, 60], [3, np.inf])
     draws = np.asarray(dist.sample(key, 20_000))
@@ -91,7 +91,7 @@ def test_a_joint_law_keeps_the_written_order(correlation, key):
     np.testing.assert_allclose(dist.log_prob(draws), exact, atol=3e-4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_tuning_named_inputs_of_many_families(key):
     inputs = mc.Joint(
         {

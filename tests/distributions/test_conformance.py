@@ -69,13 +69,8 @@ def run(name, table, dtype, key):
     return theirs, levels, x, points.astype(float)[..., None], results
 
 
-def tiered(names):
-    slowest = ("F", "Beta", "Chi2", "Binomial", "NegativeBinomial")
-    return [pytest.param(name, marks=[pytest.mark.thorough] * (name in slowest)) for name in names]
-
-
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", tiered(FAMILIES))
+@pytest.mark.parametrize("name", FAMILIES)
 def test_continuous(name, dtype, key):
     theirs, levels, x, points, results = run(name, FAMILIES, dtype, key)
     icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results
@@ -98,7 +93,7 @@ def test_continuous(name, dtype, key):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("name", tiered(COUNTS))
+@pytest.mark.parametrize("name", COUNTS)
 def test_counts(name, dtype, key):
     theirs, levels, k, points, results = run(name, COUNTS, dtype, key)
     icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results
@@ -124,7 +119,7 @@ def test_counts(name, dtype, key):
 
 
 @pytest.mark.parametrize("name", FAMILIES)
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_edges_and_gradients(name, key, x64):
     family, twin, cases = FAMILIES[name]
     parameters = np.array(cases[0], float)

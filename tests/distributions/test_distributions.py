@@ -25,7 +25,7 @@ def test_multivariate_normal(key, dtype):
     np.testing.assert_allclose(dist.log_prob(draws[:100]), exact, rtol=200 * np.finfo(dtype).eps)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_mixture_of_unlike_components(key, dtype):
     parts = [mc.Uniform(8, 9), mc.Normal(-2, 1), mc.Gamma(2, 3), mc.Uniform(20, 21), mc.Gamma(9, 2)]
     twins = [stats.norm(-2, 1), stats.gamma(2, 0, 1 / 3), stats.gamma(9, 0, 0.5)]

@@ -44,7 +44,7 @@ def library(name):
         return importlib.import_module(name)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_frozen_scipy_laws_keep_their_densities():
     for law in FROZEN:
         x = np.squeeze(law.rvs(random_state=0))
@@ -57,7 +57,7 @@ def test_scipy_laws_as_targets(key):
     assert_estimates(mc.estimate(key, lambda k: k, stats.geom(0.25), 1e4), 4)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_numpyro(key):
     laws = library("numpyro.distributions")
     options = {"proposal": laws.StudentT(5, 2, 1), "points": mc.Sobol()}
@@ -71,7 +71,7 @@ def test_numpyro(key):
         mc.estimate(key, abs, mc.Normal(), 1e4, proposal=laws.HalfCauchy(1.0))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 def test_distrax(key):
     distrax = library("distrax")
@@ -83,7 +83,7 @@ def test_distrax(key):
         )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("kind", ["equinox", "flowjax"])
 def test_tuning_a_module(key, kind):

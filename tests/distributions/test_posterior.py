@@ -79,7 +79,7 @@ def test_derivatives_by_the_prior_and_by_the_data(key, gradient):
     np.testing.assert_allclose(slopes, [[0.5, 0.5], [0.5, -0.5]], atol=0.02)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_prior_that_is_drawn_by_keys(key):
     laws = pytest.importorskip("numpyro.distributions")
     posterior = mc.Posterior(laws.Kumaraswamy(2.0, 1.0), coin_likelihood)
@@ -117,7 +117,7 @@ def test_a_numpyro_model_with_every_kind_of_site(key, tmp_path):
     assert_evidence(estimate, exact)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(("concentration", "shape"), [(0.5, ()), (1.0, (1,))])
 def test_numpyro_sites_whose_mass_is_at_an_edge(key, concentration, shape):
     """A single Dirichlet site is drawn by inversion, and a batch goes through the bijection."""

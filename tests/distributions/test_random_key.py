@@ -107,7 +107,7 @@ def test_tail_probability_of_a_noisy_score_on_many_keys(key):
     assert runs[0].failure_point is None
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_auto_and_few_calls(key):
     assert_estimates(mc.auto(key, arrivals, mc.RandomKey(), 2**14), 3)
     assert_estimates(mc.auto(key, lambda x: jnp.exp(2 * noisy(x)), INPUTS, 2**15), np.exp(2.18))
@@ -150,7 +150,7 @@ def test_errors_and_the_flag_for_a_fixed_key_point_here(key):
         mc.estimate(key, lambda z: z + jax.random.normal(key), mc.Normal(), 100)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_diffrax_solve_and_its_derivative(key):
     diffrax = pytest.importorskip("diffrax")
 

@@ -55,7 +55,7 @@ def test_the_bound_the_acceptance_and_the_law(row, key, dtype):
     assert_rate(info.acceptance_rate, acceptance, info.candidates)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_draw_depends_on_its_key_and_index_alone(key):
     def build(loc):
         return mc.Rejection(lambda x: standard(x - loc), mc.Cauchy(), bound=20)
@@ -83,7 +83,7 @@ def test_the_search_passes_a_broad_lower_peak():
     assert mc.Rejection(log_density, mc.Normal(0, 2)).bound == pytest.approx(exact, rel=2e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_squeeze_saves_evaluations_and_changes_no_draw(key):
     seen = []
 

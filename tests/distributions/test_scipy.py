@@ -21,22 +21,16 @@ class PositivePoisson(stats.rv_discrete):
         return stats.poisson.pmf(k, rate) / -np.expm1(-rate)
 
 
-def thorough(*laws):
-    return [pytest.param(law, marks=pytest.mark.thorough) for law in laws]
-
-
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "law",
     [
         stats.triang(0.3, 1, 2),
-        *thorough(
-            stats.lognorm(0.5, loc=1.15),
-            stats.beta(0.9, 3.5, 65e9, 1e10),
-            stats.genpareto(0.3),
-            stats.rv_histogram(([1, 0, 3], [0, 1, 2, 4]), density=False),
-            Parabola(a=0, b=1),
-        ),
+        stats.lognorm(0.5, loc=1.15),
+        stats.beta(0.9, 3.5, 65e9, 1e10),
+        stats.genpareto(0.3),
+        stats.rv_histogram(([1, 0, 3], [0, 1, 2, 4]), density=False),
+        Parabola(a=0, b=1),
     ],
 )
 def test_continuous_laws(dtype, law):
@@ -53,13 +47,11 @@ def test_continuous_laws(dtype, law):
     [
         stats.randint(-3, 8),
         PositivePoisson(a=1, name="poisson")(0.5),
-        *thorough(
-            stats.rv_discrete(values=([1, 5, 7], [0.2, 0.5, 0.3])),
-            stats.geom(0.3),
-            stats.poisson(2, loc=-5),
-            stats.skellam(4, 2),
-            stats.zipf(6.5),
-        ),
+        stats.rv_discrete(values=([1, 5, 7], [0.2, 0.5, 0.3])),
+        stats.geom(0.3),
+        stats.poisson(2, loc=-5),
+        stats.skellam(4, 2),
+        stats.zipf(6.5),
     ],
 )
 def test_discrete_laws(key, dtype, law):
@@ -72,7 +64,7 @@ def test_discrete_laws(key, dtype, law):
     assert_estimates(mc.estimate(key, lambda k: k <= median, law, 1e4), law.cdf(median))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_in_copulas_and_truncations_and_with_proposals(key, dtype):
     laws = [stats.lognorm(0.5, loc=1.15), stats.beta(0.9, 3.5, 65e9, 1e10), stats.triang(0.3)]
     joint = mc.Joint([mc.as_distribution(law) for law in laws], 0.5 + 0.5 * np.eye(3))
@@ -89,7 +81,7 @@ def test_in_copulas_and_truncations_and_with_proposals(key, dtype):
         assert_estimates(mc.estimate(key, abs, target, 1e4, proposal=proposal), target.mean())
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_newer_classes_and_array_parameters(key, dtype):
     cut = stats.truncate(stats.Normal(mu=1, sigma=2), 0, 3)
     for law in (stats.Normal(mu=1, sigma=2), 2 * cut + 1, stats.triang([0.1, 0.8], scale=2)):

@@ -87,7 +87,7 @@ def test_tiny_probabilities(key):
     assert mc.Categorical([0.5, 1e-10, 0, 0.5])._sampler(4)(points).tolist() == [[1, 0, 3, 3]]
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_large_counts(key):
     rates = np.array([1e3, 1e7])
     draws = mc.Poisson(rates).sample(key, 2**21)
@@ -97,14 +97,14 @@ def test_large_counts(key):
     assert abs(mc.Poisson(rates).sample(key, 1000) - draws[:1000]).max() == 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_counts_reach_f_as_floats_unless_it_indexes(key):
     assert_estimates(mc.estimate(key, lambda k: k**2, mc.Poisson(1e5), 1e4), 1e10 + 1e5)
     squares = jnp.arange(4) ** 2
     assert_estimates(mc.estimate(key, lambda k: squares[k], mc.Binomial(3, 0.5), 1e4), 3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_discrete_parameters_get_the_score_gradient(key):
     def value(parameters):
         inputs = mc.Joint(

@@ -34,7 +34,7 @@ def test_the_variance_gradient_is_right_for_an_indicator(dtype):
     assert_mean(replicate(gradient), exact)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_gradient_for_a_mixture_and_a_control_together(x64):
     def variance(parameters, key):
         shape, share, coefficient = parameters
@@ -93,7 +93,7 @@ def test_second_derivatives():
     assert_mean(replicate(curvature), stats.norm.pdf(1))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_second_derivatives_through_a_fitted_quantile(key):
     def moment(a):
         return jnp.mean(mc.Gamma(a).sample(key, 100_000) ** 2)

@@ -20,7 +20,7 @@ def arcsine(x):
     return 1 / jnp.sqrt(1 - x * x)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_mass_beside_a_bound(key, dtype):
     for estimate in (
         mc.auto(key, arcsine, mc.Box(0, 1), 2**18),
@@ -43,7 +43,7 @@ def test_a_bound_far_from_zero(key):
     assert_estimates(run(0.5), 2 / 3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_other_laws_whose_draws_stop(key):
     options = {"proposal": mc.Uniform(), "points": mc.Sobol()}
     pair = mc.Joint([mc.Poisson(3), mc.Truncated(mc.Normal(), -1, 1)])
@@ -76,7 +76,7 @@ def test_coarse_states_in_a_chain(key, dtype):
             assert_estimates(estimate, 1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_coarse_block_and_a_coarse_log_density(key):
     def joint(state):
         return -(state["x"] ** 2 + ((state["t"] - 2458000) / 0.001) ** 2) / 2
@@ -97,7 +97,7 @@ def test_a_probability_near_one(key, dtype):
     assert_estimates(mc.estimate(key, lambda k: k, stats.nbinom(1, 1e-7), 1e4), 9_999_999)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_other_rounded_parameters(key, dtype):
     assert mc.NegativeBinomial(1, 1 - 1e-7).mean == pytest.approx(9_999_999, rel=1e-5)
     assert mc.Bernoulli(1 - 1e-10).log_prob(0) == pytest.approx(np.log(1e-10), rel=1e-5)
@@ -112,6 +112,14 @@ def test_other_rounded_parameters(key, dtype):
         (mc.estimate(key, lambda k: k % 2, mc.Geometric(1e-7), 1e4), 0.5),
     ):
         assert_right_or_flagged(estimate, exact)
+
+
+@pytest.mark.thorough
+def test_draws_that_stop_at_the_largest_float(key):
+    for law in mc.Pareto(1, 0.05), mc.StudentT(0.05), mc.F(4, 0.1), mc.LogNormal(80, 5):
+        estimate = mc.estimate(key, lambda x: jnp.log(abs(x)), law, 1e5)
+        assert estimate.status & mc.Status.UNDERFLOW, law
+    assert_estimates(mc.estimate(key, jnp.log, mc.Pareto(1, 0.3), 1e5), 1 / 0.3)
 
 
 @pytest.mark.thorough

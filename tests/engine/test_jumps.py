@@ -68,13 +68,13 @@ def test_a_discounted_digital_has_its_delta(dtype):
     assert_right(in_law(lambda s: 0.97 * (s > 100)), 0.97 * stats.norm.pdf(D2) / 20)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("points", [mc.IID(), mc.Sobol()])
 def test_a_barrier_has_its_delta_if_the_spot_is_in_the_law(points):
     assert_right(in_law(barrier, points=points), 0.07985)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("gradient", ["auto", "score", "pathwise"])
 def test_a_barrier_is_flagged_if_the_spot_is_in_args(dtype, gradient):
     assert_refused(in_args(barrier, gradient=gradient))
@@ -88,13 +88,13 @@ def test_the_flag_comes_with_a_warning_and_the_value_is_kept(key):
     assert np.isnan(slope) and 0 < value < 20
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_call_has_its_gamma_or_a_flag(dtype):
     assert_right(in_law(call), CALL_GAMMA, order=2)
     assert_refused(in_args(call), order=2)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_second_derivatives_where_the_first_is_continuous_or_the_density_bends():
     assert_right(
         in_args(lambda s: call(s) ** 2), 2 * np.exp(0.1) * stats.norm.cdf(D2 + 0.4), order=2
@@ -122,7 +122,7 @@ def stepped(s):
     return lax.scan(lambda x, k: (jnp.where(x > k, x, k), None), s, jnp.array([90.0, 100]))[0] - 100
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "payoff, exact",
     [
@@ -150,7 +150,7 @@ def hidden_digital(s):
 hidden_digital.defvjp(lambda s: (hidden_digital(s), None), lambda _, g: (0 * g,))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "payoff",
     [
@@ -171,7 +171,7 @@ def test_jumps_of_every_kind_are_found(payoff):
     assert_refused(in_args(payoff))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_barrier_along_a_path_with_many_harmless_comparisons(dtype):
     def run(key, spot, has_barrier):
         def f(z):
@@ -191,7 +191,7 @@ def test_a_barrier_along_a_path_with_many_harmless_comparisons(dtype):
     assert 0 < slope < 1 and not status
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_jumps_that_the_parameter_does_not_move_do_no_harm(key):
     def defaulting(x, spot):
         price = spot * jnp.exp(0.01 + 0.2 * x["z"]) * jnp.where(x["u"] < 0.5, 1, 0.01) * x["k"]
@@ -213,7 +213,7 @@ def test_jumps_that_the_parameter_does_not_move_do_no_harm(key):
         assert np.isnan(slopes["digital"][1])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_jumps_outside_f():
     def identity(x):
         return x
@@ -266,7 +266,7 @@ def test_stored_draws_keep_the_derivative_of_a_kink_and_refuse_that_of_a_jump(sh
     assert_refused(mean_of(lambda gap: 0.9 * (gap > 0)), 0.5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_tabulated_density_whose_jump_moves():
     def mean(edge, below):
         return mc.FromDensity(
@@ -301,7 +301,7 @@ def test_draws_that_jump_have_no_pathwise_derivative(key):
         )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_sensitivity_says_why_a_derivative_is_nan(key):
     def root(key, v):
         return mc.estimate(key, lambda z: jnp.sqrt(jnp.maximum(v + z, 0)), mc.Normal(), 1000)
@@ -312,7 +312,7 @@ def test_sensitivity_says_why_a_derivative_is_nan(key):
         mc.sensitivity(key, in_args(barrier), 100.0, method="autodiff")
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_sensitivity_of_a_reverse_rule_with_several_outputs(key):
     @jax.custom_vjp
     def powers(x):

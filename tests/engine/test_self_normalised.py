@@ -76,7 +76,7 @@ def test_bounds_and_a_proposal_that_cuts_the_target_off(key):
         run(None)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_derivatives_of_the_value_and_the_normalizer(key):
     def both(scale):
         target = mc.Unnormalized(lambda x: -((x / scale) ** 2) / 2)
@@ -88,7 +88,7 @@ def test_derivatives_of_the_value_and_the_normalizer(key):
     np.testing.assert_allclose(jax.jacrev(both)(2.0), (4, 0.5), rtol=1e-3)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_every_candidate_of_a_rejection_sampler_beats_the_accepted_ones(key):
     beta = mc.Rejection(lambda x: 2 * jnp.log(x) + 3 * jnp.log1p(-x), mc.Uniform())
     every = mc.estimate(key, lambda x: x, beta, 1e5, proposal=beta.proposal)

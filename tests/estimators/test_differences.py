@@ -9,7 +9,7 @@ from scipy import stats
 import jaxmc as mc
 from tests.checks import assert_estimates, coverage, replicate
 
-thorough, exhaustive = pytest.mark.thorough, pytest.mark.exhaustive
+thorough = pytest.mark.thorough
 
 
 def digital(key, spot, n=2**13, **options):
@@ -172,7 +172,7 @@ def test_noise_with_a_kink_keeps_its_pathwise_derivative(key):
     assert_estimates(mc.sensitivity(key, run, 1.0, order=2), stats.norm.pdf(1))
 
 
-@exhaustive
+@thorough
 def test_derivatives_that_autodiff_refuses(key):
     def on_host(key, scale):
         return mc.estimate(key, mc.on_host(np.square), mc.Normal(0, scale), 500)

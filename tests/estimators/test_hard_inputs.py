@@ -18,7 +18,7 @@ def flagged(flag, run):
     return estimate, str(caught[0].message)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_long_sums(key):
     estimate = mc.estimate(key, lambda u: 0.1, mc.Uniform(), 3_000_000_001)
     assert (estimate.value, estimate.stderr, estimate.n) == (np.float32(0.1), 0, 3_000_000_001)
@@ -62,7 +62,7 @@ def test_a_missing_variance_is_flagged_and_a_finite_one_is_not():
     assert replicate(lambda key: mc.estimate(key, jnp.exp, mc.Normal(), 1e4), 500).ok.mean() > 0.98
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("index", [1.0, 1.5, 3.0])
 def test_the_pareto_shape_agrees_with_arviz(index):
     law, n = mc.Pareto(1, index), 2**14
@@ -115,7 +115,7 @@ def test_bad_values_are_counted(bad, key, dtype):
     assert not np.isfinite(estimate.value["bad"]) and np.isfinite(estimate.value["good"])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_tiny_shapes_give_a_right_answer_or_a_flag(key):
     tiny = mc.Gamma(0.01, 1)
     assert_estimates(mc.estimate(key, jnp.sqrt, tiny, 1e6), stats.gamma(0.01).expect(np.sqrt))

@@ -72,7 +72,7 @@ def test_a_proposal_and_a_file(key, tmp_path):
     )
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_auto(key):
     def peak(x):
         return jnp.exp(-2000 * jnp.sum((x - 0.3) ** 2))

@@ -25,7 +25,7 @@ def test_reversed_and_empty_intervals(key, dtype):
     assert estimates.value[1] == estimates.stderr[1] == 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_reversed_bounds_with_everything_else(key):
     assert_estimates(mc.integrate(key, jnp.exp, 0, -1, 1e4, proposal=mc.Normal()), np.expm1(-1))
     assert_estimates(mc.hit_or_miss(key, jnp.exp, 0, -1, 1e4, bound=(-1, 2)), np.expm1(-1))
@@ -58,7 +58,7 @@ def test_singular_covariances(key, dtype):
         mc.MultivariateNormal(0, [[1, 1.001], [1.001, 1]])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_singular_laws_in_estimates(key):
     def product(rho):
         return mc.estimate(
@@ -82,9 +82,9 @@ def test_singular_laws_in_estimates(key):
     "law",
     [
         lambda: mc.Normal([1, 2], [1, 0]),
-        pytest.param(lambda: mc.Uniform([0, 2], [2, 2]), marks=pytest.mark.thorough),
-        pytest.param(lambda: mc.Cauchy([1, 2], [1, 0]), marks=pytest.mark.thorough),
-        pytest.param(lambda: mc.LogNormal(np.log([1, 2]), [1, 0]), marks=pytest.mark.thorough),
+        lambda: mc.Uniform([0, 2], [2, 2]),
+        lambda: mc.Cauchy([1, 2], [1, 0]),
+        lambda: mc.LogNormal(np.log([1, 2]), [1, 0]),
     ],
 )
 def test_a_constant_entry(key, dtype, law):
@@ -108,7 +108,7 @@ def test_logits(key, dtype):
         mc.Bernoulli(0.5, logits=0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_derivatives_by_logits():
     def mean(logit, key):
         return mc.estimate(key, lambda k: k, mc.Binomial(5, logits=logit), 1e4).value
@@ -116,7 +116,7 @@ def test_derivatives_by_logits():
     assert_mean(replicate(lambda key: jax.grad(mean)(1.0, key)), 5 * stats.logistic.pdf(1))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_an_unnormalised_target_over_a_dict(key, dtype, tmp_path):
     def log_density(x):
         return 2 * jnp.log(x["tau"]) - x["tau"] - jnp.sum((x["beta"] - 1) ** 2) / 2
@@ -160,7 +160,7 @@ def test_strict_modes_hold_for_the_users_code_alone(key, dtype):
     assert_estimates(estimate, np.sqrt(2 / np.pi))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_no_tracer_leaks():
     """JAX collects garbage after every trace here, which is slow in a process that has run long."""
     program = """
@@ -172,7 +172,7 @@ with jax.checking_leaks():
     assert subprocess.run([sys.executable, "-c", program]).returncode == 0
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_strict_modes_under_transformations_and_in_other_calls(key):
     def run(rate):
         law = mc.Truncated(mc.Gamma([2, 3], rate), high=50)
@@ -194,7 +194,7 @@ def test_strict_modes_under_transformations_and_in_other_calls(key):
         assert_estimates(result, np.exp(0.5))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_mesh_that_is_set(key, dtype):
     mesh = jax.make_mesh((jax.device_count(),), ("draws",))
     with jax.set_mesh(mesh):
@@ -212,7 +212,7 @@ def test_a_mesh_that_is_set(key, dtype):
         assert_estimates(result, np.sqrt(2 / np.pi))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_chains_with_another_kind_of_key(dtype):
     kernel = mc.mcmc.Gibbs(
         {"x": lambda state: mc.Normal(1), "y": lambda key, state: jax.random.normal(key)}
@@ -222,7 +222,7 @@ def test_chains_with_another_kind_of_key(dtype):
     assert_estimates(mc.mcmc.estimate(lambda state: state, chains), {"x": 1, "y": 0})
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_host_function_in_float64_with_an_int(key, x64):
     def series(x, terms):
         assert x.dtype == np.float64 and type(terms) is int
@@ -232,7 +232,7 @@ def test_a_host_function_in_float64_with_an_int(key, x64):
     assert_estimates(estimate, 1 + 1e-12 + 1.5e-12j)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "optimizer",
     [

@@ -26,7 +26,7 @@ def growth(z):
 
 
 @every_set
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_with_a_mixture_proposal_and_controls(points, dtype):
     normal = mc.Normal(np.zeros(3))
     proposal = mc.Mixture([mc.Normal(np.full(3, 0.2)), mc.Normal(np.zeros(3), 1.5)], [3, 1])
@@ -40,7 +40,7 @@ def test_with_a_mixture_proposal_and_controls(points, dtype):
 
 
 @every_set
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_chunks_change_only_rounding(key, points, x64):
     whole, cut = (
         mc.estimate(key, growth, mc.Normal(np.zeros(3)), 10_007, points=points, chunk_size=size)
@@ -64,7 +64,7 @@ def test_a_jump_that_no_draw_straddles_is_in_the_error(points):
 
 
 @every_set
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_heavy_tails_are_flagged(points):
     def run(key):
         return mc.estimate(key, lambda x: x, mc.Cauchy(), 2**14, points=points)
@@ -105,7 +105,7 @@ def test_a_weighted_sum_in_f_in_long_chunks(key):
     assert_estimates(estimate, np.array([0, weights.sum()]))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("points", [mc.LatinHypercube(), mc.Sobol()], ids=repr)
 def test_a_control_that_is_fitted_on_skewed_replicates(points):
     options = {"points": points, "controls": mc.Control(lambda y: y, 1)}
@@ -126,7 +126,7 @@ def test_the_users_own_symmetry(key):
         run(lambda x: 0.9 * x)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_many_controls_and_many_dimensions_under_sobol(key):
     law, linear = mc.Normal(np.zeros(3)), mc.Control(lambda z: z, 0)
     estimates = replicate(
@@ -139,7 +139,7 @@ def test_many_controls_and_many_dimensions_under_sobol(key):
 
 
 @every_set
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_derivatives(key, points, x64):
     def run(scale, f=jnp.cos, **options):
         return mc.estimate(key, f, mc.Normal(0.5, scale), 2**14, points=points, **options)

@@ -58,7 +58,7 @@ def test_the_mean_of_ten_cauchy_draws(key):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("points", [mc.IID(), pytest.param(mc.Sobol(), marks=pytest.mark.thorough)])
+@pytest.mark.parametrize("points", [mc.IID(), mc.Sobol()])
 def test_a_far_tail_under_a_proposal(points, dtype):
     level = 1 - 2.0**-20
 
@@ -86,7 +86,7 @@ def test_weighted_draws_of_an_unnormalized_target(key):
     assert_estimates(draws.estimate(jnp.square), 2)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_what_the_draws_cannot_show_is_flagged(key):
     values = mc.simulate(key, identity, mc.Normal(), 1000)
     with pytest.warns(mc.ReliabilityWarning, match="FEW_DRAWS"):
@@ -97,7 +97,7 @@ def test_what_the_draws_cannot_show_is_flagged(key):
         mc.simulate(key, identity, mc.Normal([0, 0]), 10).sf(0)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_expected_shortfall_is_differentiable(key):
     def losses(scale):
         return mc.simulate(key, identity, mc.Normal(0, scale), 1e5)

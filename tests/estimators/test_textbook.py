@@ -143,7 +143,7 @@ def all_rows(dtype):
 
 
 @pytest.mark.parametrize("row", ROWS)
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_value_and_variance(row, dtype):
     _, value, variance = ROWS[row]
     estimates = all_rows(dtype)[row]
@@ -171,7 +171,7 @@ def test_the_rare_event_by_crude_sampling(key, dtype):
     assert estimate.variance == pytest.approx(9.97447e-3, rel=4 * (1.25 / 115) ** 0.5)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_check_rejects_a_slightly_wrong_answer():
     with pytest.raises(AssertionError):
         assert_mean(all_rows(np.float32)["absolute"].value, ROWS["absolute"][1] * 1.005)

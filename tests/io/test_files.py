@@ -97,7 +97,7 @@ def test_files_of_version_5_open_whole(key, tmp_path):
     assert resumed.stopped == "tolerance" and resumed.n > 10 * loaded["levels"].n
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_stored_tuning_and_functions_still_work(key, tmp_path):
     loaded = mc.load(DATA / "objects-1.jaxmc", functions=stored.FUNCTIONS)
     for tuned, f, dist, exact in (

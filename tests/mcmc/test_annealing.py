@@ -26,7 +26,7 @@ def shortest_tour(cities):
     return np.min(best[-1] + distances[0])
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_tours_of_six_cities_have_their_exact_probabilities(key):
     length, two_opt = tour_problem(jnp.asarray(random_cities(6)))
     tours = np.array([(0, *rest) for rest in itertools.permutations(range(1, 6))])
@@ -46,7 +46,7 @@ def test_annealing_finds_the_optimum_of_twelve_cities(key):
     assert sorted(result.best) == list(range(12)) and length(result.best) == result.cost
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_annealing_on_a_grid(key):
     grid = np.random.default_rng(0).permutation(list(itertools.product(range(10), repeat=2)))
     length, two_opt = tour_problem(jnp.asarray(grid, float))

@@ -129,7 +129,7 @@ def test_bad_starts_and_nan_densities(key):
         mcmc.sample(key, mcmc.MetropolisHastings(jnp.sum, mc.Normal()), [0, 0], 100)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_blackjax_kernel(key):
     blackjax = pytest.importorskip("blackjax")
     kernel = blackjax.hmc(lambda x: -jnp.sum((x - 1) ** 2) / 2, 0.3, jnp.ones(3), 4)

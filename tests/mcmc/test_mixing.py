@@ -25,7 +25,7 @@ def test_the_error_allows_for_autocorrelation():
     assert estimate.variance == pytest.approx(19, rel=0.15) and estimate.n == 160_000
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_against_arviz(dtype):
     with warnings.catch_warnings(action="ignore"):
         arviz = pytest.importorskip("arviz")
@@ -65,7 +65,7 @@ def test_flags(flag, spoil):
         mcmc.estimate(identity, spoil(autoregression(0.5)))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_controls():
     draws = autoregression(0.8)
     stein = mc.Stein(2, target=mc.Unnormalized(lambda x: -(x**2) / 2))

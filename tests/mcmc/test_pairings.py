@@ -10,7 +10,7 @@ def test_two_metropolis_blocks(key, dtype):
     assert_estimates(pairings.estimate(key, kernel, 1e5), pairings.EXACT)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "kernel",
     [

@@ -37,7 +37,7 @@ def test_the_written_out_gradient_of_a_spline_is_the_automatic_one(x64):
     np.testing.assert_allclose([on_numpy, traced], [automatic] * 2, rtol=1e-9, atol=1e-9)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_proposal_on_scores_follows_its_target_and_has_derivatives(key):
     proposal = mc.NormalScores(mc.Gamma(2, 1), mc.Normal([3], 1))
 
@@ -64,7 +64,7 @@ def test_bad_proposals(key):
         mc.estimate(key, overload, LOADS, 100, proposal="full", points=mc.Antithetic(jnp.flip))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "name, most",
     [
@@ -90,7 +90,7 @@ def test_each_family_finds_a_rare_event(key, name, most):
     assert estimate.variance < most * exact**2
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "proposal, most", [(mc.MultivariateNormal(0, np.eye(2)), 3), ("flow", 0.2)]
 )

@@ -21,7 +21,7 @@ from jaxmc._streams.stream import key_data_of, stream_of
 from tests.checks import assert_estimates
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [3, 40])
 def test_the_density_is_that_of_the_draws(key, size):
     """One component is bent and has splines, and the other has blank ones."""
@@ -65,7 +65,7 @@ def far_mixture(size):
     return WarpedMixture(jax.tree.map(lambda x: jnp.asarray(x, float), components), shares)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize("size", [252, 500])
 def test_draws_agree_with_the_density_and_the_control_in_hundreds_of_dimensions(key, dtype, size):
     """Any law under the mixture has mean weight 1, and so have the cores, however far out."""
@@ -79,7 +79,7 @@ def test_draws_agree_with_the_density_and_the_control_in_hundreds_of_dimensions(
     assert estimate.stderr[1] < 0.003
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_every_candidate_that_auto_fits_to_a_long_path(key, dtype):
     def payoff(z):
         prices = 100 * jnp.exp(0.01 * jnp.arange(1, 253) / 252 + 0.2 * jnp.cumsum(z) / 252**0.5)

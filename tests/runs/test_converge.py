@@ -110,7 +110,7 @@ def test_a_bar_shows_in_a_terminal(key, monkeypatch):
     assert "variance" in sys.stderr.getvalue()
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.parametrize(
     "points", [mc.Antithetic(), mc.Stratified(), mc.LatinHypercube(), mc.Sobol()], ids=repr
 )
@@ -128,7 +128,7 @@ def test_every_point_set_with_a_proposal_and_a_control(key, points, tmp_path):
         assert estimate.stopped == "tolerance" and estimate.stderr.max() <= atol
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_an_unnormalised_target_and_a_rare_event(key, tmp_path):
     target = mc.Unnormalized(lambda x: -1e3 - x**2 / 2)
     for atol in (1e-2, 1e-3):

@@ -8,7 +8,7 @@ import jaxmc as mc
 from jaxmc._runs.multilevel import planning
 from tests.checks import assert_estimates
 
-thorough, exhaustive = pytest.mark.thorough, pytest.mark.exhaustive
+thorough = pytest.mark.thorough
 
 
 def table_of(means, variances, n=1e6, is_unreliable=False):
@@ -119,7 +119,7 @@ def test_the_intervals_cover(points):
     assert np.mean([x.interval()[0] <= 2 <= x.interval()[1] for x in runs]) >= 0.9
 
 
-@exhaustive
+@thorough
 @pytest.mark.parametrize("points", [mc.Antithetic(), mc.LatinHypercube(), mc.Stratified()], ids=str)
 def test_other_points(key, points):
     assert_estimates(mc.multilevel(key, series, atol=0.01, points=points), 2)

@@ -63,7 +63,6 @@ def wait_for_progress(process, path, beyond):
     return mc.load(path).n
 
 
-@pytest.mark.exhaustive
 def test_kills_lose_nothing_that_was_saved(start, tmp_path):
     """benchmarks/long_runs.py does the same twenty times."""
     path, saved, clock = tmp_path / "run", 0, random.Random(0)
@@ -78,7 +77,6 @@ def test_kills_lose_nothing_that_was_saved(start, tmp_path):
     assert resumed == result_of(start(2 * saved, tmp_path / "unbroken", 1)) and saved < resumed[0]
 
 
-@pytest.mark.exhaustive
 @on_loopback
 def test_devices_and_processes_agree_to_rounding(start):
     alone, *others = map(result_of, [start("everything", "-", count) for count in (1, 2, 8)])
@@ -86,7 +84,6 @@ def test_devices_and_processes_agree_to_rounding(start):
         np.testing.assert_allclose(other, alone, rtol=1e-9)
 
 
-@pytest.mark.exhaustive
 @on_loopback
 def test_the_death_of_a_process_ends_the_other_and_other_devices_resume(start, tmp_path):
     path = tmp_path / "run"

@@ -35,7 +35,7 @@ def test_a_function_of_one_draw_and_a_wrong_shape(key):
         mc.estimate(key, mc.on_host(np.sum), mc.Normal(), 100)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_tuning_and_derivatives(key):
     f = mc.on_host(lambda x: np.where(x > 4, x, 0))
     tuned = mc.tune(key, f, mc.Normal())

@@ -73,7 +73,7 @@ def test_jax_and_jaxmc_functions_with_rules_compile_once():
     assert program(f).program == program(lambda x: f(x)).program
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_changed_rule_changes_the_derivative(key, dtype):
     scaled = jax.custom_jvp(lambda x, factor: x, nondiff_argnums=(1,))
     scaled.defjvp(lambda factor, x, dx: (x[0], factor * dx[0]))
@@ -131,7 +131,7 @@ def test_a_fixed_key_is_flagged(key, dtype):
         mc.estimate(key, claims, mc.Poisson(3), 1e4, args=(key,))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_fixed_keys_of_every_kind(key):
     def waiting(count):
@@ -156,7 +156,7 @@ def test_fixed_keys_of_every_kind(key):
     assert all(result.status & mc.Status.FIXED_KEY for result in results)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_key_that_is_made_from_the_draw_is_sound(key):
     def f(x):
         return claims(x["count"], jax.random.fold_in(key, (x["seed"] * 2**24).astype(int)))

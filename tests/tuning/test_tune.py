@@ -28,7 +28,7 @@ def tune_and_estimate(f, dist, exact, **options):
     return tuned, estimate
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_the_gamma_moment_with_default_settings():
     gamma = mc.Gamma(2, 3)
     tuned, estimate = tune_and_estimate(fourth, gamma, 120 / 81, proposal=gamma)
@@ -36,7 +36,7 @@ def test_the_gamma_moment_with_default_settings():
     assert tuned.history[-50:].mean() == pytest.approx(float(estimate.variance), rel=0.1)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_without_defence_it_finds_the_perfect_proposal(dtype):
     tuned, estimate = tune_and_estimate(fourth, mc.Gamma(2, 3), 120 / 81, defensive=0)
     assert tuned.proposal is tuned.fitted
@@ -68,7 +68,7 @@ def test_the_best_coefficients(f, dist, fn, mean, best, dtype):
     np.testing.assert_allclose(tuned.controls[0].coefficient, best, rtol=0.02)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_proposal_and_controls_together():
     kept = mc.Control(lambda z: z * (z > 5), stats.norm.pdf(5), 100.0)
     free = mc.Control(lambda z: z > 5, stats.norm.sf(5))
@@ -92,7 +92,7 @@ def test_under_vmap_with_a_frozen_scale(key):
     assert "fitted: Normal(loc=[5.1" in repr(tuned)
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_mixture_keeps_both_regions_with_valid_weights():
     start = mc.Mixture([mc.Normal(-1), mc.Normal(1)], [0.5, 0.5])
     exact = stats.norm.sf(5) + stats.norm.sf(5.2)
@@ -126,14 +126,14 @@ def test_a_mixture_keeps_both_regions_with_valid_weights():
     ],
     ids=["second region", "far", "narrow", "near the edge", "plane", "ridge"],
 )
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_it_finds_hidden_mass(f, dist, proposal, exact, relative_variance):
     _, estimate = tune_and_estimate(f, dist(), exact, proposal=proposal and proposal())
     assert estimate.n * (estimate.stderr / exact) ** 2 < relative_variance
 
 
 @pytest.mark.parametrize("optimizer", [optax.sgd(0.02), optax.lbfgs()], ids=["sgd", "lbfgs"])
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_any_optimiser(optimizer, key):
     def final_variance(optimizer):
         return mc.tune(key, rare, mc.Normal(), optimizer=optimizer).history[-50:].mean()
@@ -150,7 +150,7 @@ def test_a_bad_optimiser_is_reported_and_the_warm_up_kept(key):
     assert 5 < tuned.fitted.loc < 5.4
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_it_says_when_it_finds_nothing_or_nan(key):
     with pytest.warns(mc.ReliabilityWarning, match="NOTHING_SEEN.*wider search") as caught:
         tuned = mc.tune(key, lambda z: z * z < 0, mc.Normal(1, 2))
@@ -160,7 +160,7 @@ def test_it_says_when_it_finds_nothing_or_nan(key):
         mc.tune(key, jnp.sqrt, mc.Normal(1, 2))
 
 
-@pytest.mark.exhaustive
+@pytest.mark.thorough
 def test_a_region_that_is_dropped_is_reported():
     dist = mc.Normal(np.zeros(20), 1)
 

@@ -120,5 +120,9 @@ def underflow_at_zero(masses: Array, ordinary: Array) -> Underflow:
     return underflow(masses, limits().tiny, limits().tiny * 2.0**32, ordinary)
 
 
+def overflow(masses: Array, ordinary: Array) -> Underflow:
+    return underflow(masses, limits().max, limits().max * 2.0**-32, ordinary)
+
+
 def clip_positive(x: Array) -> Array:
     return clip_value(x, limits().tiny, limits().max)

@@ -15,7 +15,7 @@ from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter
-from ..base.scalar import underflow_at_zero
+from ..base.scalar import overflow, underflow_at_zero
 from .common.concentrations import log_density_at_zero, lowered_concentrations
 from .common.fitted import FittedFamily
 from .common.logit_beta import LogitBeta
@@ -68,7 +68,8 @@ class F(FittedFamily):
         return jnp.where(n > 2, mean, jnp.inf), jnp.where(n > 4, variance, jnp.inf)
 
     def _underflows(self) -> list[Underflow]:
-        return [underflow_at_zero(limits().tiny ** (self.df1 / 2), self._centre())]
+        low, high = (limits().tiny ** (df / 2) for df in (self.df1, self.df2))
+        return [underflow_at_zero(low, self._centre()), overflow(high, self._centre())]
 
     def _centre(self) -> Array:
         return jnp.ones(self.event_shape)

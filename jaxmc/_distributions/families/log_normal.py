@@ -18,7 +18,7 @@ from ..base.diagnosable import Underflow, coarseness
 from ..base.distribution import Distribution
 from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter
-from ..base.scalar import ScalarFamily, clip_positive, underflow_at_zero
+from ..base.scalar import ScalarFamily, clip_positive, overflow, underflow_at_zero
 from .normal import normal_from_logs, normal_log_tails
 
 
@@ -75,7 +75,8 @@ class LogNormal(ScalarFamily):
 
     def _underflows(self) -> list[Underflow]:
         mass = self._tails_anywhere(jnp.asarray(limits().tiny))[0]
-        return [underflow_at_zero(mass, jnp.exp(self.loc))]
+        beyond, median = self._tails_anywhere(jnp.asarray(limits().max))[1], jnp.exp(self.loc)
+        return [underflow_at_zero(mass, median), overflow(beyond, median)]
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         least = floor.scale if isinstance(floor, LogNormal) else 0

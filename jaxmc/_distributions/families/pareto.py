@@ -15,10 +15,11 @@ from ..._numerics.elementary import (
     step_towards,
 )
 from ..base.constraints import POSITIVE, POSITIVE_BOUND
+from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter
-from ..base.scalar import ScalarFamily
+from ..base.scalar import ScalarFamily, overflow
 from ..base.univariate import both_log_tails
 
 
@@ -65,6 +66,10 @@ class Pareto(ScalarFamily):
         mean = self.scale * alpha / jnp.where(alpha > 1, alpha - 1, 1)
         variance = mean * mean / alpha / jnp.where(alpha > 2, alpha - 2, 1)
         return jnp.where(alpha > 1, mean, jnp.inf), jnp.where(alpha > 2, variance, jnp.inf)
+
+    def _underflows(self) -> list[Underflow]:
+        mass = jnp.exp(self.alpha * (jnp.log(self.scale) - math.log(limits().max)))
+        return [overflow(mass, 2 * self.scale)]
 
     def _centre(self) -> Array:
         return self.scale * 2 ** (1 / self.alpha)

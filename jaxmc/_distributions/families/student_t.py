@@ -13,8 +13,9 @@ from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, log1p, log1p_square, stirling_remainder
 from ..._numerics.log_concave import LogConcave, Rule, exact_rule
 from ..base.constraints import POSITIVE, REAL, SCALE
+from ..base.diagnosable import Underflow
 from ..base.parameters import Parameter
-from ..base.scalar import LocationScale
+from ..base.scalar import LocationScale, overflow
 from .common.fitted import FittedFamily
 
 
@@ -116,6 +117,9 @@ class StudentT(FittedFamily, LocationScale):
 
     def _coordinate(self, x: Array) -> Array:
         return jnp.arcsinh(self._ratio(x))
+
+    def _underflows(self) -> list[Underflow]:
+        return [overflow(limits().tiny ** self.df, self._centre())]
 
     def _moments(self) -> tuple[Any, Any]:
         df = self.df

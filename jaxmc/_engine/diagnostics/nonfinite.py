@@ -15,7 +15,7 @@ from ..step import draw_function
 
 # The search makes no more than about this many numbers, which take a second.
 _MOST_NUMBERS = 2**26
-_SOURCES = "the weight, which is a ratio of densities,", "f", "a control"
+_SOURCES = "the law itself", "the weight, which is a ratio of densities,", "f", "a control"
 
 
 def first_failure(problem: Problem, key_data: Array, n: int) -> str:
@@ -28,7 +28,7 @@ def first_failure(problem: Problem, key_data: Array, n: int) -> str:
         chunks, _MOST_NUMBERS // (2 * plan.pairs * problem.footprint) + 1
     ):
         fails, argument = _look(problem, key_data, *map(np.int32, chunk), plan=plan)
-        if fails.any():
+        if fails[1:].any():
             draw = jax.tree.map(describe, problem.sampler.target._form.present(argument))
             shown = str(draw).replace("'", "") if not isinstance(draw, str) else draw
             return f" It was {_SOURCES[int(fails.argmax())]} at the draw {shown}."
@@ -48,7 +48,12 @@ def _look(
         jnp.subtract(*sampler.density_function()(draws)) if sampler.is_weighted else jnp.zeros(())
     )
     values = problem.integrand.f(arguments), problem.columns_at(arguments)
-    fails = [~(logs < jnp.inf), *(~jnp.isfinite(x).all(axis=0) & (logs > -jnp.inf) for x in values)]
+    is_lost = ~jnp.isfinite(arguments).reshape(-1, draws.shape[-1]).all(axis=0)
+    fails = [
+        is_lost,
+        ~(logs < jnp.inf),
+        *(~jnp.isfinite(x).all(axis=0) & (logs > -jnp.inf) for x in values),
+    ]
     counted = jnp.stack(jnp.broadcast_arrays(*fails)) & plan.used(chunk).ravel()
-    first = counted.any(axis=0).argmax()
+    first = counted[1:].any(axis=0).argmax()
     return counted[:, first], arguments[..., first]
