@@ -339,9 +339,18 @@ def _shortfall(simulation: Simulation, q: Array) -> Estimate:
     return _with_excess(start, simulation._mean(_excess, (start, share)), q)
 
 
+@jax.custom_jvp
 def _excess(value: Array, start: Array, share: Array) -> Array:
+    """With a comparison in it, this would count as a jump, and its error would have a floor."""
+    return xp.maximum(value - start, 0)
+
+
+@_excess.defjvp
+def _excess_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
     """A value at the quantile adds nothing, but its `share` of the tail moves with it."""
-    return xp.where(value < start, 0, (value - start) * xp.where(value == start, share, 1))
+    value, start, share = primals
+    slope = xp.where(value == start, share, value > start)
+    return _excess(*primals), slope * (tangents[0] - tangents[1])
 
 
 @on_numpy_if_on_cpu

@@ -46,4 +46,5 @@ def _numbers_in(jaxpr: Any, constants: list) -> int:
                 value = np.asarray(value).flat[:: value.size // _MOST_ENTRIES]
         return identity_of(value)
 
-    return hash(tuple(map(summary, (*constants, *inner_constants(jaxpr)))))
+    # How often a constant appears depends on what JAX has cached.
+    return hash(frozenset(map(summary, (*constants, *inner_constants(jaxpr)))))
