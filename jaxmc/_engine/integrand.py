@@ -110,7 +110,9 @@ class Integrand:
             if factor is None:
                 return values
             # An integral over nothing is 0, even if f is not defined there.
-            return jnp.where((factor == 0) & ~jnp.isfinite(values), 0, values) * factor
+            values = jnp.where((factor == 0) & ~jnp.isfinite(values), 0, values)
+            # So is that of 0, even far out in an infinite box, where the factor overflows.
+            return values * jnp.where(jnp.isinf(factor) & (values == 0), 0, factor)
 
         def values_of(control: TracedControl) -> Array:
             if control.weighs_itself:

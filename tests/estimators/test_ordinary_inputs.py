@@ -321,3 +321,14 @@ def test_a_warning_names_what_was_not_finite_and_where(key):
     assert draw_of("a control", abs, controls=[mc.Control(lambda z: jnp.log(2 - z), 0.0)]) > 2
     target = mc.Unnormalized(lambda z: jnp.log(z + 1) - z * z, shape=())
     assert draw_of("the weight", abs, target, proposal=mc.Normal(0, 2)) < -1
+
+
+@pytest.mark.thorough
+def test_far_draws_of_an_infinite_box_whose_volume_overflows(key):
+    def bell(x):
+        return jnp.exp(-x @ x / 2)
+
+    space = mc.Box(np.full(10, -np.inf), np.inf)
+    scores = mc.Mixture([mc.Normal(np.zeros(10), 0.65), mc.Normal(np.zeros(10), 4)], [9, 1])
+    estimate = mc.estimate(key, bell, space, 2**16, proposal=mc.NormalScores(space, scores))
+    assert_estimates(estimate, (2 * np.pi) ** 5)
