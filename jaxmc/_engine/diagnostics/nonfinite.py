@@ -15,7 +15,7 @@ from ..step import draw_function
 
 # The search makes no more than about this many numbers, which take a second.
 _MOST_NUMBERS = 2**26
-_SOURCES = "the law itself", "the weight, which is a ratio of densities,", "f", "a control"
+_SOURCES = "the law itself", "the weight, which is a ratio of densities,", "f"
 
 
 def first_failure(problem: Problem, key_data: Array, n: int) -> str:
@@ -31,7 +31,8 @@ def first_failure(problem: Problem, key_data: Array, n: int) -> str:
         if fails[1:].any():
             draw = jax.tree.map(describe, problem.sampler.target._form.present(argument))
             shown = str(draw).replace("'", "") if not isinstance(draw, str) else draw
-            return f" It was {_SOURCES[int(fails.argmax())]} at the draw {shown}."
+            last = "a control" if problem.integrand.controls else "f times the box's volume"
+            return f" It was {(*_SOURCES, last)[int(fails.argmax())]} at the draw {shown}."
     return ""
 
 
