@@ -22,11 +22,10 @@ from .._results.status import Status
 from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
-from .._tracing.traced import traced_in
 from .evaluators import (
     Tally,
     arguments_at,
-    bernoulli_parts,
+    bisections_for_cuts,
     eager_differentiator,
     eager_objective,
     tuning_on_numpy,
@@ -219,17 +218,6 @@ def budget_for(problem: Problem, n: int, others: int = 0) -> Budget:
     is_tail, sampler = isinstance(problem.integrand.f, Exceedance), problem.sampler
     size, noise = sampler.nominal._point_dimension, sampler.has_keys
     return make_budget(n, size, is_tail, others, noise, bisections_for_cuts(problem))
-
-
-def bisections_for_cuts(problem: Problem) -> int | None:
-    """None unless the event may be made of thresholds on single inputs."""
-    sampler = problem.sampler
-    if sampler.has_keys or not sampler.can_draw_target or sampler.nominal._point_dimension < 2:
-        return None
-    if bernoulli_parts(sampler.target):
-        return 0
-    has_corners = all(function.may_have_corners for function in traced_in(problem.integrand.f))
-    return c.BISECTIONS if has_corners or sampler.target._form.has("discrete") else None
 
 
 def _is_bounded(problem: Problem, batch: int) -> bool:

@@ -23,7 +23,9 @@ from .._engine.problem import Problem
 from .._proposals.normal_scores import NormalScoreTarget
 from .._streams.normals import log_standard_normal, standard_normal
 from .._streams.stream import SMALLEST_TAIL
+from .._tracing.traced import traced_in
 from .exceedance import Exceedance
+from .tuner.constants import BATCH_UNIT, BISECTIONS
 from .tuner.objective import Differentiator, Evaluations, Objective
 
 Scorer = Callable[[Array], tuple[Array, Array]]
@@ -58,17 +60,19 @@ def eager_objective(
     """The objective for a tuner on NumPy, whose usual request is for `batch` points.
 
     Each shape would compile again, so requests are cut and padded to that one. A tail takes many
-    single gradients, which get a shape of their own. A function on the host is never shown padding:
-    its program compiles quickly.
+    single gradients, and a search for cuts many small steps, which get a shape of their own. A
+    function on the host is never shown padding: its program compiles quickly.
     """
     is_tail = isinstance(problem.integrand.f, Exceedance)
     gradient_size = problem.sampler.nominal._point_dimension + 1 if is_tail else 0
+    has_cuts = bisections_for_cuts(problem) is not None
+    small = max(gradient_size, has_cuts * BATCH_UNIT)
     calls_host, tally = problem.calls_host, Tally(watcher=watcher)
 
     def evaluate(z: Array) -> Evaluations:
         count, rounded = z.shape[1], np.asarray(z, float_dtype())
-        size = count if calls_host else gradient_size if count <= gradient_size else batch
-        arguments = arguments_at(problem, rounded, batch)
+        size = count if calls_host else small if count <= small else batch
+        arguments = arguments_at(problem, rounded, small if has_cuts and count <= small else batch)
         told = _in_blocks(
             functools.partial(_compiled_evaluations, problem), size, rounded, arguments
         )
@@ -190,15 +194,26 @@ def _objective(problem: Problem, evaluate: Callable[[Array], Evaluations]) -> Ob
         np.reshape(sampler.target._largest_normal_score, (-1, 1)),
         has_scale=sampler.target._has_scale(),
         has_noise=sampler.has_keys,
-        edges=_edges(links) if (links := bernoulli_parts(sampler.target)) else None,
+        edges=_edges(links) if (links := _bernoulli_parts(sampler.target)) else None,
     )
 
 
-def bernoulli_parts(law: Any) -> list[Bernoulli]:
+def bisections_for_cuts(problem: Problem) -> int | None:
+    """None unless the event may be made of thresholds on single inputs."""
+    sampler = problem.sampler
+    if sampler.has_keys or not sampler.can_draw_target or sampler.nominal._point_dimension < 2:
+        return None
+    if _bernoulli_parts(sampler.target):
+        return 0
+    has_corners = all(function.may_have_corners for function in traced_in(problem.integrand.f))
+    return BISECTIONS if has_corners or sampler.target._form.has("discrete") else None
+
+
+def _bernoulli_parts(law: Any) -> list[Bernoulli]:
     """The parts of a law of independent Bernoulli inputs. Any other law has none."""
     if not isinstance(law, Joint) or law.correlation is not None:
         return [law] * isinstance(law, Bernoulli)
-    parts = list(map(bernoulli_parts, law._parts()))
+    parts = list(map(_bernoulli_parts, law._parts()))
     return sum(parts, []) if all(parts) else []
 
 

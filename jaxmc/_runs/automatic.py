@@ -11,7 +11,8 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._auto.eager import bisections_for_cuts, tune_eagerly
+from .._auto.eager import tune_eagerly
+from .._auto.evaluators import bisections_for_cuts
 from .._auto.findings import nothing_tuned, with_choice, with_tuning
 from .._auto.population.decision import affordable_evaluations
 from .._auto.tuner.budget import Budget, FinalRun, tuning_budget

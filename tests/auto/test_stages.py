@@ -62,11 +62,12 @@ def bump(centre, width):
 
 
 @pytest.mark.parametrize("is_tail", [False, True])
-@pytest.mark.parametrize("dimension", [1, 7, 300, 5000])
-def test_a_budget_is_never_overspent(dimension, is_tail):
+@pytest.mark.parametrize("dimension", [1, 7, 60, 300, 5000])
+@pytest.mark.parametrize("bisections", [None, 0, 32])
+def test_a_budget_is_never_overspent(dimension, is_tail, bisections):
     for n in np.geomspace(FEWEST_TO_TUNE, 1e11, 40).astype(int).tolist():
         for others in (0, 300, n // 2) if dimension < 100 else (0,):
-            budget = make_budget(n, dimension, is_tail, others)
+            budget = make_budget(n, dimension, is_tail, others, bisections=bisections)
             assert 0.85 * n < others + budget.tuning.evaluations + budget.final.draws <= n
             assert budget.final.replicates >= FEWEST_REPLICATES
 
