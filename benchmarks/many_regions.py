@@ -9,7 +9,6 @@ import warnings
 from pathlib import Path
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import stats
 
@@ -35,14 +34,9 @@ def chance_of_a_rival() -> float:
     return -np.expm1(15 * stats.norm.logcdf(z + 7)) @ weights / weights.sum()
 
 
-def voting(key):
-    return mc.auto(key, lambda down: jnp.sum(down) >= 3, mc.Bernoulli(np.full(20, 1e-3)), N)
-
-
 PROBLEMS = {
     "network": (network, chance_of_a_cut(1e-3)),
     "rivals": (rivals, chance_of_a_rival()),
-    "voting": (voting, stats.binom.sf(2, 20, 1e-3)),
 }
 
 if __name__ == "__main__":
