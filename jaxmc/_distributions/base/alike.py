@@ -8,14 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from ..._backend.control_flow import stack
 from .host_fits import DRAWS_WORTH_A_FIT, fitted_laws, offered_fit, using_fits
 
 # Fewer run faster one by one, and compile soon enough unless each has a quantile to fit.
 _FEWEST_STACKED = 8
-
-
-def _stack(trees: Sequence[Any]) -> Any:
-    return jax.tree.map(lambda *leaves: jnp.stack(leaves), *trees)
 
 
 class Alike:
@@ -27,7 +24,7 @@ class Alike:
     def map(self, function: Callable[[Any], Any]) -> Any:
         if len(self.laws) == 1:
             return jax.tree.map(lambda x: jnp.asarray(x)[None], function(self.laws[0]))
-        return jax.vmap(function, axis_size=len(self.laws))(_stack(self.laws))
+        return jax.vmap(function, axis_size=len(self.laws))(stack(self.laws))
 
     def batch_function(
         self, make: Callable[[Any], Callable[[Array], Array]], count: int = 0
@@ -38,7 +35,7 @@ class Alike:
             return lambda x: function(x[0])[None]
         if not count:
             make(self.laws[0])  # A law without a density must say so now.
-        stacked, fits = _stack(self.laws), self._fits(count)
+        stacked, fits = stack(self.laws), self._fits(count)
 
         def one(law: Any, fits: Any, x: Array) -> Array:
             with using_fits(law, fits):
@@ -49,7 +46,7 @@ class Alike:
     def _fits(self, count: int) -> Any:
         offered = [[offered_fit(part) for part in fitted_laws(law)] for law in self.laws]
         if all(fit is not None for fits in offered for fit in fits):
-            return _stack(offered)
+            return stack(offered)
         if count < DRAWS_WORTH_A_FIT:
             return []
         return self.map(lambda law: [part._coordinate_sampler(count) for part in fitted_laws(law)])

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array
 
 from ..._backend.arguments import describe
+from ..._distributions.base.sampling import flat_batch
 from ..._streams.stream import stream_of
 from ..plan import Plan, RunSettings, make_plan
 from ..problem import Problem
@@ -43,7 +44,7 @@ def _look(
     """Which sources fail at a chunk's first bad draw, and the argument of f there."""
     sampler, position = problem.sampler, plan.chunk_position(stream_of(key_data), chunk, replicate)
     block = draw_function(problem, plan.set_size, plan.lanes)(position, plan.pairs)
-    draws = block.reshape(*block.shape[:-2], -1)
+    draws = flat_batch(block)
     arguments = sampler.argument_function()(draws)[0]
     logs = (
         jnp.subtract(*sampler.density_function()(draws)) if sampler.is_weighted else jnp.zeros(())
