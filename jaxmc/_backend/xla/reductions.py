@@ -39,7 +39,8 @@ def reduce_entries(combine: Callable, native: Callable, x: Array, axes: Sequence
             entries.append(combine(entries.pop(0), entries.pop(0)))
         return entries[0]
 
-    return by_platform(x, cpu=written_out, default=lambda x: native(x, tuple(axes)))
+    # In 64-bit mode `jnp.sum` widens integers, and both forms must have one type.
+    return by_platform(x, cpu=written_out, default=lambda x: native(x, tuple(axes)).astype(x.dtype))
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(1,))
