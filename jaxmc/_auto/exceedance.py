@@ -5,15 +5,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.pytrees import pytree
-from .._engine.integrand import BatchedFunction
 from .._tracing.layout import Layout, Slot
+from .._tracing.traced import Traced
 
 
 @pytree
 class Exceedance:
     """The event score > threshold. A NaN score stays NaN."""
 
-    score: BatchedFunction
+    score: Traced
     threshold: Array
     may_jump = has_kinks = True
     layout = Layout(jax.tree.structure(0), (Slot((), "b"),))
@@ -21,6 +21,9 @@ class Exceedance:
     @property
     def footprint(self) -> int:
         return self.score.footprint
+
+    def as_written(self, x: Array) -> Array:
+        return (self.score.as_written(x) > self.threshold).astype(x.dtype)
 
     def __call__(self, draws: Array) -> Array:
         scores = lax.stop_gradient(self.score(draws))

@@ -31,7 +31,7 @@ def no_change(tree: PyTree) -> Any:
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(2,))
-def refuse_derivative(value: Array, inputs: Any, reason: str) -> Array:
+def refuse_derivative(value: Any, inputs: Any, reason: str) -> Any:
     """`value`, which depends on `inputs` in a way that autodiff would take for no dependence."""
     return value
 

@@ -74,12 +74,21 @@ class Problem:
         """Whether derivatives hold the draws fixed, as gradient="score" does."""
         if self.gradient != "auto":
             return self.gradient == "score"
-        has_whole_values = bool(self.integrand.layout.mark("bi").any())
-        return has_whole_values or self.sampler.target._jumps or self.sampler.is_weighted
+        sampler = self.sampler
+        # A user's symmetry acts on whole draws, and so hides the choices behind them.
+        hides_choices = sampler.target._jumps and bool(traced_in(sampler.points))
+        counts_on_host = self.calls_host and bool(self.integrand.layout.mark("bi").any())
+        return sampler.is_weighted or hides_choices or counts_on_host
+
+    @property
+    def weighs_choices(self) -> bool:
+        """Whether the law's discrete choices take the likelihood ratio, and the rest does not."""
+        is_pathwise = self.gradient == "auto" and not self.uses_likelihood_ratio
+        return is_pathwise and self.sampler.target._jumps
 
     @property
     def may_hold_draws(self) -> bool:
-        """Whether a pathwise derivative gives way to the likelihood ratio if it meets a jump."""
+        """Whether a pathwise derivative gives way to the likelihood ratio where it fails."""
         if self.gradient != "auto" or self.uses_likelihood_ratio:
             return False
         target = self.sampler.target

@@ -5,7 +5,8 @@ unless the proposal acts on normal scores.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from types import SimpleNamespace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -108,6 +109,11 @@ class Sampler:
         return False
 
     @property
+    def moves_arguments(self) -> bool:
+        """Whether a derivative by the target moves f's arguments even while the draws are held."""
+        return False
+
+    @property
     def may_jump(self) -> bool:
         """Whether the arguments or the weights may be discontinuous in the points."""
         by_function = any(function.may_jump for function in traced_in(self))
@@ -190,6 +196,26 @@ class Sampler:
 
 
 @pytree
+class ChoiceSampler(Sampler):
+    """For a derivative. Each draw is a flat column, and then the log probability of its choices."""
+
+    @property
+    def stores_draws(self) -> bool:
+        return True
+
+    def _from_points(self, count: int) -> BatchFunction:
+        sampler, logs = self.target._held()._sampler(count), self.target._log_choices(count)
+
+        def rows(points: Array) -> Array:
+            draws = sampler(points).reshape(-1, *points.shape[1:])
+            return jnp.concatenate([draws, logs(points)[None]])
+
+        direction = self.target._normal_score_direction
+        law: Any = SimpleNamespace(_sampler=lambda _: rows, _normal_score_direction=direction)
+        return self.points._sampler_of(law, count)
+
+
+@pytree
 class ImportanceSampler(Sampler):
     """Draws from a proposal, with weights."""
 
@@ -254,6 +280,14 @@ class NormalScoreSampler(ImportanceSampler):
         return False
 
     @property
+    def moves_arguments(self) -> bool:
+        """No likelihood ratio serves a law without a density, or the bounds of a support."""
+        bounds: list[Array] = []
+        self.target._map_bounds(bounds.append)
+        has_ratio = not bounds and self.target._has_density
+        return self.can_draw_target and not (has_ratio or self.target._jumps)
+
+    @property
     def law_with_edges(self) -> Distribution | None:
         return self.target if self.can_draw_target else None
 
@@ -268,7 +302,7 @@ class NormalScoreSampler(ImportanceSampler):
         return self.target._normal_score_density(holds_arguments)
 
     def argument_function(self, holds_arguments: bool = False) -> ArgumentFunction:
-        target = self.target
+        target, holds_arguments = self.target, holds_arguments and not self.moves_arguments
         to_arguments = (lax.stop_gradient(self) if holds_arguments else self).nominal.to_draws()
 
         def arguments(scores: Array) -> tuple[Array, Array | None]:

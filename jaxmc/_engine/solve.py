@@ -54,8 +54,8 @@ def solve_arranged(problem: Problem, key_data: Array, settings: RunSettings) -> 
 def _estimate(problem: Problem, key_data: Array, settings: RunSettings) -> Estimate:
     stream, n = stream_of(key_data), settings.n
     problem = with_shifts(problem, stream, n)
-    check = check_derivatives(problem, n)
-    totals = differentiable_run(problem, stream, check.holds_draws, settings)
+    check = check_derivatives(problem, n, has_boundary_term=True)
+    totals, check = differentiable_run(problem, stream, check, settings)
     estimate = finalise(problem, totals, float(n), law_facts(problem, float(n)), check)
     return with_count(estimate, problem, n)
 

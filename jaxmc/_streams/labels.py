@@ -45,3 +45,4 @@ class Label(enum.IntEnum):
     LEVEL = 17
     ACCEPTANCE = 18
     CUT_SETS = 19
+    BOUNDARIES = 20

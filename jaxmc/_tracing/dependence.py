@@ -170,17 +170,22 @@ class Step(NamedTuple):
         return _typed_keys(self.equation) or list(range(len(self.marks)))[:2]
 
     @property
-    def decides_by_noise(self) -> bool:
-        """Whether it is a decision on such numbers, other than a test for NaN or an infinity."""
+    def is_guard(self) -> bool:
+        """Whether it is a test for NaN or an infinity."""
         inputs = self.equation.invars
-        is_guard = self.name == "is_finite" or (
-            self.name in ("eq", "ne")
-            and (
-                inputs[0] is inputs[1]
-                or (is_literal(inputs[1]) and np.all(np.isinf(inputs[1].val)))
-            )
-        )
-        decides = (self.is_decision and not is_guard) or self._is_unknown
+        if self.name not in ("eq", "ne"):
+            return self.name == "is_finite"
+        return inputs[0] is inputs[1] or (is_literal(inputs[1]) and np.isinf(inputs[1].val).all())
+
+    @property
+    def is_one_way(self) -> bool:
+        """Whether autodiff may fail on it, in one mode or in both."""
+        return self.name in ("while", "custom_vjp_call", "pure_callback", "io_callback")
+
+    @property
+    def decides_by_noise(self) -> bool:
+        """Whether it is a decision on such numbers, other than a guard."""
+        decides = (self.is_decision and not self.is_guard) or self._is_unknown
         return self._is_random_choice or (decides and bool(union(self.marks) & _NOISY))
 
 

@@ -18,6 +18,7 @@ from .._backend.jaxprs import all_equations, is_inexact, value_and_change
 from .._backend.pytrees import choose
 from .._backend.xla.batching import any_in_batch
 from .._streams.stream import mix
+from .decisions import Decisions, choice
 from .dependence import DRAW, Flow, Step, follow, moving_bit, union
 from .signatures import Watch, signatures
 
@@ -98,11 +99,13 @@ def find_jumps(
     motions: Sequence[Motion],
     make_lines: Callable[[], Lines],
     event_shape: tuple[int, ...],
+    has_boundary_term: bool = False,
 ) -> Jumps | None:
     """The jumps that spoil the last of a series of derivatives; None if there can be none.
 
     `function(parameters, x, offset)` gives a vector for one draw. After earlier derivatives, their
-    jumps count too: a kink spoils a second derivative.
+    jumps count too: a kink spoils a second derivative. With `has_boundary_term`, the decisions that
+    such a term follows are left out of a first derivative.
     """
     *earlier, motion = motions
 
@@ -114,7 +117,8 @@ def find_jumps(
     closed = jax.make_jaxpr(values)(parameters, draw, number, draw)
     marks = [moving_bit(i) * (i in motion.parameters) for i in range(len(parameters))]
     flow = follow(closed, [*marks, DRAW | union(map(moving_bit, motion.through_draw)), 0, 0])
-    watches = _watches(flow)
+    is_followed = Decisions(flow).includes if has_boundary_term and not earlier else None
+    watches = _watches(flow, is_followed or (lambda _: False))
     moving = union(step.moving for step in flow.all_steps() if watches[0].selects(step))
     if not moving:
         return None
@@ -167,19 +171,7 @@ def _choices(step: Step, inputs: Sequence[Any], outputs: Sequence[Any]) -> Seque
     """Arrays that stay the same between an operation's jumps. An unknown one may jump anywhere."""
     if not step.may_jump:
         return [_side_of_pole(step, inputs, outputs)]
-    if not step.is_decision:
-        return outputs
-    if step.name == "rem":
-        return [jnp.round((inputs[0] - outputs[0]) / inputs[1])]
-    if step.name in ("atan2", "atan2pi"):
-        return [(inputs[0] > 0) & (inputs[1] < 0)]
-    if step.name == "div":
-        return [outputs[0] > 0]
-    if step.name == "sort":
-        return [jnp.argsort(inputs[0], axis=step.equation.params["dimension"])]
-    if jnp.iscomplexobj(outputs[0]):
-        return [jnp.imag(inputs[0]) > 0, jnp.real(inputs[0]) > 0]
-    return outputs[-1:]
+    return [choice(step, inputs, outputs)] if step.is_decision else outputs
 
 
 def _side_of_pole(step: Step, inputs: Sequence[Any], outputs: Sequence[Any]) -> Array:
@@ -190,7 +182,7 @@ def _side_of_pole(step: Step, inputs: Sequence[Any], outputs: Sequence[Any]) -> 
     return jnp.real(inputs[1] if step.name == "div" else inputs[0]) > 0
 
 
-def _watches(flow: Flow) -> tuple[Watch, Watch]:
+def _watches(flow: Flow, is_followed: Callable[[Step], bool]) -> tuple[Watch, Watch]:
     """One for the steps whose jumps a parameter moves, and one for the other decisions.
 
     A jump that no parameter moves does no harm, even if it sets off a decision that one does move.
@@ -200,10 +192,13 @@ def _watches(flow: Flow) -> tuple[Watch, Watch]:
     def is_singular(step: Step) -> bool:
         return step.cancels_root or (poles_may_jump and step.has_pole)
 
-    return (
-        Watch(lambda step: (step.may_jump or is_singular(step)) and bool(step.moving), _choices),
-        Watch(lambda step: (step.is_decision or is_singular(step)) and not step.moving, _choices),
-    )
+    def is_suspect(step: Step) -> bool:
+        return (step.may_jump or is_singular(step)) and bool(step.moving) and not is_followed(step)
+
+    def is_other(step: Step) -> bool:
+        return (step.is_decision or is_singular(step)) and not is_suspect(step)
+
+    return Watch(is_suspect, _choices), Watch(is_other, _choices)
 
 
 def _search(look: Callable, lines: Lines, columns: int, flow: Flow) -> Array:

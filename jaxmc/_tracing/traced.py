@@ -47,7 +47,7 @@ class Traced:
     def __call__(self, draws: Array) -> Array:
         """The values for a batch of draws, with shape (columns, batch)."""
         logarithms = {"log": log, "log1p": log1p}
-        return on_batch(self.program.jaxpr, self.constants, draws, self.arguments, logarithms)
+        return on_batch(self.program.jaxpr, self.constants, draws, self.arguments, logarithms)[0]
 
     def as_written(self, x: Array) -> Array:
         """The values for one draw, with none of its operations replaced."""

@@ -36,18 +36,18 @@ _MOST_UNROLLED = 600
 
 def on_batch(
     jaxpr: Jaxpr, constants: list, draws: Array, arguments: list, logarithms: Mapping[str, Callable]
-) -> Array:
-    """The output of a jaxpr for each draw along a last axis, with those operations replaced.
+) -> list[Array]:
+    """The outputs of a jaxpr for each draw along a last axis, with those operations replaced.
 
     `logarithms` has the vectorised form of each logarithm, by the name of its primitive.
     """
     fast = _rewritten(jaxpr, functools.partial(_fast_form, logarithms))
-    batched = jax.vmap(lambda x: jax.core.eval_jaxpr(fast, constants, x, *arguments)[0], -1, -1)
+    batched = jax.vmap(lambda x: jax.core.eval_jaxpr(fast, constants, x, *arguments), -1, -1)
     if not any(equation.primitive.name == "scan" for equation in all_equations(jaxpr)):
         return batched(draws)
     closed = jax.make_jaxpr(batched)(draws)
     lean = _rewritten(closed.jaxpr, functools.partial(_lean_scan, draws.shape[-1]))
-    return jax.core.eval_jaxpr(lean, closed.consts, draws)[0]
+    return jax.core.eval_jaxpr(lean, closed.consts, draws)
 
 
 def cumulative_sum(x: Array) -> Array:

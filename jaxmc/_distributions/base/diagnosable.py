@@ -8,19 +8,23 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
+from ..._backend.autodiff import refuse_derivative
 from ..._backend.precision import limits
 from ..._tracing.closure import Closure
 from ..._tracing.traced import Traced
 from .alike import of_each
-from .drawable import Drawable, Truth
+from .drawable import BatchFunction, Drawable, Truth
+from .sampling import flat_batch
 
 if TYPE_CHECKING:
     from .distribution import Distribution
 
 # Floats lie between eps / 2 and eps apart, relative to their size.
 _USUAL_SPACING = 0.75
+_MOVING_BOUND = "A law whose draws jump has no derivative by a bound of its support."
+_NO_DENSITY = "The draws of this law jump as its parameters move, and it has no density."
 
 
 class Underflow(NamedTuple):
@@ -83,6 +87,26 @@ class Diagnosable(Drawable):
         own = any(jax.tree.leaves([getattr(moves, name) for name in self._constraints]))
         parts = zip(self._parts(), moves._parts(), strict=True)
         return (own and self._jumps) or any(part._jumps_with(moved) for part, moved in parts)
+
+    def _held(self) -> Self:
+        """The law with no derivative by what moves its discrete choices. By default that is all."""
+        if not self._jumps:
+            return self
+        bounds: list[Array] = []
+        self._map_bounds(bounds.append)
+        held = lax.stop_gradient(self)
+        return refuse_derivative(held, bounds, _MOVING_BOUND) if bounds else held
+
+    def _log_choices(self, count: int) -> BatchFunction:
+        """The map from points to a log probability, whose derivative is what `_held` leaves out."""
+        if not self._jumps:
+            return lambda points: jnp.zeros(points.shape[1:])
+        if not self._has_density:
+            return lambda points: refuse_derivative(jnp.zeros(points.shape[1:]), self, _NO_DENSITY)
+        sampler, density = lax.stop_gradient(self)._sampler(count), self._density()
+        return lambda points: density(flat_batch(sampler(lax.stop_gradient(points)))).reshape(
+            points.shape[1:]
+        )
 
     def _moving_entries(self, moves: Self) -> Array | bool:
         """Which numbers in a draw those parameters may move."""

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from ..._backend.pytrees import pytree, static
+from ..._backend.pytrees import pytree, replace, static
 from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
 from ..._tracing.form import Form
@@ -87,6 +87,16 @@ class Compound(Distribution):
             self._example[3] and any(jax.tree.leaves(moves))
         )
 
+    def _held(self) -> Self:
+        return replace(self, prior=self.prior._held())
+
+    def _log_choices(self, count: int) -> BatchFunction:
+        of_prior, size = self.prior._log_choices(count), self.prior._point_dimension
+        if not self._example[3]:
+            return lambda points: of_prior(points[:size])
+        of_rest = self._held()._given(lambda law: law._log_choices(1), count)
+        return lambda points: of_prior(points[:size]) + of_rest(points)
+
     def _users_maps(self) -> list[tuple[Traced, Distribution]]:
         return [(self.conditional, self.prior), *self.prior._users_maps()]
 
@@ -98,21 +108,22 @@ class Compound(Distribution):
         )
 
     def _sampler(self, count: int) -> BatchFunction:
+        return self._given(lambda law: law._held()._sampler(1), count)
+
+    def _given(self, make: Callable[[Distribution], BatchFunction], count: int) -> BatchFunction:
+        """The map from points that draws Y, and passes the rest to `make(conditional(Y))`."""
         first = self.prior._sampler(count)
 
         def given(parameters: Array, point: Array) -> Array:
             law = self.conditional.layout.unflatten(parameters)
-            return jnp.where(
-                law._is_valid(), law._sampler(1)(point[:, None, None])[..., 0, 0], jnp.nan
-            )
+            return jnp.where(law._is_valid(), make(law)(point[:, None, None])[..., 0, 0], jnp.nan)
 
         def sample(points: Array) -> Array:
             y = flat_batch(fusion_barrier(first, points[: self.prior._point_dimension]))
             x = jax.vmap(given, -1, -1)(
                 self.conditional(y), flat_batch(points[self.prior._point_dimension :])
             )
-            return jnp.where(jnp.isnan(sum_entries(y)), jnp.nan, x).reshape(
-                *self.event_shape, *points.shape[1:]
-            )
+            x = jnp.where(jnp.isnan(sum_entries(y)), jnp.nan, x)
+            return x.reshape(*x.shape[:-1], *points.shape[1:])
 
         return sample

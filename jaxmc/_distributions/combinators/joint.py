@@ -276,6 +276,22 @@ class Joint(Distribution):
             return super()._rounded_coordinates()
         return self._by_score(lambda part: part._rounded_coordinates())
 
+    def _held(self) -> "Joint":
+        if self.correlation is not None:
+            return super()._held()
+        parts = jax.tree.map(lambda part: part._held(), self.parts, is_leaf=_is_part)
+        return replace(self, parts=parts)
+
+    def _log_choices(self, count: int) -> BatchFunction:
+        if self.correlation is not None or not self._jumps:
+            return super()._log_choices(count)
+        coordinates = self._coordinates_of_parts()
+        groups = [group for group in grouped(self._parts()) if group.laws[0]._jumps]
+        maps = [x.batch_function(lambda part: part._log_choices(count), count) for x in groups]
+        rows = [np.stack([coordinates[place] for place in group.places]) for group in groups]
+        pairs = list(zip(maps, rows, strict=True))
+        return lambda points: sum(sum_first(logs(_rows_of(points, own))) for logs, own in pairs)
+
     def _moving_entries(self, moves: "Joint") -> Any:
         if moves.correlation or moves.df:
             return True

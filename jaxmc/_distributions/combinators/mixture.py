@@ -20,6 +20,7 @@ from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution, check_distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter
+from ..base.sampling import flat_batch
 from ..base.univariate import Univariate, both_log_tails, solve_quantile
 
 
@@ -95,6 +96,23 @@ class Mixture(Univariate):
     @property
     def _jumps(self) -> bool:
         return True
+
+    def _held(self) -> Self:
+        components = tuple(component._held() for component in self.components)
+        return replace(self, components=components, weights=lax.stop_gradient(self.weights))
+
+    def _log_choices(self, count: int) -> BatchFunction:
+        """The whole density is less noisy than the chosen weight, and sees a weight of 0."""
+        if not self._has_density:
+            return super()._log_choices(count)
+        held = self._held()
+        sampler, own, others = held._sampler(count), self._density(), held._density()
+
+        def logs(points: Array) -> Array:
+            x = flat_batch(sampler(points))
+            return (own(x) - others(x)).reshape(points.shape[1:])
+
+        return logs
 
     @property
     def _footprint(self) -> int:

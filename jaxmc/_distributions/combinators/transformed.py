@@ -99,6 +99,12 @@ class Transformed(Distribution):
             wording = "the inverse of `forward`, which must be one to one where `dist` has mass"
             yield Requirement("inverse", wording, _inverts(self))
 
+    def _held(self) -> "Transformed":
+        return replace(self, dist=self.dist._held())
+
+    def _log_choices(self, count: int) -> BatchFunction:
+        return self.dist._log_choices(count)
+
     def _users_maps(self) -> list[tuple[Traced, Distribution]]:
         return [(self.forward, self.dist), *self.dist._users_maps()]
 

@@ -1,7 +1,8 @@
 """Whether a derivative of an estimate can be right, and in which form.
 
-Moving the draws, or a parameter of f, gives the right derivative only if the terms are continuous
-in what moves. Where only the draws move across a jump, holding them fixed mends it.
+Moving the draws, or a parameter of f, misses the mass that crosses a jump. The boundary term adds
+that for the decisions that it can follow, and this looks for any other jump. Where only the draws
+move across one, holding them fixed mends it.
 """
 
 import math
@@ -23,6 +24,7 @@ from ..._tracing.traced import Traced, traced_in
 from ..problem import Problem
 from ..sampler import Sampler
 from .lines import lines_of, past_the_draws
+from .moving import MovingDecisions
 
 # With more values than this, each gets too few lines of its own, and one jump spoils them all.
 _MOST_JUDGED_APART = 8
@@ -41,12 +43,15 @@ class DerivativeCheck(NamedTuple):
     """For each of f's values, whether its derivative would be wrong."""
     leaves: Array
     """For each leaf of the problem, whether the derivative by it would be wrong."""
+    has_jump: Array
+    """Whether the boundary term found one."""
 
 
-def check_derivatives(problem: Problem, n: int) -> DerivativeCheck:
-    return on_derivative(
-        lambda problem, orders: _judge(problem, orders, n), _nothing_wrong(problem), problem
-    )
+def check_derivatives(problem: Problem, n: int, has_boundary_term: bool = False) -> DerivativeCheck:
+    def judge(problem: Problem, orders: Sequence[Sequence[bool]]) -> DerivativeCheck:
+        return _judge(problem, orders, n, has_boundary_term)
+
+    return on_derivative(judge, _nothing_wrong(problem), problem)
 
 
 def with_checked_derivatives(
@@ -71,15 +76,17 @@ def with_checked_derivatives(
 
 
 def with_checked_error(stderr: Array, problem: Problem, check: DerivativeCheck) -> Array:
-    """The error, with NaN as its derivative if the likelihood ratio cannot give that.
+    """The error, with NaN as its derivative if that has a likelihood ratio or a boundary term.
 
-    How evenly spread draws depend on each other changes with the law, and no ratio shows that.
+    Neither shows how the dependence among evenly spread draws changes.
     """
     if problem.sampler.error_model.is_iid:
         return stderr
+    holds = problem.uses_likelihood_ratio or problem.weighs_choices or check.holds_draws
     leaves = jax.tree.leaves(problem.sampler.sampling_distribution)
-    holds_draws = problem.uses_likelihood_ratio | check.holds_draws
-    return spoil_derivative(stderr, leaves, holds_draws, np.ones(len(leaves), bool))
+    stderr = spoil_derivative(stderr, leaves, holds, np.ones(len(leaves), bool))
+    leaves = jax.tree.leaves((problem.integrand.f, problem.sampler.target))
+    return spoil_derivative(stderr, leaves, check.has_jump, np.ones(len(leaves), bool))
 
 
 def spoiled(values: Any, problem: Problem, check: DerivativeCheck, where: Any) -> Any:
@@ -95,23 +102,33 @@ def moves_a_bound(law_moves: Distribution) -> bool:
 
 
 def _nothing_wrong(problem: Problem) -> DerivativeCheck:
-    shapes = (), problem.integrand.outputs, len(jax.tree.leaves(problem))
+    shapes = (), problem.integrand.outputs, len(jax.tree.leaves(problem)), ()
     falses: list[Any] = [np.zeros(shape, bool) for shape in shapes]
     return DerivativeCheck(*falses)
 
 
-def _judge(problem: Problem, orders: Sequence[Sequence[bool]], n: int) -> DerivativeCheck:
+def _judge(
+    problem: Problem, orders: Sequence[Sequence[bool]], n: int, has_boundary_term: bool
+) -> DerivativeCheck:
     moves = [jax.tree.unflatten(jax.tree.structure(problem), order) for order in orders]
-    check = _for_jumps(problem, moves, n)
+    follows = has_boundary_term and MovingDecisions(problem, orders[-1]).can_follow
+    check = _for_jumps(problem, moves, n, follows)
     is_singular = problem.sampler.stages[-1]._moves_singular_matrix(moves[-1].sampler.stages[-1])
-    if problem.uses_likelihood_ratio and any(jax.tree.leaves(moves[-1].sampler.target)):
-        is_singular = is_singular | problem.sampler.target._is_degenerate()
+    target, law_moves = problem.sampler.target, moves[-1].sampler.target
+    is_held = problem.uses_likelihood_ratio and not problem.sampler.moves_arguments
+    if (
+        is_held
+        and any(jax.tree.leaves(law_moves))
+        or problem.weighs_choices
+        and target._jumps_with(law_moves)
+    ):
+        is_singular = is_singular | target._is_degenerate()
     leaves = np.array(orders[-1]) & is_singular
     return check._replace(columns=check.columns | is_singular, leaves=check.leaves | leaves)
 
 
-def _for_jumps(problem: Problem, moves: list[Problem], n: int) -> DerivativeCheck:
-    check = _JumpSearch(problem, moves, n, is_pathwise=not problem.uses_likelihood_ratio).check()
+def _for_jumps(problem: Problem, moves: list[Problem], n: int, follows: bool) -> DerivativeCheck:
+    check = _JumpSearch(problem, moves, n, not problem.uses_likelihood_ratio, follows).check()
     if check is None:
         return _nothing_wrong(problem)
     law_moves = [order.sampler.target for order in moves]
@@ -120,7 +137,7 @@ def _for_jumps(problem: Problem, moves: list[Problem], n: int) -> DerivativeChec
     if any(map(moves_a_bound, law_moves)):
         return check
     holds = check.columns.any() & ~problem.sampler.target._is_degenerate()
-    held = _JumpSearch(problem, moves, n, is_pathwise=False).check() or _nothing_wrong(problem)
+    held = _JumpSearch(problem, moves, n, False, follows).check() or _nothing_wrong(problem)
     parts = (jnp.where(holds, *pair) for pair in zip(held[1:], check[1:], strict=True))
     return DerivativeCheck(holds, *parts)
 
@@ -128,7 +145,11 @@ def _for_jumps(problem: Problem, moves: list[Problem], n: int) -> DerivativeChec
 class _JumpSearch:
     """The functions of a problem that must not jump, for one form of the derivative."""
 
-    def __init__(self, problem: Problem, moves: list[Problem], n: int, is_pathwise: bool) -> None:
+    def __init__(
+        self, problem: Problem, moves: list[Problem], n: int, is_pathwise: bool, follows: bool
+    ) -> None:
+        """`follows` says whether a boundary term takes care of f's and the controls' decisions."""
+        self.follows = follows
         self.problem, self.moves, self.n, self.is_pathwise = problem, moves, n, is_pathwise
         self.leaves, self.structure = jax.tree.flatten(problem)
         self.indices = jax.tree.unflatten(self.structure, range(len(self.leaves)))
@@ -148,19 +169,25 @@ class _JumpSearch:
 
     def _all_jumps(self) -> Iterator[Jumps | None]:
         sampler, target = self.problem.sampler, self.problem.sampler.target
-        drawing = self._motions(lambda s: (s.stages, traced_in(s.points)), self.is_pathwise)
-        yield self._find(lambda p, x, _: _one_draw(p.integrand.f, x), drawing, self._lines)
+        moves_draws = self.is_pathwise or sampler.moves_arguments
+        drawing = self._motions(
+            lambda s: (s.stages, traced_in(s.points)) if self.is_pathwise else s.target, moves_draws
+        )
+        yield self._in_function(lambda problem: problem.integrand.f, drawing)
         for index, control in enumerate(self.problem.integrand.controls):
             if not control.weighs_itself:
-                yield self._in_control(index, drawing)
+                yield _in_every_column(
+                    self._in_function(lambda p, i=index: p.integrand.controls[i].fn, drawing)
+                )
 
         weights_move = self.is_pathwise and sampler.weighs_arguments
         if weights_move:
             yield self._in_density(lambda s: s.sampling_distribution, drawing)
-        uses_density = target._has_density and (sampler.is_weighted or not self.is_pathwise)
+        has_ratio = sampler.is_weighted or not self.is_pathwise or self.problem.weighs_choices
+        uses_density = has_ratio and target._has_density and not sampler.moves_arguments
         if weights_move or (uses_density and not target._has_smooth_density):
             yield self._in_density(lambda s: s.target, drawing)
-        if self.is_pathwise:
+        if moves_draws:
             for index in range(len(sampler.stages[-1]._users_maps())):
                 yield self._in_users_map(index)
 
@@ -179,12 +206,13 @@ class _JumpSearch:
         motions: list[Motion],
         lines: Callable,
         law: Distribution | None = None,
+        follows: bool = False,
     ) -> Jumps | None:
         def of_leaves(leaves: list, x: Array, offset: Array) -> Array:
             return function(jax.tree.unflatten(self.structure, leaves), x, offset)
 
         shape = (law or self.problem.sampler.target).event_shape
-        return find_jumps(of_leaves, self.leaves, motions, lines, shape)
+        return find_jumps(of_leaves, self.leaves, motions, lines, shape, follows)
 
     def _lines(self) -> Lines:
         """Lines between arguments of f, along the entries that the moving parameters reach."""
@@ -202,11 +230,12 @@ class _JumpSearch:
             entries,
         )
 
-    def _in_control(self, index: int, motions: list[Motion]) -> Jumps | None:
-        def values(problem: Problem, x: Array, _: Array) -> Array:
-            return _one_draw(problem.integrand.controls[index].fn, x)
-
-        return _in_every_column(self._find(values, motions, self._lines))
+    def _in_function(self, of: Callable[[Problem], Any], motions: list[Motion]) -> Jumps | None:
+        if not hasattr(of(self.problem), "as_written"):
+            return self._find(lambda p, x, _: of(p)(x[..., None])[:, 0], motions, self._lines)
+        return self._find(
+            lambda p, x, _: of(p).as_written(x), motions, self._lines, follows=self.follows
+        )
 
     def _in_density(
         self, law_of: Callable[[Sampler], Distribution], motions: list[Motion]
@@ -217,7 +246,8 @@ class _JumpSearch:
             return jnp.exp(power * (law_of(problem.sampler)._density()(x[..., None]) - offset))
 
         def lines() -> Lines:
-            found = self._lines() if self.is_pathwise else past_the_draws(self._lines())
+            is_inside = self.is_pathwise and not self.problem.weighs_choices
+            found = self._lines() if is_inside else past_the_draws(self._lines())
             ends = (
                 law_of(self.problem.sampler)._density()(jnp.moveaxis(x, 0, -1)) for x in found[:2]
             )
@@ -238,12 +268,6 @@ class _JumpSearch:
 
         jumps = self._find(function, motions, lambda: lines_of(law, self.n, law._form), law)
         return _in_every_column(jumps)
-
-
-def _one_draw(function: Any, x: Array) -> Array:
-    if isinstance(function, Traced):
-        return function.as_written(x)
-    return function(x[..., None])[:, 0]
 
 
 def _in_every_column(jumps: Jumps | None) -> Jumps | None:

@@ -5,7 +5,7 @@ plain sums over draws, so the second pass carries nothing that a backward pass w
 
 In the score form the draws stay where they are, and each one's share of a sum is weighted by
 q / stop_gradient(q), where q is the density drawn from. That is 1, with the derivative of log q.
-Moving the draws instead would miss what happens at a jump of f, which `continuity.py` looks for.
+A law's discrete choices always take that form. What moves across a jump of f is `boundary.py`'s.
 """
 
 import functools
@@ -13,40 +13,60 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.custom_derivatives import SymbolicZero
 
-from ..._backend.autodiff import RefusedDerivative, held_if, moves_of, no_change, refuse_derivative
+from ..._backend.autodiff import (
+    RefusedDerivative,
+    held_if,
+    moves_of,
+    no_change,
+    on_derivative,
+    refuse_derivative,
+)
 from ..._backend.devices import device_count, on_each_device
 from ..._backend.modes import with_usual_modes
-from ..._backend.precision import limits
-from ..._backend.pytrees import PyTree
+from ..._backend.precision import limits, matmul
+from ..._backend.pytrees import PyTree, replace
 from ..._backend.xla.groups import in_groups
 from ..._numerics.moments import Moments, sum_products
 from ..loop import run
 from ..plan import Plan, RunSettings, planner
 from ..problem import Problem
-from ..sampler import NO_LIKELIHOOD_RATIO
+from ..sampler import NO_LIKELIHOOD_RATIO, ChoiceSampler
 from ..step import Batch, Evaluation, chunk_function, evaluation_of, terms_of, weight_function
 from ..totals import Totals
-from .continuity import moves_a_bound
+from .boundary import BoundaryTerm, boundary_term
+from .continuity import DerivativeCheck, moves_a_bound
+from .moving import MovingDecisions
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def differentiable_run(
-    problem: Problem, stream: Array, holds_draws: Array, settings: RunSettings
-) -> Totals:
-    return run(problem, stream, settings)
+    problem: Problem, stream: Array, check: DerivativeCheck, settings: RunSettings
+) -> tuple[Totals, DerivativeCheck]:
+    """The totals, and the check with what the derivative itself finds."""
+    return run(problem, stream, settings), check
 
 
 @with_usual_modes
 def _run_jvp(settings: RunSettings, primals: tuple, tangents: tuple) -> tuple:
-    problem, stream, holds_draws = primals
+    problem, stream, _ = primals
     leaves, structure = jax.tree.flatten(problem)
     changes = jax.tree.leaves(tangents[0], is_leaf=lambda x: isinstance(x, SymbolicZero))
     moves = moves_of(tangents[0])
-    _refuse_wrong_derivatives(problem, jax.tree.unflatten(structure, moves))
-    totals = differentiable_run(*primals, settings)
+    moving, problem_moves = MovingDecisions(problem, moves), jax.tree.unflatten(structure, moves)
+    _refuse_wrong_derivatives(problem, problem_moves, moving)
+    totals, check = differentiable_run(*primals, settings)
+    jacobians: dict[int, Array] = {}
+    if moving.has_term:
+        term = boundary_term(problem, moving, stream, check.holds_draws, totals.draws, settings)
+        check = _with_findings(check, term, problem, problem_moves, moving)
+        jacobians = {
+            index: jnp.where(check.holds_draws & (index in moving.of_draws), 0, x)
+            for index, x in term.jacobians.items()
+        }
 
     def changes_of_sums(plan: Plan, leaves: list, changes: dict[int, Array], *others: Any) -> Any:
         def share(device: Array, problem: Problem, *others: Any) -> Any:
@@ -61,27 +81,57 @@ def _run_jvp(settings: RunSettings, primals: tuple, tangents: tuple) -> tuple:
 
     moved = {index: changes[index] for index, flag in enumerate(moves) if flag}
     plan = planner(changes_of_sums, problem, settings, keeps_steps=True)
-    draws, pairs, weights = in_groups(plan, leaves, moved, stream, holds_draws, totals)
+    draws, pairs, weights = in_groups(plan, leaves, moved, stream, check.holds_draws, totals)
+    for index, jacobian in jacobians.items():
+        rows = matmul(jacobian.reshape(len(jacobian), -1), changes[index].ravel()).real
+        rows = rows.reshape(-1, problem.columns)
+        draws = draws[0] + rows[0], draws[1] + rows[1:] * (settings.n / len(draws[1]))
+        pairs = pairs and (draws[0], pairs[1])
     still = no_change(totals)
 
     def pooled(moments: Any, parts: PyTree) -> Any:
         return parts and moments._replace(mean=parts[0].mean(0), products=parts[1].sum(0))
 
-    return totals, still._replace(
+    changed = still._replace(
         draws=pooled(still.draws, draws),
         pairs=pooled(still.pairs, pairs),
         replicate_means=still.replicate_means and (draws[0], still.replicate_means[1]),
         weights=pooled(still.weights, weights),
     )
+    return (totals, check), (changed, no_change(check))
 
 
 differentiable_run.defjvp(_run_jvp, symbolic_zeros=True)
 
 
-def _refuse_wrong_derivatives(problem: Problem, moves: Problem) -> None:
+def _with_findings(
+    check: DerivativeCheck,
+    term: BoundaryTerm,
+    problem: Problem,
+    moves: Problem,
+    moving: MovingDecisions,
+) -> DerivativeCheck:
+    """A jump is lost if it could not be followed, or if this derivative is differentiated again."""
+    is_lost = term.is_lost | on_derivative(
+        lambda inputs, _: inputs[1], jnp.zeros_like(term.has_jump), (problem, term.has_jump)
+    )
+    outputs, target, holds = problem.integrand.outputs, problem.sampler.target, check.holds_draws
+    columns = is_lost[:outputs] | is_lost[outputs:].any()
+    may_hold = problem.may_hold_draws and target._has_smooth_density
+    if may_hold and moving.of_draws and not moves_a_bound(moves.sampler.target):
+        holds = holds | columns.any() & ~target._is_degenerate()
+    indices = np.arange(len(check.leaves))
+    culprits = np.isin(indices, moving.of_functions) | np.isin(indices, moving.of_draws) & ~holds
+    columns &= culprits.any()
+    leaves = check.leaves | culprits & columns.any()
+    return DerivativeCheck(holds, check.columns | columns, leaves, term.has_jump.any())
+
+
+def _refuse_wrong_derivatives(problem: Problem, moves: Problem, moving: MovingDecisions) -> None:
     """Raise where the answer would surely be wrong. `moves` has a bool in place of each leaf."""
     sampler, holds_draws = problem.sampler, problem.uses_likelihood_ratio
-    if (holds_draws or sampler.is_weighted) and moves_a_bound(moves.sampler.target):
+    holds_arguments = (holds_draws or sampler.is_weighted) and not sampler.moves_arguments
+    if holds_arguments and moves_a_bound(moves.sampler.target):
         raise RefusedDerivative(
             "The derivative with respect to the target's bounds is not available with a "
             "proposal or in the score form. Draw u from Uniform(0, 1) and compute "
@@ -89,18 +139,18 @@ def _refuse_wrong_derivatives(problem: Problem, moves: Problem) -> None:
             "bounds fixed with jax.lax.stop_gradient."
         )
     stages = zip(sampler.stages, moves.sampler.stages, strict=True)
-    if not holds_draws and any(law._jumps_with(moved) for law, moved in stages):
+    if problem.gradient == "pathwise" and any(law._jumps_with(moved) for law, moved in stages):
         remedy = 'gradient="auto"' if sampler.target._has_density else "jaxmc.sensitivity"
         raise RefusedDerivative(
             "The draws of a discrete law, or a mixture's choice of component, jump as this "
             f"parameter moves, so the pathwise derivative would be wrong. Use {remedy}."
         )
     is_whole = problem.integrand.layout.mark("bi").all()
-    is_forced = problem.gradient == "pathwise" and sampler.can_draw_again
-    if is_whole and not is_forced and any(jax.tree.leaves(moves.integrand.f)):
+    if is_whole and not moving.can_follow and any(jax.tree.leaves(moves.integrand.f)):
         raise RefusedDerivative(
-            "`f` has bool or integer values, so its derivative with respect to `args`, or to what "
-            "it closes over, is 0 at every draw even where the expectation changes. Use "
+            "`f` has bool or integer values, so its derivative by `args`, or by what it closes "
+            "over, comes from its jumps alone. Those cannot be followed in stored draws, in a "
+            "key's noise, on the host, or in draws by rejection or from another library. Use "
             "jaxmc.sensitivity, move that parameter into the distribution, or hold it fixed with "
             "jax.lax.stop_gradient."
         )
@@ -115,16 +165,20 @@ def _differentiable_evaluation(problem: Problem, holds_draws: Array) -> Evaluati
     if problem.sampler.is_weighted:
         return _weighted_evaluation(problem)
     evaluation = evaluation_of(problem)
-    if problem.may_hold_draws:
-        density = held_if(~holds_draws, target)._density()
+    if not holds:
+        density = held_if(~holds_draws, target)._density() if problem.may_hold_draws else None
 
-        def either_form(draws: Array) -> Batch:
-            log_sampling = jnp.where(holds_draws, density(lax.stop_gradient(draws)), 0)
-            return evaluation(held_if(holds_draws, draws))._replace(log_sampling=log_sampling)
+        def either_form(rows: Array) -> Batch:
+            draws, logs = rows, None
+            if problem.weighs_choices:
+                draws, logs = rows[:-1].reshape(*target.event_shape, -1), rows[-1]
+            if density is not None:
+                whole = density(lax.stop_gradient(draws))
+                logs = jnp.where(holds_draws, whole, 0 if logs is None else logs)
+                draws = held_if(holds_draws, draws)
+            return evaluation(draws)._replace(log_sampling=logs)
 
         return either_form
-    if not holds:
-        return evaluation
     if not target._has_density:
         return lambda draws: evaluation(refuse_derivative(draws, target, NO_LIKELIHOOD_RATIO))
     density = target._density()
@@ -158,7 +212,12 @@ def _centred_sums(
     There are three of them: for the single draws, the pairs and the weights.
     """
     evaluation = _differentiable_evaluation(problem, holds_draws)
-    draw_and_evaluate = chunk_function(problem, evaluation, plan)
+    drawing = problem
+    if problem.weighs_choices:
+        drawing = replace(
+            problem, sampler=ChoiceSampler(problem.sampler.target, problem.sampler.points)
+        )
+    draw_and_evaluate = chunk_function(drawing, evaluation, plan)
     model = problem.sampler.error_model
 
     def block_sums(
