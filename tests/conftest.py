@@ -1,3 +1,4 @@
+import collections
 import contextlib
 from unittest import mock
 
@@ -37,11 +38,16 @@ def as_accelerator_if_asked(request):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """The float64 twin of a thorough test is all that CI leaves out."""
+    """CI leaves out the float64 twin of a thorough test, and two in three cases of a sweep."""
+    cases = collections.Counter()
     for item in items:
         parameters = item.callspec.params if hasattr(item, "callspec") else {}
         if parameters.get("dtype") is np.float64 and len(list(item.iter_markers("thorough"))) > 1:
-            item.add_marker(pytest.mark.twin)
+            item.add_marker(pytest.mark.release)
+        elif item.get_closest_marker("sweep") and item.get_closest_marker("thorough"):
+            if cases[item.function] % 3:
+                item.add_marker(pytest.mark.release)
+            cases[item.function] += 1
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -261,6 +261,7 @@ def test_a_precision_that_the_user_set_is_kept(key, is_global):
         for name in ESTIMATORS
     ],
 )
+@pytest.mark.sweep
 def test_estimators(key, name):
     assert_lowers(ESTIMATORS[name], key)
 

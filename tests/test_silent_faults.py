@@ -46,11 +46,7 @@ JUMPS = {
         mc.RandomKey,
     ),
     "binomial": (lambda key, p: jax.random.binomial(key, 5, p), mc.RandomKey),
-    "searchsorted": (lambda z, a: z + jnp.searchsorted(jnp.arange(3.0), z + a), mc.Normal),
     "linear solve": (solved, mc.Normal),
-    "reduce_precision": (lambda z, a: jax.lax.reduce_precision(z + a, 8, 1), mc.Normal),
-    "beside a slope": (lambda z, k: 1e4 * z + (z > k), mc.Normal),
-    "beside a constant": (lambda z, k: 1e6 + (z > k), mc.Normal),
 }
 
 
@@ -68,7 +64,19 @@ def test_a_jump_is_seen(key, name):
 
 def test_differences_then_find_the_slope(key):
     assert_estimates(slope(key, JUMPS["poisson"][0], mc.RandomKey(), 3.0), 1)
-    assert_estimates(slope(key, JUMPS["beside a slope"][0], Z, 0.5), -stats.norm.pdf(0.5))
+
+
+def test_small_jumps_have_their_slope(key):
+    def f(z, a):
+        steps = jnp.searchsorted(jnp.arange(3.0), z + a)
+        rounded = jax.lax.reduce_precision(4 + jnp.clip(z + a, 0, 1.5), 8, 1)
+        return jnp.stack([z + steps, rounded, 1e4 * z + (z > a), 1e6 + (z > a)])
+
+    density = stats.norm(0.5).pdf
+    exact = density(np.arange(3)).sum(), 2 * density(1), -density(0), -density(0)
+    found = slope(key, f, Z, 0.5, method="autodiff")
+    assert not found.status & mc.Status.JUMP
+    np.testing.assert_allclose(found.value, exact, rtol=0.01)
 
 
 def test_which_functions_may_jump():

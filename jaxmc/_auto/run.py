@@ -1,10 +1,15 @@
 """What `auto` and `tail_probability` share: tune, and then estimate on fresh points."""
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
+import jax
 from jax import Array, lax
 
+from .._backend.arguments import is_traced
+from .._backend.autodiff import jvp_of_moving, no_change
+from .._backend.modes import with_usual_modes
 from .._backend.progress import Bar
 from .._backend.pytrees import PyTree, replace
 from .._backend.xla.compiling import CpuProgram
@@ -92,7 +97,9 @@ def tune_and_estimate(
     key_data = key_data_of(key)
     if learns_a_surrogate(problem, n):
         with Bar(progress and runs_eagerly(problem, key_data), "evaluations", QUIET_SECONDS) as bar:
-            result = learn_and_correct(problem, key_data, n, bar)
+            result = learn_and_correct(_held(problem), key_data, n, bar)
+        if is_traced(problem):
+            result = _with_derivative(result, problem, key_data)
         return replace(result, tuned=for_users(result.tuned, dist))
 
     problem, n = with_room_for_probes(problem, n)
@@ -104,6 +111,30 @@ def tune_and_estimate(
         found, final = _choose(lax.stop_gradient(problem), key_data, n)
         result = _estimate_in_program(problem, key_data, found, final=final)
     return replace(result, tuned=for_users(result.tuned, dist))
+
+
+def _held(problem: Problem) -> Problem:
+    return lax.stop_gradient(problem) if is_traced(problem) else problem
+
+
+@jax.custom_jvp
+def _with_derivative(result: Estimate, problem: Problem, key_data: Array) -> Estimate:
+    """A surrogate's result. Its derivative is that of a short run on the proposal that it found."""
+    return result
+
+
+@functools.partial(_with_derivative.defjvp, symbolic_zeros=True)
+@with_usual_modes
+def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Estimate]:
+    (result, problem, key_data), final = primals, final_run(FEWEST_TO_TUNE)
+
+    def run(problem: Problem) -> tuple[Array, Array]:
+        found = _estimate_in_program(problem, key_data, Found(result.tuned), final=final)
+        return found.value, found.status
+
+    _, change, status = jvp_of_moving(run, problem, tangents[1])
+    result = replace(result, status=result.status | status & int(Status.JUMP))
+    return _with_derivative(result, problem, key_data), replace(no_change(result), value=change)
 
 
 def _choose(problem: Problem, key_data: Array, n: int) -> tuple[Found, FinalRun]:

@@ -26,6 +26,18 @@ def moves_of(tangents: Any) -> list[bool]:
     return [not isinstance(x, SymbolicZero) and x.dtype != jax.dtypes.float0 for x in changes]
 
 
+def jvp_of_moving(function: Callable, inputs: PyTree, tangents: PyTree) -> Any:
+    """`jax.jvp` with `has_aux`, in which the leaves whose tangents are symbolic zeros stay put."""
+    leaves, structure = jax.tree.flatten(inputs)
+    changes = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
+    changes = {index: changes[index] for index, moves in enumerate(moves_of(tangents)) if moves}
+
+    def of_moving(moved: dict[int, Array]) -> Any:
+        return function(jax.tree.unflatten(structure, [moved.get(*x) for x in enumerate(leaves)]))
+
+    return jax.jvp(of_moving, ({i: leaves[i] for i in changes},), (changes,), has_aux=True)
+
+
 def no_change(tree: PyTree) -> Any:
     return jax.tree.map(lambda x: zero_from_primal(x, symbolic_zeros=True), tree)
 

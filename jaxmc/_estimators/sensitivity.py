@@ -1,5 +1,6 @@
 """Derivatives with error bars."""
 
+import contextlib
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -11,7 +12,8 @@ from jax import Array, lax
 
 from .._backend.arguments import as_count, as_real, is_traced
 from .._backend.autodiff import RefusedDerivative
-from .._backend.pytrees import PyTree, same_structure
+from .._backend.precision import limits
+from .._backend.pytrees import PyTree, choose, same_structure
 from .._backend.xla.batching import map_runs
 from .._distributions.base.distribution import Distribution
 from .._results.advice import ADVICE
@@ -21,7 +23,7 @@ from .._results.reporting import report
 from .._results.status import Status, status_by_value, status_from
 from .._streams.stream import key_data_of
 from .._tracing.public import public
-from .differences import FIRST_STEP, noise_floor, paired_differences
+from .differences import FIRST_STEP, Differences, noise_floor, paired_differences
 from .extrapolation import standard_error
 
 _METHODS = "auto", "autodiff", "differences"
@@ -31,6 +33,8 @@ _TOLERATED_SHARE = 0.24
 _CERTAIN = Status.INVALID_PARAMETER | Status.NONFINITE | Status.OUT_OF_BOUND | Status.BAD_SYMMETRY
 # A second derivative with a larger relative error may be a likelihood ratio's, and is tried again.
 _NOISY = 0.01
+# A boundary term can be exact but for so many roundings, which are alike in all runs.
+_ROUNDINGS = 32
 _NAN_SLOPES = {
     Status.NONFINITE: (
         "Every value of f was finite, but a derivative was NaN or infinite, as that of "
@@ -81,9 +85,9 @@ def sensitivity(
     """The derivative of `run(key, at).value` with respect to `at`, with its standard error.
 
     It is the mean of `jax.jacobian`, or of `jax.hessian`, over independent runs, and has their
-    structure. Where `f` jumps, so that those would be wrong, it takes differences between runs that
-    share their keys. Their bias is then estimated, and is part of the error. A flag is set if a
-    quarter of the runs have it.
+    structure. Where those cannot be right, it takes differences between runs that share their keys.
+    Their bias is then estimated, and is part of the error. A flag is set if a quarter of the runs
+    have it.
 
     Args:
         key: A JAX PRNG key.
@@ -128,7 +132,7 @@ def sensitivity(
     ignores_key = _ignores_its_key(values, origin, keys, runs)
     moves: Any = 0
     if method != "autodiff":
-        found, moves = _with_differences(values, origin, keys, found, runs, steps)
+        found, moves = _with_differences(values, origin, keys, found, runs, steps, method)
 
     def shaped(array: Array) -> Any:
         tree = _unflattened(array, 0, jax.tree.map(lambda x: x[0], runs.value))
@@ -167,7 +171,10 @@ def _by_autodiff(
         else:
             value = derivatives.mean(axis=0)
             has_jump = jnp.isnan(value) & jnp.any(runs.status & int(Status.JUMP) != 0)
-            return _Derivative(value, standard_error(derivatives), has_jump), runs
+            stderr = jnp.maximum(
+                standard_error(derivatives), _ROUNDINGS * limits().eps * abs(value)
+            )
+            return _Derivative(value, stderr, has_jump), runs
     centre, runs = map_runs(functools.partial(values, origin), keys)
     unknown = jnp.full_like(centre, jnp.nan, shape=centre.shape[1:] + order * origin.shape)
     return _Derivative(unknown, unknown.real, jnp.isnan(unknown)), runs
@@ -190,24 +197,50 @@ def _derivative(values: Values, origin: Array, order: int, key: Array) -> tuple[
 
 
 def _with_differences(
-    values: Values, origin: Array, keys: Array, found: _Derivative, runs: Estimate, steps: Array
+    values: Values,
+    origin: Array,
+    keys: Array,
+    found: _Derivative,
+    runs: Estimate,
+    steps: Array,
+    method: str,
 ) -> tuple[_Derivative, Any]:
     """And how many times the runs were repeated."""
     order, centre = found.value.ndim - 1, jax.vmap(_flattened)(runs.value)
     is_noisy = (order == 2) & (found.stderr > _NOISY * abs(found.value))
     is_sound = jnp.isfinite(centre).all(axis=0).reshape(-1, *(1,) * order)
-    is_wanted = (found.has_jump | is_noisy) & is_sound
-    if not is_traced(is_wanted) and not is_wanted.any():
-        return found._replace(has_jump=is_wanted), 0
+    is_wanted, moves = (found.has_jump | is_noisy) & is_sound, 0
+    found = found._replace(has_jump=found.has_jump & is_sound)
+
+    def is_needed() -> bool:
+        return is_traced(is_wanted) or bool(is_wanted.any())
+
+    def better(new: Differences, is_tried: Array) -> _Derivative:
+        value, stderr = (x.reshape(found.value.shape) for x in new[:2])
+        is_taken = is_tried & (found.has_jump | (stderr < found.stderr))
+        return choose(is_taken, _Derivative(value, stderr, jnp.isnan(value)), found)
+
+    @jax.jit
+    def slopes_at(parameters: Array) -> Array:
+        return map_runs(lambda key: _derivative(values, parameters, 1, key)[0].ravel(), keys)
 
     def values_at(parameters: Array) -> Array:
         return map_runs(lambda key: values(parameters, key)[0], keys)
 
+    # A first derivative shows a narrow feature that is lost in the noise of the values.
+    if order == 2 and method == "auto" and is_needed():
+        with contextlib.suppress(RefusedDerivative):
+            slopes = slopes_at(origin)
+            is_tried = is_wanted & jnp.isfinite(slopes).all(axis=0).reshape(-1, len(origin), 1)
+            errors = jnp.broadcast_to(slopes.std(axis=0), slopes.shape)
+            floor, wanted = noise_floor(slopes, errors, runs.n), is_tried.reshape(-1, len(origin))
+            new = paired_differences(slopes_at, slopes, floor, origin, steps, 1, wanted)
+            found, moves, is_wanted = better(new, is_tried), new.moves, is_wanted & ~is_tried
+    if not is_needed():
+        return found, moves
     floor = noise_floor(centre, jax.vmap(_flattened)(runs.stderr), runs.n)
     new = paired_differences(values_at, centre, floor, origin, steps, order, is_wanted)
-    is_taken = is_wanted & (found.has_jump | (new.stderr < found.stderr))
-    value, stderr = (jnp.where(is_taken, *pair) for pair in zip(new[:2], found[:2], strict=True))
-    return _Derivative(value, stderr, is_taken & jnp.isnan(value)), new.moves
+    return better(new, is_wanted), moves + new.moves
 
 
 def _ignores_its_key(values: Values, origin: Array, keys: Array, runs: Estimate) -> bool:

@@ -87,18 +87,22 @@ def simulate_problem(key_data: Array, problem: Problem, n: int | float) -> Simul
     problem, count = arrange(*with_room_for_probes(problem, n, keeps_values=True))
     if problem.integrand.layout.mark("c").any() or count >= 2**31:
         raise ValueError("`simulate` keeps fewer than 2^31 real values. Use jaxmc.estimate.")
-    problem = replace(problem, gradient="auto" if problem.sampler.is_weighted else "pathwise")
+    problem = replace(problem, gradient="auto" if problem.sampler.weighs_arguments else "pathwise")
     if may_use_numpy((problem, key_data), is_large=True):
         return _simulate_eagerly(problem, key_data, count)
     return _as_one_program(problem, key_data, n=count)
 
 
 def _simulate(problem: Problem, key_data: Array, n: int) -> Simulation:
+    # No mean depends on the proposal.
+    problem = problem.with_sampler(proposal=lax.stop_gradient(problem.sampler.proposal))
     sampler = problem.sampler
     rows = in_groups(planner(_all_rows, problem, RunSettings(n)), problem, stream_of(key_data))
-    if not sampler.is_weighted and sampler.target._jumps:
+    if not sampler.weighs_arguments and sampler.target._jumps:
         rows = refuse_derivative(
-            rows, sampler.target, "These draws jump as the parameters move, so give a proposal."
+            rows,
+            sampler.target,
+            "These draws jump as the parameters move, so give a law as the proposal.",
         )
     check = check_derivatives(problem, n)
     rows = spoiled(rows, problem, check, check.columns.any())

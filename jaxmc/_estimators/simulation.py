@@ -30,14 +30,14 @@ from .._results.builder import revised
 from .._results.estimate import Estimate
 from .._results.intervals import t_quantile
 from .._results.printing import format_flags
-from .._results.quantiles import along_curve, beyond, plausible_tails
+from .._results.quantiles import along_curve, beyond, plausible_tails, with_slope
 from .._results.reporting import report, warn_of
 from .._results.status import Status, status_by_value, status_from
 
 # Silverman's rule for a bandwidth, with the interquartile range of a standard normal law.
 _SILVERMAN_FACTOR = 0.9
 _NORMAL_IQR = 1.34
-_NO_DERIVATIVE = "A count or an order of stored values has no derivative. Use jaxmc.estimate."
+_NO_DERIVATIVE = "A count of stored values has no derivative. Use jaxmc.estimate."
 _RESAMPLED_BOX = (
     "A Box is a region, and has no law for `resample` to follow: the points are spread over it "
     "whatever the integrand is, and their values carry its volume. For points that follow an "
@@ -326,7 +326,8 @@ def _inverted(simulation: Simulation, q: Array, located: _Located, tail: Estimat
     unreached = ~xp.isfinite(stderr) | (masses.sum() < tails)
     status = tail.status & ~int(Status.NOTHING_SEEN) | status_from({Status.FEW_DRAWS: unreached})
     value = xp.where(tail.n_nonfinite > 0, xp.nan, value)
-    value = refuse_derivative(value, (simulation._stored, q), _NO_DERIVATIVE)
+    if is_traced((simulation, q)):
+        value = with_slope(value, simulation._numbers, simulation._masses, jnp.asarray(q))
     own = tail._own_flags
     own = None if own is None else own | status_by_value({Status.FEW_DRAWS: unreached})
     fields = {"status": status, "_own_flags": own, "_curve": curve, "_limits": None}

@@ -18,7 +18,7 @@ from .._backend.precision import limits
 
 # A cell whose decisions change counts as if its values changed by at least this share of the usual.
 _LEAST_CHANGE = 0.1
-# Cells whose ends agree may hide a close pair of crossings. They have at least this share of the room.
+# Cells whose ends agree may hide a close pair of crossings. This share of the room is theirs.
 _FOR_HIDDEN = 1 / 8
 # Such a cell counts by the square of the dip in its clearance, in bits, up to this dip.
 _DEEPEST_DIP = 4

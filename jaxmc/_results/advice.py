@@ -74,12 +74,11 @@ ADVICE = {
         "`max_seconds`, or reduce the variance with method='auto'. A value near 0 needs `atol`."
     ),
     Status.JUMP: (
-        "f, a control or a density jumps at a place that the parameter moves, as a digital or a "
-        "barrier payoff does; or, under a second derivative, it has a kink there. The mean of the "
-        "draws' derivatives would miss that, so the derivative is NaN. jaxmc.sensitivity finds it "
-        "by differences. For jax.grad, make it a parameter of a distribution with a density, not "
-        'a bound, and use gradient="auto". A singular covariance or a concentration of 0 '
-        "has no derivative either."
+        "The derivative would be wrong, and is NaN. The parameter moves a jump that cannot be "
+        "followed: in a key's noise, in stored values, in a density or a law's own function, "
+        "inside a custom rule, or at the very place of another parameter's jump. Or a second "
+        "derivative meets a jump or a kink. jaxmc.sensitivity then takes differences. A singular "
+        "covariance or a concentration of 0 has no derivative either."
     ),
     Status.FIXED_KEY: (
         "A function draws random numbers from a key that is the same for many draws, or ignores "

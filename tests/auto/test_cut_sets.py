@@ -52,6 +52,7 @@ def test_tilted_scores_have_their_density(dtype, on_numpy):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("probs", [1e-3, 1e-2, np.geomspace(1e-5, 3e-2, 17)], ids=np.size)
+@pytest.mark.sweep
 def test_a_network_is_not_low(key, probs):
     links, exact = mc.Bernoulli(probs * np.ones(17)), chance_of_a_cut(probs)
     runs = [mc.auto(each, is_cut, links, N) for each in jax.random.split(key, 5)]

@@ -126,14 +126,15 @@ def test_four_regions_on_a_host_that_fails_far_out_and_is_killed(key, tmp_path):
 
 
 @pytest.mark.thorough
-def test_under_vmap_and_its_refusal_of_a_derivative(key, dtype):
+def test_under_vmap_with_its_derivative(key, dtype):
     def run(threshold):
-        return mc.tail_probability(key, jnp.sum, PLANE, 100, threshold=threshold)
+        estimate = mc.tail_probability(key, jnp.sum, PLANE, 100, threshold=threshold)
+        return estimate.value, estimate
 
-    thresholds = np.array([0.0, 8.0])
-    assert_estimates(jax.jit(jax.vmap(run))(thresholds), stats.norm.sf(thresholds / 2**0.5))
-    with pytest.raises(TypeError, match="no derivative below"):
-        jax.make_jaxpr(jax.grad(lambda threshold: run(threshold).value))(3.0)
+    thresholds, total = np.array([0.0, 8.0]), stats.norm(0, 2**0.5)
+    slopes, estimates = jax.jit(jax.vmap(jax.grad(run, has_aux=True)))(thresholds)
+    assert_estimates(estimates, total.sf(thresholds))
+    np.testing.assert_allclose(slopes, -total.pdf(thresholds), rtol=0.05)
 
 
 @pytest.mark.thorough

@@ -220,6 +220,7 @@ FAR_REGIONS = {
 
 
 @pytest.mark.parametrize("name", FAR_REGIONS)
+@pytest.mark.sweep
 def test_a_second_far_region_is_found_or_flagged(name):
     objective, centres = FAR_REGIONS[name]
     budget = make_budget(2**14, objective.dimension, objective.is_tail)

@@ -169,6 +169,7 @@ def test_an_easy_step_gets_plain_points(key):
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 @pytest.mark.parametrize("case", ["event", "component", "layer"])
+@pytest.mark.sweep
 def test_what_hides_in_a_tail_or_beside_a_bound_is_found_or_flagged(key, x64, case):
     f, law, n, exact = {
         "event": (

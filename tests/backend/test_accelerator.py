@@ -109,6 +109,7 @@ RUNS = {
 @pytest.mark.parametrize(
     "name", [pytest.param(x, marks=[pytest.mark.thorough] * (x != "direct")) for x in RUNS]
 )
+@pytest.mark.sweep
 def test_the_results_agree(key, name):
     expected = RUNS[name](key)
     with accelerator_forms():

@@ -105,6 +105,7 @@ def geometric_mean(w):
     ],
     ids=str,
 )
+@pytest.mark.sweep
 def test_points_and_proposals(key, options):
     estimate = mc.estimate(key, geometric_mean, mc.BrownianMotion(TIMES), 2**14, **options)
     assert_estimates(estimate, np.exp(SPREAD**2 / 2))
@@ -146,6 +147,7 @@ def test_derivatives_by_the_horizon_and_the_variance(key, gradient):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("construction", CONSTRUCTIONS)
+@pytest.mark.sweep
 def test_a_long_grid_holds_no_square_matrix(key, construction):
     motion = mc.BrownianMotion(np.arange(1, 100_001) / 1e5, construction=construction)
 

@@ -35,6 +35,7 @@ LAWS = {
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.sweep
 def test_tuning_leads_a_proposal_to_its_target(name, key):
     """For a constant f the best proposal is the target itself."""
     family, target, start = LAWS[name]

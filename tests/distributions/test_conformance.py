@@ -71,6 +71,7 @@ def run(name, table, dtype, key):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.sweep
 def test_continuous(name, dtype, key):
     theirs, levels, x, points, results = run(name, FAMILIES, dtype, key)
     icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results
@@ -94,6 +95,7 @@ def test_continuous(name, dtype, key):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", COUNTS)
+@pytest.mark.sweep
 def test_counts(name, dtype, key):
     theirs, levels, k, points, results = run(name, COUNTS, dtype, key)
     icdf, cdf, sf, log_prob, mean, variance, sampled, draws = results
@@ -120,6 +122,7 @@ def test_counts(name, dtype, key):
 
 @pytest.mark.parametrize("name", FAMILIES)
 @pytest.mark.thorough
+@pytest.mark.sweep
 def test_edges_and_gradients(name, key, x64):
     family, twin, cases = FAMILIES[name]
     parameters = np.array(cases[0], float)

@@ -37,6 +37,7 @@ def forbid_compiled_fits(monkeypatch):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", LAWS)
+@pytest.mark.sweep
 def test_both_fits_give_the_same_draws(key, dtype, name):
     law = LAWS[name]()
     eager, traced = law.sample(key, 2000), jax.jit(lambda law: law.sample(key, 2000))(law)

@@ -86,6 +86,7 @@ def test_distrax(key):
 @pytest.mark.thorough
 @pytest.mark.filterwarnings("ignore::DeprecationWarning")
 @pytest.mark.parametrize("kind", ["equinox", "flowjax"])
+@pytest.mark.sweep
 def test_tuning_a_module(key, kind):
     class ShiftedNormal(library("equinox").Module):
         loc: jax.Array

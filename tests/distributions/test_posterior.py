@@ -119,6 +119,7 @@ def test_a_numpyro_model_with_every_kind_of_site(key, tmp_path):
 
 @pytest.mark.thorough
 @pytest.mark.parametrize(("concentration", "shape"), [(0.5, ()), (1.0, (1,))])
+@pytest.mark.sweep
 def test_numpyro_sites_whose_mass_is_at_an_edge(key, concentration, shape):
     """A single Dirichlet site is drawn by inversion, and a batch goes through the bijection."""
     numpyro = pytest.importorskip("numpyro")

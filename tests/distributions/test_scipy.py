@@ -54,6 +54,7 @@ def test_continuous_laws(dtype, law):
         stats.zipf(6.5),
     ],
 )
+@pytest.mark.sweep
 def test_discrete_laws(key, dtype, law):
     ours, counts = mc.as_distribution(law), np.arange(-6, 10)
     np.testing.assert_allclose(np.exp(ours.log_prob(counts)), law.pmf(counts), rtol=1e-4)

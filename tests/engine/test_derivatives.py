@@ -167,6 +167,10 @@ def test_the_derivative_of_an_integral_by_its_bound():
 @pytest.mark.thorough
 def test_derivatives_that_would_be_a_silent_zero_are_refused(key):
     with pytest.raises(TypeError, match="bool or integer values.*into the distribution"):
-        jax.grad(lambda t: mc.estimate(key, lambda z: z > t, mc.Normal(), 100).value)(1.0)
+        jax.grad(
+            lambda t: (
+                mc.estimate(key, lambda k: jax.random.normal(k) > t, mc.RandomKey(), 100).value
+            )
+        )(1.0)
     with pytest.raises(TypeError, match="target's bounds"):
         jax.grad(lambda b: mc.integrate(key, abs, 0, b, 100, proposal=mc.Normal()).value)(1.0)

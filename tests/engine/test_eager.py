@@ -57,6 +57,7 @@ CASES = {
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.sweep
 def test_every_field_is_as_under_jit(key, dtype, name):
     function, dist, n, options = CASES[name]
 

@@ -1,6 +1,7 @@
 """A derivative is right, or it is an error, or it is NaN with a flag."""
 
 import dataclasses
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +16,8 @@ from tests.checks import assert_estimates, assert_mean, replicate
 D2 = 0.05  # Of a price 100 exp(0.01 + 0.2 Z) against the strike 100.
 CALL_DELTA = np.exp(0.03) * stats.norm.cdf(D2 + 0.2)
 CALL_GAMMA = np.exp(0.03) * stats.norm.pdf(D2 + 0.2) / 20
+ABOVE = (np.log(1.2) - 0.01) / 0.2
+BARRIER_DELTA = CALL_DELTA - np.exp(0.03) * stats.norm.sf(ABOVE - 0.2) - stats.norm.pdf(ABOVE)
 
 
 def price_law(spot):
@@ -48,7 +51,7 @@ def derivative(run, key, at, order=1):
         return estimate.value, estimate.status
 
     for _ in range(order):
-        function = jax.grad(function, has_aux=True)
+        function = jax.jacrev(function, has_aux=True)
     return jax.jit(function)(at)
 
 
@@ -69,23 +72,19 @@ def test_a_discounted_digital_has_its_delta(dtype):
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize("points", [mc.IID(), mc.Sobol()])
-def test_a_barrier_has_its_delta_if_the_spot_is_in_the_law(points):
-    assert_right(in_law(barrier, points=points), 0.07985)
-
-
-@pytest.mark.thorough
-@pytest.mark.parametrize("gradient", ["auto", "score", "pathwise"])
-def test_a_barrier_is_flagged_if_the_spot_is_in_args(dtype, gradient):
-    assert_refused(in_args(barrier, gradient=gradient))
+@pytest.mark.sweep
+@pytest.mark.parametrize("gradient", ["score", "auto", "pathwise"])
+@pytest.mark.parametrize("place", [in_args, in_law])
+def test_a_barrier_has_its_delta(place, gradient):
+    assert_right(place(barrier, gradient=gradient, points=mc.Sobol()), BARRIER_DELTA)
 
 
 @pytest.mark.thorough
 def test_the_flag_comes_with_a_warning_and_the_value_is_kept(key):
-    run = in_args(barrier)
-    with pytest.warns(mc.ReliabilityWarning, match="JUMP.*distribution"):
+    run = in_args(hidden_digital)
+    with pytest.warns(mc.ReliabilityWarning, match="JUMP.*custom rule"):
         value, slope = jax.value_and_grad(lambda spot: run(key, spot).value)(100.0)
-    assert np.isnan(slope) and 0 < value < 20
+    assert np.isnan(slope) and 0.4 < value < 0.6
 
 
 @pytest.mark.thorough
@@ -122,20 +121,30 @@ def stepped(s):
     return lax.scan(lambda x, k: (jnp.where(x > k, x, k), None), s, jnp.array([90.0, 100]))[0] - 100
 
 
+def delta_of(payoff):
+    """By the likelihood ratio, summed on a fine grid."""
+    z = np.linspace(-7, 7, 1_400_001)
+    values = jax.jit(jax.vmap(payoff))(100 * np.exp(0.01 + 0.2 * z))
+    return np.trapezoid(np.asarray(values, float).T * z * stats.norm.pdf(z), z) / 20
+
+
+def continuous(s):
+    return jnp.stack(
+        [
+            (s - 100) * (s > 100),
+            lax.cond(s > 100, lambda: s - 100, lambda: 0 * s),
+            stepped(s),
+            spread(s),
+            jnp.interp(s, jnp.array([0.0, 100, 1e3]), jnp.array([0.0, 0, 900])),
+            jnp.where(s > 1e4, 0, s),
+            jnp.where(s > 90, jnp.sqrt(jnp.where(s > 90, s - 90, 1)), 0),
+        ]
+    )
+
+
 @pytest.mark.thorough
-@pytest.mark.parametrize(
-    "payoff, exact",
-    [
-        (lambda s: (s - 100) * (s > 100), CALL_DELTA),
-        (lambda s: lax.cond(s > 100, lambda: s - 100, lambda: 0 * s), CALL_DELTA),
-        (stepped, CALL_DELTA),
-        (spread, stats.norm.pdf(D2 - np.log(1.00025) / 0.2) / 20),
-        (lambda s: jnp.interp(s, jnp.array([0.0, 100, 1e3]), jnp.array([0.0, 0, 900])), CALL_DELTA),
-        (lambda s: jnp.where(s > 1e4, 0, s), np.exp(0.03)),
-    ],
-)
-def test_continuous_payoffs_keep_their_derivatives(dtype, payoff, exact):
-    assert_right(in_args(payoff), exact)
+def test_continuous_payoffs_keep_their_derivatives(dtype):
+    assert_right(in_args(continuous), delta_of(continuous))
 
 
 def steps_until(s):
@@ -150,45 +159,70 @@ def hidden_digital(s):
 hidden_digital.defvjp(lambda s: (hidden_digital(s), None), lambda _, g: (0 * g,))
 
 
+def jumping(s):
+    return jnp.stack(
+        [
+            s + 0.2 * (s > 100),
+            s + 1000 * (s > 220),
+            (s > 101) & (s < 105),
+            jnp.round(s),
+            s % 7,
+            (s - 102) / abs(s - 102 + 1e-30),
+            jnp.arctan2(s - 103, -1.0),
+            jnp.array([1.0, 5, 2, 3])[jnp.minimum((s / 40).astype(int), 3)],
+            lax.sort_key_val(jnp.stack([s, 104]), jnp.array([1.0, 2]))[1][0],
+            lax.top_k(jnp.stack([s, 95, 110]), 2)[1][1],
+            jnp.maximum(s - 96, 0) == 0,
+            jnp.sign(jnp.maximum(s - 97, 0)),
+            steps_until(s),
+        ]
+    )
+
+
+@pytest.mark.thorough
+def test_jumps_of_every_kind_are_followed(dtype):
+    exact = delta_of(lambda s: jnp.nan_to_num(jumping(s)))
+    slopes, statuses = replicate(lambda key: derivative(in_args(jumping), key, 100.0), 32)
+    assert not np.any(statuses & mc.Status.JUMP)
+    assert_mean(slopes, exact, rtol=1e-3)
+
+
 @pytest.mark.thorough
 @pytest.mark.parametrize(
     "payoff",
     [
-        lambda s: s + 0.2 * (s > 100),
-        lambda s: s + 1000 * (s > 220),
-        lambda s: 1.0 * ((s > 100) & (s < 100.1)),
-        lambda s: jnp.round(s, 2),
-        lambda s: s % 7,
-        lambda s: (s - 100) / abs(s - 100),
-        lambda s: jnp.arctan2(s - 100, -1.0),
-        lambda s: jnp.array([1.0, 5, 2, 3])[(s / 40).astype(int)],
-        lambda s: lax.sort_key_val(jnp.stack([s, 100]), jnp.array([1.0, 2]))[1][0],
-        steps_until,
-        hidden_digital,
+        lambda s: s + lax.stop_gradient(jnp.round(s) - s),
+        lambda s: jnp.where(s > 100, jnp.log(abs(s - 100) + 1e-30), 0),
     ],
+    ids=["straight through", "singular"],
 )
-def test_jumps_of_every_kind_are_found(payoff):
+def test_jumps_that_cannot_be_followed_are_flagged(payoff):
     assert_refused(in_args(payoff))
 
 
 @pytest.mark.thorough
-def test_a_barrier_along_a_path_with_many_harmless_comparisons(dtype):
-    def run(key, spot, has_barrier):
+def test_a_barrier_along_a_path_with_many_harmless_comparisons(key, dtype):
+    def run(key, spot):
         def f(z):
             def step(state, z):
                 price, alive = state
                 price = price * jnp.exp(0.0126 * z)
                 price = jnp.where(price < 98, price / 2 + 49, price)
-                return (price, alive & (price < 140)), None
+                return (price, alive & (price < 120)), None
 
             (price, alive), _ = lax.scan(step, (spot, True), z)
-            return call(price) * (alive if has_barrier else 1)
+            return call(price) * jnp.stack([alive, True])
 
         return mc.estimate(key, f, mc.Normal(jnp.zeros(252)), 4096)
 
-    assert_refused(lambda key, spot: run(key, spot, True))
-    slope, status = derivative(lambda key, spot: run(key, spot, False), jax.random.key(0), 100.0)
-    assert 0 < slope < 1 and not status
+    found, other = (
+        jax.jit(functools.partial(mc.sensitivity, run=run, replicates=16, method=method))(
+            key, at=100.0
+        )
+        for method in ("autodiff", "differences")
+    )
+    assert found.ok and other.ok
+    assert np.all(abs(found.value - other.value) < 4.5 * np.hypot(found.stderr, other.stderr))
 
 
 @pytest.mark.thorough
@@ -206,11 +240,10 @@ def test_jumps_that_the_parameter_does_not_move_do_no_harm(key):
     def values(*args):
         return mc.estimate(key, both, mc.Normal(), 1e5, args=args).value
 
-    for jacobian in (jax.jacrev, jax.jacfwd):
-        slopes = jax.jit(jacobian(values, (0, 1)))(0.97, 0.0)
-        assert slopes["digital"][0] == pytest.approx(0.5, abs=0.01)
-        assert slopes["call"][1] == pytest.approx(-0.5, abs=0.01)
-        assert np.isnan(slopes["digital"][1])
+    slopes = jax.jit(jax.jacfwd(values, (0, 1)))(0.97, 0.0)
+    assert slopes["digital"][0] == pytest.approx(0.5, abs=0.01)
+    assert slopes["call"][1] == pytest.approx(-0.5, abs=0.01)
+    assert slopes["digital"][1] == pytest.approx(-0.97 * stats.norm.pdf(0), rel=1e-4)
 
 
 @pytest.mark.thorough
@@ -244,9 +277,10 @@ def test_jumps_outside_f():
         law = mc.MultivariateNormal(0, 2 * variance * jnp.ones((2, 2)))
         return mc.estimate(key, jnp.prod, law, 1e4)
 
-    for run in (step_law, moving_edge, bound, stored, chains, singular):
+    for run in (step_law, moving_edge, stored, chains, singular):
         assert_refused(run, 0.5)
     assert_right(digital_control, 1, 0.5)
+    assert_right(bound, 1, 0.5)
 
 
 @pytest.mark.thorough
@@ -309,7 +343,7 @@ def test_sensitivity_says_why_a_derivative_is_nan(key):
     with pytest.warns(mc.ReliabilityWarning, match="^NONFINITE: Every value of f was finite"):
         mc.sensitivity(key, root, 1.0)
     with pytest.warns(mc.ReliabilityWarning, match="^JUMP"):
-        mc.sensitivity(key, in_args(barrier), 100.0, method="autodiff")
+        mc.sensitivity(key, in_args(hidden_digital), 100.0, method="autodiff")
 
 
 @pytest.mark.thorough
@@ -381,9 +415,7 @@ def test_an_edge_of_the_support_that_only_the_density_shows(key, law):
     def probability(loc):
         return mc.estimate(key, lambda x: x > 2, law(loc), 2**14).value
 
-    try:
-        slope = jax.jit(jax.grad(probability))(1.0)
-    except TypeError as error:
-        assert "bounds" in str(error)
-    else:
-        assert np.isnan(slope)
+    slope = jax.jit(jax.grad(probability))(1.0)
+    assert (
+        np.isnan(slope) if law is ForeignDelayed else slope == pytest.approx(np.exp(-1), rel=1e-3)
+    )

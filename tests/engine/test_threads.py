@@ -43,6 +43,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("n", "options"), CASES.values(), ids=CASES)
+@pytest.mark.sweep
 def test_the_result_is_as_under_jit(key, dtype, n, options):
     def f(z):
         return jnp.exp(z[0]) * (z[1] > 0)

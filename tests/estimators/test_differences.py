@@ -1,4 +1,6 @@
-"""`sensitivity` across jumps, where it takes paired differences."""
+"""`sensitivity` by paired differences."""
+
+import functools
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +12,7 @@ import jaxmc as mc
 from tests.checks import assert_estimates, coverage, replicate
 
 thorough = pytest.mark.thorough
+differences = functools.partial(mc.sensitivity, method="differences")
 
 
 def digital(key, spot, n=2**13, **options):
@@ -28,7 +31,7 @@ def test_a_digital_with_its_spot_in_args(key, dtype, order, exact):
     def run(key, spot):
         return digital(key, spot, points=mc.Sobol())
 
-    found = mc.sensitivity(key, run, 100, order=order)
+    found = differences(key, run, 100, order=order)
     assert_estimates(found, exact)
     assert found.stderr < 0.02 * abs(exact) and found.n >= 11 * 2**18
 
@@ -36,7 +39,7 @@ def test_a_digital_with_its_spot_in_args(key, dtype, order, exact):
 @thorough
 def test_the_intervals_cover_under_jit_and_vmap():
     def greek(key):
-        return mc.sensitivity(key, lambda key, spot: digital(key, spot, 1000), 100.0, replicates=16)
+        return differences(key, lambda key, spot: digital(key, spot, 1000), 100.0, replicates=16)
 
     assert coverage(replicate(greek, 400), DELTA) > 0.92
 
@@ -53,7 +56,7 @@ def test_the_gamma_of_a_digital_out_of_the_money_covers():
 
     distance = (np.log(100 / 130) + 0.03) / 0.3
     exact = -stats.norm.pdf(distance) * (distance + 0.3) / 30**2
-    found = replicate(lambda key: mc.sensitivity(key, run, 100.0, order=2), 100)
+    found = replicate(lambda key: differences(key, run, 100.0, order=2), 100)
     assert coverage(found, exact) > 0.92
 
 
@@ -70,7 +73,7 @@ def test_the_whole_hessian_of_two_values_by_named_parameters(key):
         return {"beyond": beyond, "smooth": at["scale"] ** 3}
 
     at = {"level": 1.5, "scale": 2.0}
-    assert_estimates(mc.sensitivity(key, run, at, order=2), jax.hessian(exact)(at))
+    assert_estimates(differences(key, run, at, order=2), jax.hessian(exact)(at))
 
 
 def beyond(key, level, loc=0.0):
@@ -80,7 +83,7 @@ def beyond(key, level, loc=0.0):
 @thorough
 def test_a_parameter_far_larger_than_its_scale(key):
     assert_estimates(
-        mc.sensitivity(key, lambda key, k: beyond(key, k, 1000.0), 1001.0), -stats.norm.pdf(1)
+        differences(key, lambda key, k: beyond(key, k, 1000.0), 1001.0), -stats.norm.pdf(1)
     )
 
 
@@ -91,7 +94,7 @@ def test_a_narrow_bump_is_not_taken_for_flat(key):
             key, lambda x, c: abs(x - c) < 1, mc.Normal(100, 1), 2**12, args=(centre,)
         )
 
-    found = mc.sensitivity(key, run, 100.5)
+    found = differences(key, run, 100.5)
     assert_estimates(found, stats.norm.pdf(1.5) - stats.norm.pdf(0.5))
     assert found.stderr < 0.01
 
@@ -106,7 +109,7 @@ def test_a_small_narrow_range_beside_a_wide_digital(key):
         return mc.estimate(key, payoff, mc.Normal(np.zeros(2), 1), 2**11, args=(spot,))
 
     at_low, at_high = stats.norm.pdf([0, np.log(1.002) / 0.001])
-    assert_estimates(mc.sensitivity(key, run, 100.0), at_low / 30 + 0.1 * (at_low - at_high))
+    assert_estimates(differences(key, run, 100.0), at_low / 30 + 0.1 * (at_low - at_high))
 
 
 @thorough
@@ -117,7 +120,7 @@ def test_a_staircase_far_from_zero(key):
         )
 
     exact = stats.norm.pdf(np.arange(995, 1005), 1000.1, 0.2).sum()
-    assert_estimates(mc.sensitivity(key, run, 1000.1), exact)
+    assert_estimates(differences(key, run, 1000.1), exact)
 
 
 @thorough
@@ -125,14 +128,14 @@ def test_a_constant_does_not_widen_the_error(key):
     def run(key, level):
         return mc.estimate(key, lambda z, x: 500 + z + (z < x), mc.Normal(), 2**11, args=(level,))
 
-    found = mc.sensitivity(key, run, 1.0)
+    found = differences(key, run, 1.0)
     assert_estimates(found, stats.norm.pdf(1))
     assert found.stderr < 0.01
 
 
 @thorough
 def test_a_step_that_no_draw_crosses_gives_a_wide_error_and_a_longer_one_mends_it(key):
-    short, long = (mc.sensitivity(key, beyond, 1e-7, step=step) for step in (None, 1))
+    short, long = (differences(key, beyond, 1e-7, step=step) for step in (None, 1))
     assert_estimates(short, -stats.norm.pdf(0))
     assert_estimates(long, -stats.norm.pdf(0))
     assert long.stderr < 0.01
@@ -144,7 +147,7 @@ def test_a_jump_of_the_expectation_itself_is_flagged(key):
         return mc.estimate(key, jnp.greater, mc.Poisson(3), 1000, args=(level,))
 
     with pytest.warns(mc.ReliabilityWarning, match="did not settle"):
-        assert np.isnan(mc.sensitivity(key, run, 2.0).value)
+        assert np.isnan(differences(key, run, 2.0).value)
 
 
 @thorough
@@ -177,13 +180,13 @@ def test_derivatives_that_autodiff_refuses(key):
     def on_host(key, scale):
         return mc.estimate(key, mc.on_host(np.square), mc.Normal(0, scale), 500)
 
-    def quantile(key, rate):
-        return mc.simulate(key, abs, mc.Exponential(rate), 2000).quantile(0.5)
+    def frequency(key, rate):
+        return mc.simulate(key, abs, mc.Exponential(rate), 2000).sf(0.5)
 
     assert_estimates(mc.sensitivity(key, on_host, 1.5), 3)
-    assert_estimates(mc.sensitivity(key, quantile, 2.0), -np.log(2) / 4)
+    assert_estimates(mc.sensitivity(key, frequency, 2.0), -np.exp(-1) / 2)
     with pytest.raises(TypeError, match="no derivative"):
-        mc.sensitivity(key, quantile, 2.0, method="autodiff")
+        mc.sensitivity(key, frequency, 2.0, method="autodiff")
 
 
 @pytest.mark.parametrize(

@@ -64,6 +64,7 @@ def test_a_missing_variance_is_flagged_and_a_finite_one_is_not():
 
 @pytest.mark.thorough
 @pytest.mark.parametrize("index", [1.0, 1.5, 3.0])
+@pytest.mark.sweep
 def test_the_pareto_shape_agrees_with_arviz(index):
     law, n = mc.Pareto(1, index), 2**14
     ours = replicate(lambda key: mc.estimate(key, abs, law, n).pareto_k)

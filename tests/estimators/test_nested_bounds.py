@@ -47,6 +47,7 @@ def test_a_ball_whose_bounds_are_roots(key):
     ],
     ids=["bounds that cross", "infinite sides", "a reversed side"],
 )
+@pytest.mark.sweep
 def test_against_scipy(key, lower, upper):
     def inner(end):
         return lambda x: float(end([x])) if callable(end) else end

@@ -27,6 +27,7 @@ def growth(z):
 
 @every_set
 @pytest.mark.thorough
+@pytest.mark.sweep
 def test_with_a_mixture_proposal_and_controls(points, dtype):
     normal = mc.Normal(np.zeros(3))
     proposal = mc.Mixture([mc.Normal(np.full(3, 0.2)), mc.Normal(np.zeros(3), 1.5)], [3, 1])
@@ -41,6 +42,7 @@ def test_with_a_mixture_proposal_and_controls(points, dtype):
 
 @every_set
 @pytest.mark.thorough
+@pytest.mark.sweep
 def test_chunks_change_only_rounding(key, points, x64):
     whole, cut = (
         mc.estimate(key, growth, mc.Normal(np.zeros(3)), 10_007, points=points, chunk_size=size)
@@ -65,6 +67,7 @@ def test_a_jump_that_no_draw_straddles_is_in_the_error(points):
 
 @every_set
 @pytest.mark.thorough
+@pytest.mark.sweep
 def test_heavy_tails_are_flagged(points):
     def run(key):
         return mc.estimate(key, lambda x: x, mc.Cauchy(), 2**14, points=points)
@@ -140,6 +143,7 @@ def test_many_controls_and_many_dimensions_under_sobol(key):
 
 @every_set
 @pytest.mark.thorough
+@pytest.mark.sweep
 def test_derivatives(key, points, x64):
     def run(scale, f=jnp.cos, **options):
         return mc.estimate(key, f, mc.Normal(0.5, scale), 2**14, points=points, **options)

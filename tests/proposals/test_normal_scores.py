@@ -77,6 +77,7 @@ def test_bad_proposals(key):
         ("flow", 1),
     ],
 )
+@pytest.mark.sweep
 def test_each_family_finds_a_rare_event(key, name, most):
     # The sum has its mass along three arms, which no shift alone can follow.
     f, exact = (
@@ -94,6 +95,7 @@ def test_each_family_finds_a_rare_event(key, name, most):
 @pytest.mark.parametrize(
     "proposal, most", [(mc.MultivariateNormal(0, np.eye(2)), 3), ("flow", 0.2)]
 )
+@pytest.mark.sweep
 def test_tuning_for_an_unnormalised_target(key, proposal, most):
     target = mc.Unnormalized(
         lambda x: -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2 / 2) ** 2 / 0.5 - 1e3, shape=2

@@ -121,6 +121,7 @@ def test_the_intervals_cover(points):
 
 @thorough
 @pytest.mark.parametrize("points", [mc.Antithetic(), mc.LatinHypercube(), mc.Stratified()], ids=str)
+@pytest.mark.sweep
 def test_other_points(key, points):
     assert_estimates(mc.multilevel(key, series, atol=0.01, points=points), 2)
 

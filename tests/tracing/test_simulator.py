@@ -73,6 +73,7 @@ def test_no_call_is_spent_on_padding(key, n, options):
     ids=["uncovered", "underflow", "edges", "pilot"],
 )
 @pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+@pytest.mark.sweep
 def test_n_bounds_the_calls_of_the_probes_too(key, dist, options, n):
     model, calls = counting(np.cos)
     assert 0.8 * n < mc.estimate(key, mc.on_host(model), dist, n, **options).n < sum(calls) <= n

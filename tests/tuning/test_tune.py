@@ -127,6 +127,7 @@ def test_a_mixture_keeps_both_regions_with_valid_weights():
     ids=["second region", "far", "narrow", "near the edge", "plane", "ridge"],
 )
 @pytest.mark.thorough
+@pytest.mark.sweep
 def test_it_finds_hidden_mass(f, dist, proposal, exact, relative_variance):
     _, estimate = tune_and_estimate(f, dist(), exact, proposal=proposal and proposal())
     assert estimate.n * (estimate.stderr / exact) ** 2 < relative_variance

@@ -7,10 +7,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from ..._backend.arrays import HostArray, store_columns, xp
-from ..._backend.autodiff import refuse_derivative
 from ..._backend.control_flow import loop
 from ..._backend.precision import as_working_numpy
 from ..._backend.progress import Bar
@@ -40,8 +39,6 @@ from .from_history import checks_from_history, training_size
 from .learning import blind_share, first_points, next_points
 from .surrogate import Memory, Surrogate, first_memory, fit_surrogate
 
-_NO_DERIVATIVE = "`tail_probability` has no derivative below n = 4,096. Raise `n`."
-
 
 class Schedule(NamedTuple):
     batch: int
@@ -65,8 +62,7 @@ def make_schedule(n: int, dimension: int) -> Schedule:
 def learn_and_correct(problem: Problem, key_data: Array, n: int, bar: Bar) -> Estimate:
     schedule = make_schedule(n, problem.sampler.nominal._point_dimension)
     if not runs_eagerly(problem, key_data):
-        result = _in_program(lax.stop_gradient(problem), key_data, schedule=schedule)
-        return replace(result, value=refuse_derivative(result.value, problem, _NO_DERIVATIVE))
+        return _in_program(problem, key_data, schedule=schedule)
 
     problem.sampler.raise_if_invalid()
     scorer = eager_scorer(

@@ -28,7 +28,7 @@ from ..._streams.normals import standard_normal
 from ..._streams.stream import (
     derive,
     in_order,
-    independent_points,
+    mix,
     position_of,
     split_stream,
     unfold,
@@ -41,8 +41,8 @@ from .moving import MovingDecisions, from_scores, terms_from
 
 # A run has a line for this many draws, which makes the two parts of a derivative about as noisy.
 _DRAWS_FOR_A_LINE = 24
-# A short run still has this many lines.
-_FEWEST_LINES = 1024
+# A short run still has this many lines, or this many if a proposal makes its few draws count.
+_FEWEST_LINES, _FEWEST_WITH_A_PROPOSAL = 512, 2048
 # A batch has at least this many lines, so that each block has some,
 _SMALLEST_BATCH = 64
 # and at most this many, so that the chances in `bisect` keep their digits.
@@ -119,12 +119,16 @@ def boundary_term(
     sizes = sum(jnp.size(leaves[index]) for index in moving.of_functions)
     rows = about.products.size + about.mean.size
     footprint = max(problem.footprint, (sizes + rows) // _CELLS)
-    lines = max(settings.n // _DRAWS_FOR_A_LINE, _FEWEST_LINES) // device_count(settings.mesh)
+    fewest = _FEWEST_WITH_A_PROPOSAL if problem.sampler.is_weighted else _FEWEST_LINES
+    lines = max(settings.n // _DRAWS_FOR_A_LINE, fewest) // device_count(settings.mesh)
     others = problem.memory(keeps_steps=True)
     room = (settings.chunk_size or draws_at_once(footprint, others)) // _CELLS
     size = max(min(lines // _FEWEST_BATCHES, room, _LARGEST_BATCH), _SMALLEST_BATCH)
     size = 2 ** (size.bit_length() - 1)
-    reach = math.sqrt(2 * math.log(max(settings.n, _FEWEST_LINES))) + _BEYOND_THE_RUN
+    reach = (
+        math.sqrt(2 * math.log(max(settings.n, _DRAWS_FOR_A_LINE * _FEWEST_LINES)))
+        + _BEYOND_THE_RUN
+    )
 
     def share(device: Array, problem: Problem, stream: Array, *inputs: Any) -> _Tally:
         stream = derive(stream, Label.BOUNDARIES, device)
@@ -198,10 +202,12 @@ class _Search:
         )
 
     def _noise(self, batch: Any, rows: int, columns: int, use: int) -> Array:
-        stream = split_stream(self.stream, batch, use)
-        return independent_points(stream, jnp.zeros(2, jnp.uint32), rows, columns // 2).reshape(
-            rows, -1
+        """Uniform numbers about 0. They only pick signs and cells, so a cheap hash will do."""
+        counter = jnp.arange(rows * columns, dtype=jnp.uint32).reshape(rows, columns)
+        words = mix(
+            mix(counter + self.stream[0]) + mix(self.stream[1] + jnp.uint32(4 * batch + use))
         )
+        return ((words >> 10).astype(float) + 0.5) * 2.0**-22 - 0.5
 
     def _lines(self, index: Array, directions: Directions) -> tuple[Array, Array, Array]:
         """Each line's point nearest to 0, its direction, and a uniform number."""
@@ -243,7 +249,7 @@ class _Search:
         def worth(low: Array, high: Array) -> Array:
             return _density(jnp.clip(0, low, high))
 
-        dice = unfold(self._noise(index, self.rounds + 1, 2, 3)[:, 0])
+        dice = self._noise(index, 1, self.rounds + 1, 3)[0] + 0.5
         block = self.size // BLOCKS
         cells = grid_cells(nodes, looks, (jnp.arange(self.size) % block < used * block) / used)
         cells = bisect(look, cells, self.width, worth, scales.values, dice, int(_ROOM * self.size))
