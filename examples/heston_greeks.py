@@ -32,7 +32,7 @@ def price(key, market):
 
 
 key, market = jax.random.key(0), {"spot": 100.0, "variance": 0.04}
-# The call has a pathwise derivative. The knock-out jumps, so it gets paired differences.
+# The first derivatives take one pass. The gammas are differences of those.
 first = mc.sensitivity(key, price, market)
 gamma = mc.sensitivity(key, lambda key, spot: price(key, market | {"spot": spot}), 100.0, order=2)
 print("by the spot and the variance:", first)

@@ -64,6 +64,15 @@ class TestTheOthers:
         assert gamma.ok and gamma.value["call"] == pytest.approx(0.01836, rel=0.02)
         assert first.stderr["knock_out"]["spot"] < 0.01 * first.value["knock_out"]["spot"]
 
+    def test_heston_calibration(self, run):
+        results = run("heston_calibration")
+        assert results["fitted"] == pytest.approx(results["truth"], rel=0.05)
+
+    def test_column_design(self, run):
+        results = run("column_design")
+        np.testing.assert_allclose([results["b"], results["h"]], 260.4096, rtol=1e-3)
+        assert results["final"].ok and results["final"].value == pytest.approx(1e-6, rel=0.05)
+
     def test_credit_portfolio(self, run):
         results = run("credit_portfolio")
         before, after = results["before"], results["after"]

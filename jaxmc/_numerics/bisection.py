@@ -26,7 +26,7 @@ _DEEPEST_DIP = 4
 _BLIND = 0.25
 # Each step saturates more of the cells' chances. Too few steps would only leave some room unused.
 _SATURATION_STEPS = 4
-# Chances are whole numbers that add up to this many binary digits, so that their running sum is exact.
+# Chances are whole numbers whose total has this many bits, so that their running sum is exact.
 _CHANCE_DIGITS = 30
 _IN_BOUNDS: Any = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 # The slopes beside a crossing may err by this many times their change over one cell.

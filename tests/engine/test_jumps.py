@@ -73,7 +73,7 @@ def test_a_discounted_digital_has_its_delta(dtype):
 
 @pytest.mark.thorough
 @pytest.mark.sweep
-@pytest.mark.parametrize("gradient", ["score", "auto", "pathwise"])
+@pytest.mark.parametrize("gradient", ["auto", "score", "pathwise"])
 @pytest.mark.parametrize("place", [in_args, in_law])
 def test_a_barrier_has_its_delta(place, gradient):
     assert_right(place(barrier, gradient=gradient, points=mc.Sobol()), BARRIER_DELTA)
@@ -284,7 +284,8 @@ def test_jumps_outside_f():
 
 
 @pytest.mark.thorough
-@pytest.mark.parametrize(("shape", "scale"), [((), None), ((), 1.5), ((2, 3), None)])
+@pytest.mark.sweep
+@pytest.mark.parametrize(("shape", "scale"), [((), 1.5), ((), None), ((2, 3), None)])
 def test_stored_draws_keep_the_derivative_of_a_kink_and_refuse_that_of_a_jump(shape, scale):
     def mean_of(payoff):
         def run(key, strike):
@@ -402,6 +403,7 @@ class ForeignDelayed:
 
 
 @pytest.mark.thorough
+@pytest.mark.sweep
 @pytest.mark.parametrize(
     "law",
     [

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from ..._backend.precision import limits
@@ -16,7 +15,7 @@ from ..._streams.stream import mix
 from .moving import MovingDecisions
 
 # A crossing is examined from these places, in widths of its cell from the cell's middle.
-_PLACES = np.array([-4.5, -1.5, 1.5, 4.5])[:, None]
+_PLACES = -4.5, -1.5, 1.5, 4.5
 # Rounding may put the boundary elsewhere in this program. The places then move out by this factor,
 _WIDENING = 8
 # and by no more than this in all.
@@ -69,7 +68,7 @@ def examine(
     salts = mix(jnp.arange(len(cells.line), dtype=jnp.uint32))
 
     def attempt(reach: Array) -> tuple[Crossings, Array]:
-        places = scores[:, None] + reach * _PLACES * direction[:, None]
+        places = scores[:, None] + reach * jnp.array(_PLACES)[:, None] * direction[:, None]
         flat = (jnp.broadcast_to(x, places.shape) for x in (places, direction[:, None]))
         x, rates = jax.jvp(to_arguments, *((x.reshape(len(x), -1),) for x in flat))
         slopes = jax.vmap(moving.slope, (None, -1, -1), -1)(leaves, x, rates)
@@ -102,9 +101,10 @@ def examine(
         def kept(gradient: Array) -> Array:
             return jnp.where(counts.any(axis=0), gradient / sizes[0], 0)
 
+        before = jnp.where(jnp.isfinite(sides.before), sides.before, 0)
         crossings = Crossings(
-            jnp.where(counts, sides.before, 0),
-            jnp.where(counts, sides.after, 0),
+            before,
+            jnp.where(counts, sides.after, before),
             *jax.tree.map(lambda x: kept(x[0]), (by_scores, found.by_argument, found.by_leaves)),
             sides.is_jump & is_smooth,
             is_doubtful,
