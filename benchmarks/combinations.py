@@ -21,11 +21,16 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 from tests import random_problems  # noqa: E402
 from tests.mcmc import pairings  # noqa: E402
 
+BY_KEY = "grad, of a key's noise"
+"""No boundary term follows such jumps, so they have a row of their own."""
+
 
 def hunt(seeds: range, cases: int) -> None:
     counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     for seed in seeds:
-        transformation = random_problems.random_combination(seed).transformation
+        case = random_problems.random_combination(seed)
+        is_by_key = case.is_keyed and case.transformation.startswith("grad")
+        transformation = BY_KEY if is_by_key else case.transformation
         for outcome in random_problems.outcomes(seed, cases):
             if outcome not in ("right", "flagged", "refused"):
                 print(f"Seed {seed}: {outcome}", flush=True)
@@ -33,7 +38,7 @@ def hunt(seeds: range, cases: int) -> None:
             counts[transformation][outcome] += 1
         jax.clear_caches()
     print("| Transformation | Right | Flagged | Refused | Wrong |\n|---|---|---|---|---|")
-    for name in random_problems.TRANSFORMATIONS:
+    for name in (*random_problems.TRANSFORMATIONS, BY_KEY):
         cells = (counts[name][outcome] for outcome in ("right", "flagged", "refused", "wrong"))
         print(f"| {name} | {' | '.join(map(str, cells))} |")
 

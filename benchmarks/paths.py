@@ -20,6 +20,7 @@ from barriers import Market, knock_out_call
 from long_path import EXACT as ASIAN_PRICE
 from multilevel_problems import BARRIER, CASES, DISCOUNT, RATE, SPOT, STRIKE, VOLATILITY
 from timing import describe_machine
+from timing import race as race_of
 
 import jaxmc as mc
 
@@ -127,15 +128,17 @@ def asian(keys):
 def greeks(keys):
     n, points = 2**13, mc.Sobol(2)
 
-    def digital_in_args(key, spot):
+    def digital_in_args(key, spot, **options):
         def payoff(z, spot):
             return 100 * DISCOUNT * (spot * jnp.exp(DRIFT + VOLATILITY * z) > STRIKE)
 
-        return mc.estimate(key, payoff, mc.Normal(), n, args=(spot,), points=points)
+        return mc.estimate(key, payoff, mc.Normal(), n, args=(spot,), points=points, **options)
 
-    def digital_in_law(key, spot):
+    def digital_in_law(key, spot, **options):
         law = mc.LogNormal(jnp.log(spot) + DRIFT, VOLATILITY)
-        return mc.estimate(key, lambda s: 100 * DISCOUNT * (s > STRIKE), law, n, points=points)
+        return mc.estimate(
+            key, lambda s: 100 * DISCOUNT * (s > STRIKE), law, n, points=points, **options
+        )
 
     def knock_out(low, high, dates, is_in_law=False):
         motion = mc.BrownianMotion(np.arange(1, dates + 1) / dates)
@@ -148,11 +151,11 @@ def greeks(keys):
         def on_motion(w, spot):
             return paid(jnp.log(spot) + DRIFT * motion.times + VOLATILITY * w)
 
-        def run(key, spot):
+        def run(key, spot, **options):
             if not is_in_law:
                 return mc.estimate(key, on_motion, motion, n, args=(spot,), points=points)
             law = mc.MultivariateNormal(jnp.log(spot) + DRIFT * motion.times, cov)
-            return mc.estimate(key, paid, law, n, points=points)
+            return mc.estimate(key, paid, law, n, points=points, **options)
 
         return run, knock_out_call(Market(), STRIKE, low, high, dates)[1:]
 
@@ -165,25 +168,24 @@ def greeks(keys):
         "Down-and-out at 85, 52 dates, in `args`": knock_out(BARRIER, np.inf, 52),
         "Up-and-out at 120, 12 dates, in `args`": knock_out(1, 120, 12),
     }
-    print_headings(
-        "Option",
-        *(
-            f"{greek}{x}"
-            for greek in ("Delta", "Gamma")
-            for x in ("", " error", " covered", " passes")
-        ),
-    )
-    for name, (run, exacts) in cases.items():
-        cells = []
-        for order, exact in enumerate(exacts, 1):
-            greek = functools.partial(mc.sensitivity, run=run, at=SPOT, order=order)
-            passes = greek(jax.random.key(0)).n // 2**18
-            compiled = jax.jit(greek)
-            found = [compiled(jax.random.key(seed)) for seed in range(keys)]
-            assert all(x.ok for x in found)
-            error = rms([x.value for x in found], exact) / abs(exact)
-            cells += [f"{exact:.4g}", f"{error:.2%}", shares(found, exact)[0], passes]
-        print_row(name, *cells)
+    print_headings("Option", "Delta's error", "Covered", "Over the peer's", "Gamma's error")
+    for name, (run, (delta, gamma)) in cases.items():
+        greek = functools.partial(mc.sensitivity, run=run, at=SPOT)
+        ours = jax.jit(functools.partial(greek, method="autodiff"))
+        by_ratio = {"run": functools.partial(run, gradient="score"), "method": "autodiff"}
+        peer = jax.jit(
+            functools.partial(greek, **(by_ratio if "law" in name else {"method": "differences"}))
+        )
+        runs = {x: functools.partial(x, jax.random.key(0)) for x in (ours, peer)}
+        seconds = [timing.median for timing in race_of(runs, 5).values()]
+        found, others = ([x(jax.random.key(seed)) for seed in range(keys)] for x in (ours, peer))
+        error, theirs = (rms([x.value for x in own], delta) for own in (found, others))
+        second = jax.jit(functools.partial(greek, order=2))
+        gammas = [second(jax.random.key(seed)) for seed in range(keys // 5)]
+        assert all(x.ok for x in found + gammas)
+        at_equal_time = error / theirs * (seconds[0] / seconds[1]) ** 0.5
+        figures = f"{error / abs(delta):.3%}", shares(found, delta)[0], f"{at_equal_time:.2g}"
+        print_row(name, *figures, f"{rms([x.value for x in gammas], gamma) / abs(gamma):.2%}")
 
 
 def multilevel(keys):

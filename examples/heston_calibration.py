@@ -7,14 +7,18 @@ import optax
 import jaxmc as mc
 
 SPOT, REVERSION, STEPS = 100.0, 2.0, 16
-STRIKES, BARRIERS = jnp.array([85.0, 100, 115]), jnp.array([85.0, 95])
+STRIKES, BARRIERS = jnp.array([80.0, 100, 120]), jnp.array([85.0, 95])
 motion = mc.BrownianMotion(jnp.arange(1, STEPS + 1) / STEPS, cov=jnp.eye(2))
 
 
 def model_of(free):
-    """The optimiser moves numbers that have no bounds."""
-    variance, vol_of_vol = jnp.exp(free[:2])
-    return {"variance": variance, "vol_of_vol": vol_of_vol, "correlation": jnp.tanh(free[2])}
+    """The optimiser moves the log of the variance, and its loadings on the two shocks."""
+    vol_of_vol = jnp.linalg.norm(free[1:])
+    return {
+        "variance": jnp.exp(free[0]),
+        "vol_of_vol": vol_of_vol,
+        "correlation": free[1] / vol_of_vol,
+    }
 
 
 def payoffs(w, model):
@@ -39,7 +43,7 @@ def prices(key, model, n):
 
 @jax.jit
 def calibrate(key, quotes, free):
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.1, 200), b2=0.9)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.03, 300), b2=0.9)
 
     def loss(free, key):
         return jnp.sum((prices(key, model_of(free), 2**13) - quotes) ** 2)
@@ -49,12 +53,12 @@ def calibrate(key, quotes, free):
         updates, memory = optimizer.update(jax.grad(loss)(free, key), memory)
         return (optax.apply_updates(free, updates), memory), None
 
-    return jax.lax.scan(step, (free, optimizer.init(free)), jax.random.split(key, 200))[0][0]
+    return jax.lax.scan(step, (free, optimizer.init(free)), jax.random.split(key, 300))[0][0]
 
 
 # A known model stands in for the market, so that the result can be checked.
 truth = {"variance": 0.04, "vol_of_vol": 0.3, "correlation": -0.6}
 quotes = prices(jax.random.key(0), truth, 2**20)
-fitted = model_of(calibrate(jax.random.key(1), quotes, jnp.array([-2.5, -2.0, 0.0])))
+fitted = model_of(calibrate(jax.random.key(1), quotes, jnp.array([-2.8, 0.0, 0.1])))
 for name, value in fitted.items():
     print(f"{name}: {value:.4f}, for {truth[name]}")

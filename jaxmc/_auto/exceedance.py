@@ -1,19 +1,21 @@
 """The event of a tail probability, in place of a traced `f`."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from .._backend.pytrees import pytree
 from .._tracing.layout import Layout, Slot
-from .._tracing.traced import Traced
 
 
 @pytree
 class Exceedance:
     """The event score > threshold. A NaN score stays NaN."""
 
-    score: Traced
+    score: Any
+    """A `Traced`."""
     threshold: Array
     may_jump = has_kinks = True
     layout = Layout(jax.tree.structure(0), (Slot((), "b"),))

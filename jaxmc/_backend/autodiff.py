@@ -29,8 +29,8 @@ def moves_of(tangents: Any) -> list[bool]:
 def jvp_of_moving(function: Callable, inputs: PyTree, tangents: PyTree) -> Any:
     """`jax.jvp` with `has_aux`, in which the leaves whose tangents are symbolic zeros stay put."""
     leaves, structure = jax.tree.flatten(inputs)
-    changes = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
-    changes = {index: changes[index] for index, moves in enumerate(moves_of(tangents)) if moves}
+    given = jax.tree.leaves(tangents, is_leaf=lambda x: isinstance(x, SymbolicZero))
+    changes = {index: given[index] for index, moves in enumerate(moves_of(tangents)) if moves}
 
     def of_moving(moved: dict[int, Array]) -> Any:
         return function(jax.tree.unflatten(structure, [moved.get(*x) for x in enumerate(leaves)]))

@@ -54,10 +54,10 @@ def estimate(
         controls: Control variates.
         points: `IID()`, `Antithetic()`, `Stratified()`, `LatinHypercube()` or `Sobol()`.
         gradient: How `jax.grad` reaches the parameters of `dist`. "pathwise" moves the draws,
-            which is wrong where `f` jumps. "score" holds them fixed, and is noisier. "auto" takes
-            the score form for a discrete law, a mixture, a proposal, or an `f` that jumps. A
-            derivative that would be wrong is an error, or NaN with the flag `JUMP`.
-        chunk_size: The most draws to hold at once. It changes the result only by rounding.
+            and follows them across the jumps of `f`. "score" holds them fixed, and is noisier.
+            "auto" takes the score form for discrete choices, and with a proposal. A derivative
+            that would be wrong is an error, or NaN with the flag `JUMP`.
+        chunk_size: The most draws to hold at once. It changes the value only by rounding.
         mesh: Devices to share the draws. It changes the result only by rounding.
         covariance: Also estimate the covariance between the values.
         diagnostics: False skips the checks on tails, controls and the proposal's support.

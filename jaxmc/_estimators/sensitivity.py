@@ -209,7 +209,8 @@ def _with_differences(
     order, centre = found.value.ndim - 1, jax.vmap(_flattened)(runs.value)
     is_noisy = (order == 2) & (found.stderr > _NOISY * abs(found.value))
     is_sound = jnp.isfinite(centre).all(axis=0).reshape(-1, *(1,) * order)
-    is_wanted, moves = (found.has_jump | is_noisy) & is_sound, 0
+    is_wanted = (found.has_jump | is_noisy) & is_sound
+    moves: Any = 0
     found = found._replace(has_jump=found.has_jump & is_sound)
 
     def is_needed() -> bool:

@@ -15,6 +15,7 @@ from jax import Array, lax
 
 from .._backend.autodiff import safe_divide
 from .._backend.precision import limits
+from .._backend.xla.fusion import fusion_barrier
 
 # A cell whose decisions change counts as if its values changed by at least this share of the usual.
 _LEAST_CHANGE = 0.1
@@ -156,9 +157,10 @@ def _systematic_sample(sizes: Array, room: int, die: Array) -> tuple[Array, Arra
     all_fit = jnp.sum(sizes > 0, axis=1, keepdims=True) <= budget
     chances = jnp.where(all_fit, sizes > 0, jnp.minimum(factor * sizes, 1))
     chances = jnp.ceil(chances * one).astype(jnp.int32)
-    ends = jnp.cumsum(chances, axis=1, dtype=jnp.int32) + (die * (one - 1)).astype(jnp.int32)
+    start = (die * (one - 1)).astype(jnp.int32)
+    chances, ends = fusion_barrier(lambda: (chances, start + lax.cumsum(chances, axis=1)))
     ranks = jnp.where(ends >> digits > (ends - chances) >> digits, ends >> digits, 0)
     places = jnp.where(ranks[0] > 0, ranks[0] - 1, room - ranks[1])
-    index = jnp.full(room, -1, jnp.int32).at[places]
-    index = index.set(jnp.arange(count, dtype=jnp.int32), mode="drop", wrap_negative_indices=False)
+    slots = jnp.full(room, -1, jnp.int32).at[places]
+    index = slots.set(jnp.arange(count, dtype=jnp.int32), mode="drop", wrap_negative_indices=False)
     return jnp.maximum(index, 0), jnp.where(index >= 0, one / (chances[0] + chances[1])[index], 0)

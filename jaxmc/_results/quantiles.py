@@ -63,7 +63,7 @@ def with_slope(value: Array, numbers: Array, masses: Array, q: Array) -> Array:
 
 @with_slope.defjvp
 @with_usual_modes
-def _with_slope_jvp(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+def _with_slope_jvp(primals: tuple, tangents: tuple) -> tuple:
     fixed = refuse_derivative(lax.stop_gradient(primals), primals, _NO_SECOND_DERIVATIVE)
     _, numbers, masses, q = fixed
     order = jnp.argsort(numbers)

@@ -289,8 +289,12 @@ class Joint(Distribution):
         groups = [group for group in grouped(self._parts()) if group.laws[0]._jumps]
         maps = [x.batch_function(lambda part: part._log_choices(count), count) for x in groups]
         rows = [np.stack([coordinates[place] for place in group.places]) for group in groups]
-        pairs = list(zip(maps, rows, strict=True))
-        return lambda points: sum(sum_first(logs(_rows_of(points, own))) for logs, own in pairs)
+
+        def total(points: Array) -> Array:
+            pairs = zip(maps, rows, strict=True)
+            return sum_first(jnp.concatenate([logs(_rows_of(points, own)) for logs, own in pairs]))
+
+        return total
 
     def _moving_entries(self, moves: "Joint") -> Any:
         if moves.correlation or moves.df:

@@ -40,7 +40,7 @@ from .directions import BLOCKS, Directions, directions_for
 from .moving import MovingDecisions, from_scores, terms_from
 
 # A run has a line for this many draws, which makes the two parts of a derivative about as noisy.
-_DRAWS_FOR_A_LINE = 24
+_DRAWS_FOR_A_LINE = 32
 # A short run still has this many lines, or this many if a proposal makes its few draws count.
 _FEWEST_LINES, _FEWEST_WITH_A_PROPOSAL = 512, 2048
 # A batch has at least this many lines, so that each block has some,
@@ -61,7 +61,7 @@ _FEWEST_IN_A_BLOCK = 4
 # A line reaches this many standard deviations past the most extreme of a run's draws.
 _BEYOND_THE_RUN = 1.5
 # A cell is halved until it is this many roundings of a normal score wide, or this often.
-_ROUNDINGS_IN_A_CELL, _MOST_ROUNDS = 128, 26
+_ROUNDINGS_IN_A_CELL, _MOST_ROUNDS = 256, 26
 # Two decisions may change in one cell by chance, so this share of the jumps may be in doubt,
 _DOUBTFUL_SHARE = 2**-7
 # or any share if they are fewer than this.
@@ -97,7 +97,7 @@ class _Lesson(NamedTuple):
 
 
 class _Progress(NamedTuple):
-    index: Array
+    batch: Array
     last: Array
     directions: Directions
     is_aimed: Array
@@ -132,7 +132,9 @@ def boundary_term(
 
     def share(device: Array, problem: Problem, stream: Array, *inputs: Any) -> _Tally:
         stream = derive(stream, Label.BOUNDARIES, device)
-        return _Search(problem, moving, stream, *inputs, size, reach).tally(-(-lines // size))
+        return _Search(problem, moving, stream, *inputs, size=size, reach=reach).tally(
+            -(-lines // size)
+        )
 
     def whole(*inputs: Any) -> BoundaryTerm:
         parts = on_each_device(settings.mesh, share, *inputs)
@@ -153,6 +155,7 @@ class _Search:
         stream: Array,
         holds_draws: Array,
         about: Moments,
+        *,
         size: int,
         reach: float,
     ) -> None:
@@ -174,13 +177,13 @@ class _Search:
         """With the mean of the Jacobians over the batches after the first."""
 
         def step(state: _Progress) -> _Progress:
-            own, lesson = batch(state.index, state.directions, state.used)
-            is_first, is_found = state.index == 0, lesson.weights.sum() > 0
+            own, lesson = batch(state.batch, state.directions, state.used)
+            is_first, is_found = state.batch == 0, lesson.weights.sum() > 0
             own = choose(is_first, own._replace(jacobians=state.total.jacobians), own)
             aims, inputs = is_found & ~state.is_aimed, (lesson.normals, lesson.weights)
             used = 2 ** jnp.floor(jnp.log2(_JUMPS_ON_A_LINE / lesson.jumps_on_a_line))
             return _Progress(
-                state.index + 1,
+                state.batch + 1,
                 # If f is continuous at many crossings, one more batch is enough to avoid a bias.
                 jnp.where(is_first & lesson.is_harmless, 1, state.last),
                 lax.cond(aims, directions_for, lambda *_: state.directions, *inputs),
@@ -196,7 +199,7 @@ class _Search:
         index, used = jnp.int32(0), jnp.ones(())
         zeros = jax.tree.map(jnp.zeros_like, jax.eval_shape(batch, index, first, used)[0])
         start = _Progress(index, jnp.int32(batches), first, jnp.array(False), used, zeros)
-        end = lax.while_loop(lambda state: state.index <= state.last, step, start)
+        end = lax.while_loop(lambda state: state.batch <= state.last, step, start)
         return end.total._replace(
             jacobians=jax.tree.map(lambda x: x / end.last, end.total.jacobians)
         )

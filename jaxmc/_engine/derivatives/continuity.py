@@ -176,9 +176,7 @@ class _JumpSearch:
         yield self._in_function(lambda problem: problem.integrand.f, drawing)
         for index, control in enumerate(self.problem.integrand.controls):
             if not control.weighs_itself:
-                yield _in_every_column(
-                    self._in_function(lambda p, i=index: p.integrand.controls[i].fn, drawing)
-                )
+                yield self._in_control(index, drawing)
 
         weights_move = self.is_pathwise and sampler.weighs_arguments
         if weights_move:
@@ -235,6 +233,11 @@ class _JumpSearch:
             return self._find(lambda p, x, _: of(p)(x[..., None])[:, 0], motions, self._lines)
         return self._find(
             lambda p, x, _: of(p).as_written(x), motions, self._lines, follows=self.follows
+        )
+
+    def _in_control(self, index: int, motions: list[Motion]) -> Jumps | None:
+        return _in_every_column(
+            self._in_function(lambda p: p.integrand.controls[index].fn, motions)
         )
 
     def _in_density(

@@ -69,8 +69,8 @@ def examine(
 
     def attempt(reach: Array) -> tuple[Crossings, Array]:
         places = scores[:, None] + reach * jnp.array(_PLACES)[:, None] * direction[:, None]
-        flat = (jnp.broadcast_to(x, places.shape) for x in (places, direction[:, None]))
-        x, rates = jax.jvp(to_arguments, *((x.reshape(len(x), -1),) for x in flat))
+        headings = jnp.tile(direction, len(_PLACES))
+        x, rates = jax.jvp(to_arguments, (places.reshape(headings.shape),), (headings,))
         slopes = jax.vmap(moving.slope, (None, -1, -1), -1)(leaves, x, rates)
         x, rates, slopes = (a.reshape(*a.shape[:-1], len(_PLACES), -1) for a in (x, rates, slopes))
         is_smooth, is_erratic = _steadiness(x, rates, 3 * reach, scales.arguments)
@@ -102,13 +102,9 @@ def examine(
             return jnp.where(counts.any(axis=0), gradient / sizes[0], 0)
 
         before = jnp.where(jnp.isfinite(sides.before), sides.before, 0)
-        crossings = Crossings(
-            before,
-            jnp.where(counts, sides.after, before),
-            *jax.tree.map(lambda x: kept(x[0]), (by_scores, found.by_argument, found.by_leaves)),
-            sides.is_jump & is_smooth,
-            is_doubtful,
-        )
+        after = jnp.where(counts, sides.after, before)
+        first = jax.tree.map(lambda x: kept(x[0]), (by_scores, found.by_argument, found.by_leaves))
+        crossings = Crossings._make((before, after, *first, sides.is_jump & is_smooth, is_doubtful))
         return crossings, jnp.any(changes & sides.is_jump, axis=0) & ~found.differs
 
     def again(state: tuple[Array, Crossings, Array]) -> tuple[Array, Crossings, Array]:

@@ -34,8 +34,8 @@ class Directions(NamedTuple):
 
     def mean_square(self, gradients: Array) -> Array:
         """The mean over all lines of the squared slope, for a batch of gradients."""
-        slopes = matmul(self.axes.T, gradients), self.sizes[:, None] * gradients
-        return sum(jnp.sum(x * x, axis=0) for x in slopes) / BLOCKS
+        slopes = jnp.concatenate([matmul(self.axes.T, gradients), self.sizes[:, None] * gradients])
+        return jnp.sum(slopes * slopes, axis=0) / BLOCKS
 
 
 def directions_for(gradients: Array, weights: Array) -> Directions:
