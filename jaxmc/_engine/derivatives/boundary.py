@@ -18,7 +18,7 @@ from ..._backend.precision import limits, matmul
 from ..._backend.pytrees import choose
 from ..._backend.xla.chunks import draws_at_once
 from ..._backend.xla.fusion import fusion_barrier
-from ..._backend.xla.groups import Planner, in_groups
+from ..._backend.xla.groups import in_groups
 from ..._numerics.bisection import bisect, grid_cells
 from ..._numerics.moments import Moments
 from ..._points.iid import IID
@@ -43,6 +43,8 @@ from .moving import MovingDecisions, from_scores, terms_from
 _DRAWS_FOR_A_LINE = 32
 # A short run still has this many lines, or this many if a proposal makes its few draws count.
 _FEWEST_LINES, _FEWEST_WITH_A_PROPOSAL = 512, 2048
+# The values of f share the lines, so there are at least this many for each.
+_LINES_FOR_A_VALUE = 64
 # A batch has at least this many lines, so that each block has some,
 _SMALLEST_BATCH = 64
 # and at most this many, so that the chances in `bisect` keep their digits.
@@ -62,10 +64,10 @@ _FEWEST_IN_A_BLOCK = 4
 _BEYOND_THE_RUN = 1.5
 # A cell is halved until it is this many roundings of a normal score wide, or this often.
 _ROUNDINGS_IN_A_CELL, _MOST_ROUNDS = 256, 26
-# Two decisions may change in one cell by chance, so this share of the jumps may be in doubt,
-_DOUBTFUL_SHARE = 2**-7
-# or any share if they are fewer than this.
-_FEWEST_DOUBTFUL = 3
+# Two decisions may change in one cell by chance, so this share of the jumps' mass may be in doubt.
+_DOUBTFUL_SHARE = 2**-6
+# So may any share, if the doubts are fewer than this and than a quarter of the jumps.
+_FEW_DOUBTS = 8
 
 
 class BoundaryTerm(NamedTuple):
@@ -78,7 +80,7 @@ class BoundaryTerm(NamedTuple):
 
 
 class _Tally(NamedTuple):
-    """Sums over batches. The last two have a row for the mass of the jumps, and one that counts."""
+    """Sums over batches. The last two have the mass and the count of each value's jumps."""
 
     jacobians: dict[int, Array]
     jumps: Array
@@ -120,31 +122,29 @@ def boundary_term(
     rows = about.products.size + about.mean.size
     footprint = max(problem.footprint, (sizes + rows) // _CELLS)
     fewest = _FEWEST_WITH_A_PROPOSAL if problem.sampler.is_weighted else _FEWEST_LINES
+    fewest = max(fewest, _LINES_FOR_A_VALUE * problem.integrand.outputs)
     lines = max(settings.n // _DRAWS_FOR_A_LINE, fewest) // device_count(settings.mesh)
     others = problem.memory(keeps_steps=True)
     room = (settings.chunk_size or draws_at_once(footprint, others)) // _CELLS
     size = max(min(lines // _FEWEST_BATCHES, room, _LARGEST_BATCH), _SMALLEST_BATCH)
     size = 2 ** (size.bit_length() - 1)
-    reach = (
-        math.sqrt(2 * math.log(max(settings.n, _DRAWS_FOR_A_LINE * _FEWEST_LINES)))
-        + _BEYOND_THE_RUN
-    )
+    draws = max(settings.n, _DRAWS_FOR_A_LINE * _FEWEST_LINES)
+    reach, batches = math.sqrt(2 * math.log(draws)) + _BEYOND_THE_RUN, -(-lines // size)
 
     def share(device: Array, problem: Problem, stream: Array, *inputs: Any) -> _Tally:
         stream = derive(stream, Label.BOUNDARIES, device)
-        return _Search(problem, moving, stream, *inputs, size=size, reach=reach).tally(
-            -(-lines // size)
-        )
+        return _Search(problem, moving, stream, *inputs, size=size, reach=reach).tally(batches)
 
     def whole(*inputs: Any) -> BoundaryTerm:
         parts = on_each_device(settings.mesh, share, *inputs)
         jumps, doubts = parts.jumps.sum(axis=0), parts.doubts.sum(axis=0)
-        is_lost = (doubts[0] > _DOUBTFUL_SHARE * jumps[0]) & (doubts[1] >= _FEWEST_DOUBTFUL)
+        are_many = doubts[1] >= jnp.clip(jumps[1] / 4, 2, _FEW_DOUBTS)
+        is_lost = are_many & (doubts[0] >= _DOUBTFUL_SHARE * jumps[0])
         jacobians = {index: x.mean(axis=0) for index, x in parts.jacobians.items()}
         return BoundaryTerm(jacobians, jumps[1] > 0, is_lost)
 
-    plan: Planner = lambda _: (whole, max(room // size, 1))  # noqa: E731
-    return in_groups(plan, *lax.stop_gradient((problem, stream, holds_draws, about)))
+    inputs = lax.stop_gradient((problem, stream, holds_draws, about))
+    return in_groups(lambda _: (whole, max(room // size, 1)), *inputs)
 
 
 class _Search:
@@ -241,9 +241,8 @@ class _Search:
 
         def on_lines(line: Array, place: Array) -> tuple[Array, Array]:
             """The scores and the directions. Whole rows are far quicker to gather than columns."""
-            base, u = jnp.split(
-                fusion_barrier(lambda: rows.at[line].get(mode="promise_in_bounds")).T, 2
-            )
+            own = fusion_barrier(lambda: rows.at[line].get(mode="promise_in_bounds"))
+            base, u = jnp.split(own.T, 2)
             return fusion_barrier(lambda: base + place * u), u
 
         def look(line: Array, place: Array) -> Any:
@@ -263,33 +262,27 @@ class _Search:
             self.moving, self.leaves, self.to_arguments, cells, width, scores, u, scales
         )
 
-        mass, normals = (
-            cells.weight * _density(place) / self.size,
-            found.by_scores[: self.dimension],
-        )
-        rise = jnp.sum(found.by_scores * u, axis=0)
+        mass = cells.weight * _density(place) / self.size
+        normals, rise = found.by_scores[: self.dimension], jnp.sum(found.by_scores * u, axis=0)
         changes = self._changes(scores, found)
         factors = changes * safe_divide(mass * rise, directions.mean_square(normals))
-        tallies = (
-            jnp.stack(
-                [
-                    jnp.sum(mass * x, axis=1),
-                    jnp.sum(x & (cells.weight > 0), axis=1, dtype=mass.dtype),
-                ]
-            )
-            for x in (found.is_jump | found.is_doubtful, found.is_doubtful)
+        sizes = mass * found.size
+        jacobians = self._jacobians(scores, found, factors)
+        tally = _Tally(
+            jacobians, _mass_and_count(sizes), _mass_and_count(sizes * found.is_doubtful)
         )
-        tally = _Tally(self._jacobians(scores, found, factors), *tallies)
+        return tally, self._lesson(found, cells.weight, mass * abs(changes[: len(self.about.mean)]))
+
+    def _lesson(self, found: Crossings, weights: Array, changes: Array) -> _Lesson:
         # Each value and each parameter has an equal say in the directions.
-        sizes = _shares(mass * abs(changes[: len(self.about.mean)]))
-        speeds = [abs(x).reshape(-1, len(mass)) for x in found.by_leaves]
-        speeds += [jnp.ones((1, len(mass)))] * bool(self.moving.of_draws)
-        weights = _shares(sizes * jnp.concatenate(speeds))
+        speeds = [abs(x).reshape(-1, len(weights)) for x in found.by_leaves]
+        speeds += [jnp.ones((1, len(weights)))] * bool(self.moving.of_draws)
+        says = _shares(_shares(changes) * jnp.concatenate(speeds))
         # This is the effective number of jumps, in which small ones count for little.
-        jumps = _shares(cells.weight * jnp.where(found.is_jump, abs(found.after - found.before), 0))
-        count = safe_divide(jumps.sum() ** 2, safe_divide(jumps**2, cells.weight).sum()) / self.size
-        is_harmless = (jnp.sum(cells.weight > 0) > block) & ~tally.jumps.any()
-        return tally, _Lesson(normals, weights, count, is_harmless)
+        jumps = _shares(weights * found.size)
+        count = safe_divide(jumps.sum() ** 2, safe_divide(jumps**2, weights).sum()) / self.size
+        is_harmless = (jnp.sum(weights > 0) > self.size // BLOCKS) & (count == 0)
+        return _Lesson(found.by_scores[: self.dimension], says, count, is_harmless)
 
     def _changes(self, scores: Array, found: Crossings) -> Array:
         """The jump of each term, and then of each product of the centred and scaled terms."""
@@ -318,9 +311,8 @@ class _Search:
             for index, x in zip(self.moving.of_functions, found.by_leaves, strict=True)
         }
         # A crossing that does not count may lie where the law has no finite derivative.
-        scores = jnp.where(
-            found.by_scores.any(axis=0), scores, scores[:, jnp.argmax(abs(factors).sum(0)), None]
-        )
+        heaviest = scores[:, jnp.argmax(abs(factors).sum(axis=0)), None]
+        scores = jnp.where(found.by_scores.any(axis=0), scores, heaviest)
 
         def sums(moved: dict[int, Array]) -> Array:
             leaves = [moved.get(*pair) for pair in enumerate(self.leaves)]
@@ -330,6 +322,10 @@ class _Search:
         if not self.moving.of_draws:
             return jacobians
         return jacobians | jax.jacrev(sums)({i: self.leaves[i] for i in self.moving.of_draws})
+
+
+def _mass_and_count(sizes: Array) -> Array:
+    return jnp.stack([sizes.sum(axis=1), jnp.sum(sizes > 0, axis=1, dtype=sizes.dtype)])
 
 
 def _shares(rows: Array) -> Array:

@@ -40,10 +40,10 @@ class Crossings(NamedTuple):
     """That by f's argument, as the user's `stop_gradient` leaves it."""
     by_leaves: list[Array]
     """That by each leaf of the functions that moves a boundary."""
-    is_jump: Array
-    """For each value, whether it jumps by clearly more than rounding."""
+    size: Array
+    """That of each value's jump, or 0 if it may be rounding."""
     is_doubtful: Array
-    """For each value, whether it does so in a way that this boundary does not account for."""
+    """For each value, whether it jumps in a way that this boundary does not account for."""
 
 
 class Scales(NamedTuple):
@@ -90,12 +90,13 @@ def examine(
         ]
         is_tie = (steps[1] <= _DRAW_STEP) & _disagree(speeds)
         is_finite = jnp.isfinite(sum(x[0].sum(axis=0) for x in speeds) + sizes[0])
-        is_sound = found.differs & (steps[0] <= _MARGIN_STEP) & is_finite & ~is_tie
+        is_sound = found.differs & (steps[0] <= _MARGIN_STEP) & is_finite
 
         changes = (sides.before != sides.after) & is_smooth & (cells.weight > 0)
         counts = changes & is_sound & jnp.isfinite(sides.after - sides.before)
         is_doubtful = (
-            sides.is_jump & (is_erratic | changes & ~counts) | sides.is_singular & is_smooth
+            sides.is_jump & (is_erratic | changes & (~counts | is_tie))
+            | sides.is_singular & is_smooth
         )
 
         def kept(gradient: Array) -> Array:
@@ -104,7 +105,10 @@ def examine(
         before = jnp.where(jnp.isfinite(sides.before), sides.before, 0)
         after = jnp.where(counts, sides.after, before)
         first = jax.tree.map(lambda x: kept(x[0]), (by_scores, found.by_argument, found.by_leaves))
-        crossings = Crossings._make((before, after, *first, sides.is_jump & is_smooth, is_doubtful))
+        size = abs(sides.after - sides.before)
+        size = jnp.where((size < jnp.inf) & ~sides.is_singular, size, scales.values[:, None])
+        size = jnp.where(sides.is_jump & is_smooth | is_doubtful, size, 0)
+        crossings = Crossings._make((before, after, *first, size, is_doubtful))
         return crossings, jnp.any(changes & sides.is_jump, axis=0) & ~found.differs
 
     def again(state: tuple[Array, Crossings, Array]) -> tuple[Array, Crossings, Array]:

@@ -41,6 +41,9 @@ from .boundary import BoundaryTerm, boundary_term
 from .continuity import DerivativeCheck, moves_a_bound
 from .moving import MovingDecisions
 
+# More values than this have too few crossings each, and the likelihood ratio serves them better.
+_MOST_VALUES_THAT_JUMP = 8
+
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(3,))
 def differentiable_run(
@@ -72,8 +75,8 @@ def _run_jvp(settings: RunSettings, primals: tuple, tangents: tuple) -> tuple:
         def share(device: Array, problem: Problem, *others: Any) -> Any:
             return _centred_sums(plan, device, problem, *others)
 
-        def sums(moving: dict[int, Array]) -> Any:
-            moved = jax.tree.unflatten(structure, [moving.get(*x) for x in enumerate(leaves)])
+        def sums(given: dict[int, Array]) -> Any:
+            moved = jax.tree.unflatten(structure, [given.get(*x) for x in enumerate(leaves)])
             parts = on_each_device(plan.mesh, share, moved, *others)
             return jax.tree.map(lambda x: x.sum(axis=0), parts)
 
@@ -119,7 +122,8 @@ def _with_findings(
     columns = is_lost[:outputs] | is_lost[outputs:].any()
     may_hold = problem.may_hold_draws and target._has_smooth_density
     if may_hold and moving.of_draws and not moves_a_bound(moves.sampler.target):
-        holds = holds | columns.any() & ~target._is_degenerate()
+        is_crowded = term.has_jump.sum() > _MOST_VALUES_THAT_JUMP
+        holds = holds | (columns.any() | is_crowded) & ~target._is_degenerate()
     indices = np.arange(len(check.leaves))
     culprits = np.isin(indices, moving.of_functions) | np.isin(indices, moving.of_draws) & ~holds
     columns &= culprits.any()
