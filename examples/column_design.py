@@ -41,7 +41,7 @@ def check(key, design):
 
 @jax.jit
 def optimise(key, design, proposal):
-    optimizer = optax.adam(optax.cosine_decay_schedule(0.004, 600), b2=0.9)
+    optimizer = optax.adam(optax.cosine_decay_schedule(0.005, 400), b2=0.9)
 
     def loss(design, key):
         b, h = sides(design)
@@ -56,7 +56,7 @@ def optimise(key, design, proposal):
         design = optax.apply_updates(design, updates).at[1].min(0)
         return (design, memory), None
 
-    return jax.lax.scan(step, (design, optimizer.init(design)), jax.random.split(key, 600))[0][0]
+    return jax.lax.scan(step, (design, optimizer.init(design)), jax.random.split(key, 400))[0][0]
 
 
 keys, first = jax.random.split(jax.random.key(0), 3), jnp.log(jnp.array([265, 0.95]))

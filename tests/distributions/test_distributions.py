@@ -148,3 +148,8 @@ def test_traced_parameters_out_of_range_give_nan(key):
 def test_bad_input(build, error, message):
     with pytest.raises(error, match=message):
         build()
+
+
+def test_a_mixture_of_three_draws_in_64_bit_mode(key, x64):
+    law = mc.Mixture([mc.Normal(-9), mc.Normal(), mc.Normal(9)], [1, 0, 0])
+    assert np.all(law.sample(key, 8) < -3)

@@ -42,7 +42,7 @@ from .moving import MovingDecisions, from_scores, terms_from
 # A run has a line for this many draws, which makes the two parts of a derivative about as noisy.
 _DRAWS_FOR_A_LINE = 32
 # A short run still has this many lines, or this many if a proposal makes its few draws count.
-_FEWEST_LINES, _FEWEST_WITH_A_PROPOSAL = 512, 2048
+_FEWEST_LINES, _FEWEST_WITH_A_PROPOSAL = 512, 4096
 # The values of f share the lines, so there are at least this many for each.
 _LINES_FOR_A_VALUE = 64
 # A batch has at least this many lines, so that each block has some,
