@@ -71,8 +71,8 @@ def bisect(
     """The cells that hold a crossing after a round for each of `dice` but the first.
 
     `look(line, place)` has a batch's values, signatures and clearances, and `cells` are from
-    `grid_cells`. `worth(low, high)` says how much a crossing in a cell matters, and `spread` is the
-    scale of each value. The rest of the `room` is filled with cells of weight 0.
+    `grid_cells`. `worth(low, high)` says how much a crossing in a cell matters, and `spread`
+    is the scale of each value. The rest of the `room` is filled with cells of weight 0.
     """
     units = jnp.where(spread > 0, 1 / spread, 1)[:, None, None]
 
@@ -119,8 +119,8 @@ class Sides(NamedTuple):
 
 
 def one_sided_limits(cells: Cells, slopes: Array, width: float, gap: Any, spread: Array) -> Sides:
-    """`slopes` are at two places before each crossing and two after it, about `gap` apart."""
-    far, near, next_, last = jnp.moveaxis(jnp.nan_to_num(slopes, posinf=0, neginf=0), 1, 0)
+    """`slopes` are at two places before each cell, at its middle, and at two after it."""
+    far, near, middle, next_, last = jnp.moveaxis(jnp.nan_to_num(slopes, posinf=0, neginf=0), 1, 0)
     before, after = cells.start.values + near * width / 2, cells.end.values - next_ * width / 2
     curvature = _CURVATURE_MARGIN * gap * (abs(far - near) + abs(last - next_))
     rounding = limits().eps * jnp.maximum(abs(before), abs(after))
@@ -128,6 +128,8 @@ def one_sided_limits(cells: Cells, slopes: Array, width: float, gap: Any, spread
     is_equal = size <= curvature + abs(next_ - near) * width + 2 * rounding
     is_faint = size <= _CLEAR_ROUNDINGS * (rounding + limits().eps * spread[:, None])
     is_singular = curvature > _SINGULAR * jnp.maximum(spread[:, None], size / _CURVATURE_MARGIN)
+    # The pathwise derivative counts a ramp inside the cell, which here would pass for a jump.
+    is_singular |= (abs(middle) - abs(near) - abs(next_)) * width > _SINGULAR * spread[:, None]
     return Sides(before, jnp.where(is_equal, before, after), ~(is_equal | is_faint), is_singular)
 
 

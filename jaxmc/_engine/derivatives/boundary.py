@@ -38,11 +38,12 @@ from ..problem import Problem
 from .crossings import Crossings, Scales, examine
 from .directions import BLOCKS, Directions, directions_for
 from .moving import MovingDecisions, from_scores, terms_from
+from .weighted_lines import REACH, has_weighted_lines, line_weights
 
 # A run has a line for this many draws, which makes the two parts of a derivative about as noisy.
 _DRAWS_FOR_A_LINE = 32
-# A short run still has this many lines, or this many if a proposal makes its few draws count.
-_FEWEST_LINES, _FEWEST_WITH_A_PROPOSAL = 512, 4096
+# A short run still has this many lines.
+_FEWEST_LINES = 1024
 # The values of f share the lines, so there are at least this many for each.
 _LINES_FOR_A_VALUE = 64
 # A batch has at least this many lines, so that each block has some,
@@ -121,8 +122,7 @@ def boundary_term(
     sizes = sum(jnp.size(leaves[index]) for index in moving.of_functions)
     rows = about.products.size + about.mean.size
     footprint = max(problem.footprint, (sizes + rows) // _CELLS)
-    fewest = _FEWEST_WITH_A_PROPOSAL if problem.sampler.is_weighted else _FEWEST_LINES
-    fewest = max(fewest, _LINES_FOR_A_VALUE * problem.integrand.outputs)
+    fewest = max(_FEWEST_LINES, _LINES_FOR_A_VALUE * problem.integrand.outputs)
     lines = max(settings.n // _DRAWS_FOR_A_LINE, fewest) // device_count(settings.mesh)
     others = problem.memory(keeps_steps=True)
     room = (settings.chunk_size or draws_at_once(footprint, others)) // _CELLS
@@ -162,7 +162,13 @@ class _Search:
         self.problem, self.moving, self.stream = problem, moving, stream
         self.holds_draws, self.about, self.size = holds_draws, about, size
         self.leaves, self.structure = jax.tree.flatten(problem)
-        self.dimension = problem.sampler.point_dimension - problem.sampler.target._key_dimension
+        self.keys, self.is_weighted = (
+            problem.sampler.target._key_dimension,
+            has_weighted_lines(problem),
+        )
+        self.dimension = problem.sampler.point_dimension - self.keys
+        if self.is_weighted:
+            self.dimension, reach = problem.sampler.target._score_dimension, REACH
         self.width = 2 * reach / (_CELLS - 1)
         rounds = math.log2(self.width / (_ROUNDINGS_IN_A_CELL * limits().eps))
         self.rounds = min(math.ceil(rounds), _MOST_ROUNDS)
@@ -212,23 +218,33 @@ class _Search:
         )
         return ((words >> 10).astype(float) + 0.5) * 2.0**-22 - 0.5
 
-    def _lines(self, index: Array, directions: Directions) -> tuple[Array, Array, Array]:
-        """Each line's point nearest to 0, its direction, and a uniform number."""
-        count, pairs = self.problem.sampler.point_dimension, self.size // 2
+    def _lines(self, index: Array, directions: Directions) -> tuple[Array, ...]:
+        """Each line's point nearest to 0, its direction, a uniform number, and its weight."""
+        sampler, pairs = self.problem.sampler, self.size // 2
+        count, law = sampler.point_dimension, sampler.sampling_distribution
         rule = Sobol() if count < MOST_DIMENSIONS else IID()
         position = position_of(jnp.maximum(index - 1, 0), pairs)
         stream = split_stream(self.stream, jnp.minimum(index, 1))
         points = in_order(rule._generator(self.size, count + 1, pairs)(stream, position, pairs)).T
+        own, keys, shift = jnp.split(points, [count - self.keys, count])
+        z = (
+            law._sampler(self.size)(own[:, None])[:, 0]
+            if self.is_weighted
+            else standard_normal(own)
+        )
         signs = jnp.sign(self._noise(index, self.dimension, self.size // BLOCKS, 2))
-        u, z = directions.of_lines(signs), standard_normal(points[: self.dimension])
-        # In many dimensions a line is short across any one boundary, so the first are longer.
-        length = jnp.where(index == 0, self.dimension**0.5, 1)
-        keys = points[self.dimension : -1]
-        base = jnp.concatenate([z - u * jnp.sum(z * u, axis=0), keys])
-        return base, jnp.concatenate([length * u, jnp.zeros_like(keys)]), unfold(points[-1])
+        u = directions.of_lines(signs)
+        drawn = jnp.sum(z * u, axis=0)
+        base, weights = z - u * drawn, jnp.ones(self.size)
+        if self.is_weighted:
+            weights = line_weights(law._density(), base, u, drawn)
+        else:
+            # In many dimensions a line is short across any one boundary, so the first are longer.
+            u *= jnp.where(index == 0, self.dimension**0.5, 1)
+        return jnp.concatenate([base, keys]), jnp.concatenate([u, 0 * keys]), unfold(shift), weights
 
     def _batch(self, index: Array, directions: Directions, used: Array) -> tuple[_Tally, _Lesson]:
-        base, u, shift = fusion_barrier(lambda: self._lines(index, directions))
+        base, u, shift, weights = fusion_barrier(lambda: self._lines(index, directions))
         nodes = self.width * (jnp.arange(_CELLS + 1.0)[:, None] - (_CELLS + 1) / 2 + shift)
         x = self.to_arguments((base[:, None] + nodes * u[:, None]).reshape(len(u), -1))
         x, looks = jax.tree.map(
@@ -249,7 +265,9 @@ class _Search:
             return self.moving.look(self.leaves, self.to_arguments(on_lines(line, place)[0]))
 
         def worth(low: Array, high: Array) -> Array:
-            return _density(jnp.clip(0, low, high))
+            """Like the density, but flat in the tails, where a wide cell would misjudge it."""
+            nearest = jnp.clip(0, low, high) * (not self.is_weighted)
+            return (1 + nearest**2 / 4) ** -3
 
         dice = self._noise(index, 1, self.rounds + 1, 3)[0] + 0.5
         block = self.size // BLOCKS
@@ -262,7 +280,7 @@ class _Search:
             self.moving, self.leaves, self.to_arguments, cells, width, scores, u, scales
         )
 
-        mass = cells.weight * _density(place) / self.size
+        mass = cells.weight * weights[cells.line] * _density(place) / self.size
         normals, rise = found.by_scores[: self.dimension], jnp.sum(found.by_scores * u, axis=0)
         changes = self._changes(scores, found)
         factors = changes * safe_divide(mass * rise, directions.mean_square(normals))
@@ -297,8 +315,13 @@ class _Search:
             return jnp.concatenate([terms, centred * centred, crossed.reshape(-1, terms.shape[1])])
 
         before, after = jax.vmap(moments)(jnp.stack([found.before, found.after]))
+        changes = after - before
+        if self.is_weighted:
+            # The line's weight has taken the place of the terms' own.
+            log_target, log_sampling = self.problem.sampler.density_function()(draws)
+            changes *= jnp.exp(log_sampling - log_target)
         # A run whose terms are all alike has no scale, and its products may leave a float's range.
-        return jnp.nan_to_num(after - before, posinf=0, neginf=0)
+        return jnp.nan_to_num(changes, posinf=0, neginf=0)
 
     def _jacobians(self, scores: Array, found: Crossings, factors: Array) -> dict[int, Array]:
         """The sums over the crossings of each row of `factors` times the margin's gradient."""

@@ -15,7 +15,7 @@ from ..._streams.stream import mix
 from .moving import MovingDecisions
 
 # A crossing is examined from these places, in widths of its cell from the cell's middle.
-_PLACES = -4.5, -1.5, 1.5, 4.5
+_PLACES = -4.5, -1.5, 0, 1.5, 4.5
 # Rounding may put the boundary elsewhere in this program. The places then move out by this factor,
 _WIDENING = 8
 # and by no more than this in all.
@@ -73,6 +73,7 @@ def examine(
         x, rates = jax.jvp(to_arguments, (places.reshape(headings.shape),), (headings,))
         slopes = jax.vmap(moving.slope, (None, -1, -1), -1)(leaves, x, rates)
         x, rates, slopes = (a.reshape(*a.shape[:-1], len(_PLACES), -1) for a in (x, rates, slopes))
+        x, rates = (jnp.delete(a, 2, axis=-2) for a in (x, rates))
         is_smooth, is_erratic = _steadiness(x, rates, 3 * reach, scales.arguments)
         sides = one_sided_limits(cells, slopes, width, reach, scales.values)
 

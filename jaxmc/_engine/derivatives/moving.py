@@ -21,6 +21,7 @@ from ..._tracing.traced import traced_in
 from ..problem import Problem
 from ..sampler import Sampler
 from ..step import evaluation_of
+from .weighted_lines import has_weighted_lines
 
 
 class MarginGradients(NamedTuple):
@@ -121,6 +122,8 @@ def _follows_scores(law: Distribution) -> bool:
 
 def from_scores(problem: Problem, holds_draws: Array) -> BatchFunction:
     """The map from a batch of normal scores, with any coordinates for keys, to draws."""
+    if has_weighted_lines(problem):
+        return lambda z: z
     law = problem.sampler.sampling_distribution
     if problem.uses_likelihood_ratio:
         law = lax.stop_gradient(law)
