@@ -72,9 +72,9 @@ def test_small_jumps_have_their_slope(key):
         rounded = jax.lax.reduce_precision(4 + jnp.clip(z + a, 0, 1.5), 8, 1)
         return jnp.stack([z + steps, rounded, 1e4 * z + (z > a), 1e6 + (z > a)])
 
-    density = stats.norm(0.5).pdf
+    density = stats.norm(0.4).pdf
     exact = density(np.arange(3)).sum(), 2 * density(1), -density(0), -density(0)
-    found = slope(key, f, Z, 0.5, method="autodiff")
+    found = slope(key, f, Z, 0.4, method="autodiff")
     assert not found.status & mc.Status.JUMP
     np.testing.assert_allclose(found.value, exact, rtol=0.01)
 

@@ -52,7 +52,7 @@ def refuse_derivative(value: Any, inputs: Any, reason: str) -> Any:
 def _refuse_derivative_jvp(reason: str, primals: tuple, tangents: tuple) -> tuple[Array, Any]:
     if any(moves_of(tangents[1])):
         raise RefusedDerivative(
-            f"{reason} Or use jaxmc.sensitivity, which then takes differences; or hold the "
+            f"{reason} jaxmc.sensitivity then takes differences. Or hold the "
             "parameters fixed with jax.lax.stop_gradient."
         )
     return primals[0], tangents[0]

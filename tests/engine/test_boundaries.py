@@ -133,6 +133,16 @@ def test_a_tail_probability_by_its_law_its_arguments_and_its_threshold(key):
     np.testing.assert_allclose(found, pdf(4.25) * np.array([2, 4.25, -1]), rtol=0.08)
 
 
+def test_a_proposal_with_parts_and_two_ways_to_fail():
+    scores = mc.Mixture([mc.Normal([3.2, 0], [0.4, 1]), mc.Normal([0, 3], 1)], [1, 2])
+
+    def run(key, level):
+        proposal = mc.NormalScores(PLANE, scores)
+        return mc.estimate(key, lambda z: z.max() > level, PLANE, 4096, proposal=proposal)
+
+    assert_mean(slopes(run, 3.0, count=100), -2 * pdf(3) * stats.norm.cdf(3))
+
+
 def test_only_discrete_parts_take_the_likelihood_ratio():
     def run(key, at):
         law = mc.Joint([mc.Bernoulli(at[0]), mc.Normal(at[1], 0.1)])

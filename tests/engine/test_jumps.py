@@ -193,8 +193,9 @@ def test_jumps_of_every_kind_are_followed(dtype):
     [
         lambda s: s + lax.stop_gradient(jnp.round(s) - s),
         lambda s: jnp.where(s > 100, jnp.log(abs(s - 100) + 1e-30), 0),
+        lambda s: (s > 100) + jax.nn.sigmoid(5e4 * (s - 100)),
     ],
-    ids=["straight through", "singular"],
+    ids=["straight through", "singular", "steep ramp"],
 )
 def test_jumps_that_cannot_be_followed_are_flagged(payoff):
     assert_refused(in_args(payoff))
