@@ -47,6 +47,7 @@ JUMPS = {
     ),
     "binomial": (lambda key, p: jax.random.binomial(key, 5, p), mc.RandomKey),
     "linear solve": (solved, mc.Normal),
+    "reduce_precision": (lambda z, a: jax.lax.reduce_precision(z + a, 8, 1), mc.Normal),
 }
 
 
@@ -69,11 +70,10 @@ def test_differences_then_find_the_slope(key):
 def test_small_jumps_have_their_slope(key):
     def f(z, a):
         steps = jnp.searchsorted(jnp.arange(3.0), z + a)
-        rounded = jax.lax.reduce_precision(4 + jnp.clip(z + a, 0, 1.5), 8, 1)
-        return jnp.stack([z + steps, rounded, 1e4 * z + (z > a), 1e6 + (z > a)])
+        return jnp.stack([z + steps, 1e4 * z + (z > a), 1e6 + (z > a)])
 
     density = stats.norm(0.4).pdf
-    exact = density(np.arange(3)).sum(), 2 * density(1), -density(0), -density(0)
+    exact = density(np.arange(3)).sum(), -density(0), -density(0)
     found = slope(key, f, Z, 0.4, method="autodiff")
     assert not found.status & mc.Status.JUMP
     np.testing.assert_allclose(found.value, exact, rtol=0.01)

@@ -18,7 +18,8 @@ from .signatures import Walk, containing, hashed, of_run
 
 _COMPARISONS = "lt", "le", "gt", "ge", "eq", "ne", "lt_to", "le_to", "eq_to"
 _RANKINGS = "argmax", "argmin", "sort", "top_k"
-_ROUNDINGS = "sign", "floor", "ceil", "round", "convert_element_type", "reduce_precision"
+# JAX gives reduce_precision a slope of 1, which already stands for its steps.
+_ROUNDINGS = "sign", "floor", "ceil", "round", "convert_element_type"
 _WITH_MARGINS = *_COMPARISONS, *_RANKINGS, *_ROUNDINGS, "rem", "div", "atan2", "atan2pi"
 
 
