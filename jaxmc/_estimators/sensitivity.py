@@ -33,7 +33,7 @@ _TOLERATED_SHARE = 0.24
 _CERTAIN = Status.INVALID_PARAMETER | Status.NONFINITE | Status.OUT_OF_BOUND | Status.BAD_SYMMETRY
 # A second derivative with a larger relative error may be a likelihood ratio's, and is tried again.
 _NOISY = 0.01
-# A boundary term can be exact but for so many roundings, which are alike in all runs.
+# A boundary term can be exact but for this many roundings.
 _ROUNDINGS = 32
 _NAN_SLOPES = {
     Status.NONFINITE: (
@@ -171,13 +171,21 @@ def _by_autodiff(
         else:
             value = derivatives.mean(axis=0)
             has_jump = jnp.isnan(value) & jnp.any(runs.status & int(Status.JUMP) != 0)
-            stderr = jnp.maximum(
-                standard_error(derivatives), _ROUNDINGS * limits().eps * abs(value)
-            )
+            stderr = jnp.maximum(standard_error(derivatives), _rounding(value, runs, origin))
             return _Derivative(value, stderr, has_jump), runs
     centre, runs = map_runs(functools.partial(values, origin), keys)
     unknown = jnp.full_like(centre, jnp.nan, shape=centre.shape[1:] + order * origin.shape)
     return _Derivative(unknown, unknown.real, jnp.isnan(unknown)), runs
+
+
+def _rounding(derivative: Array, runs: Estimate, origin: Array) -> Array:
+    """That of a boundary's place is alike in all runs, even where the derivative is near 0."""
+    values, errors = (abs(jax.vmap(_flattened)(x)).mean(axis=0) for x in (runs.value, runs.stderr))
+    # A value that is mostly a constant has jumps far smaller than itself.
+    jump = jnp.minimum(values, float(runs.n) * errors)
+    for _ in range(derivative.ndim - 1):
+        jump = jump[..., None] / jnp.maximum(abs(origin), 1)
+    return lax.stop_gradient(_ROUNDINGS * limits().eps * (abs(derivative) + jump))
 
 
 def _derivative(values: Values, origin: Array, order: int, key: Array) -> tuple[Array, Estimate]:

@@ -21,6 +21,7 @@ from jaxmc._backend.xla.platforms import on_cpu
     ],
     ids=", ".join,
 )
+@pytest.mark.sweep
 def test_on_three_devices(names):
     command = [sys.executable, "-W", "error", "-m", "tests.backend.placed", *names]
     settings = os.environ | {"JAX_NUM_CPU_DEVICES": "3", "JAX_PLATFORMS": "cpu"}

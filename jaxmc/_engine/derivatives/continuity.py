@@ -274,4 +274,4 @@ class _JumpSearch:
 
 
 def _in_every_column(jumps: Jumps | None) -> Jumps | None:
-    return jumps and jumps._replace(columns=jumps.columns.any(keepdims=True))
+    return jumps and jumps._replace(columns=jumps.columns.any()[None])
