@@ -25,10 +25,12 @@ BY_KEY = "grad, of a key's noise"
 """No boundary term follows such jumps, so they have a row of their own."""
 
 
-def hunt(seeds: range, cases: int) -> None:
+def hunt(seeds: range, cases: int, only: str) -> None:
     counts: dict[str, collections.Counter] = collections.defaultdict(collections.Counter)
     for seed in seeds:
         case = random_problems.random_combination(seed)
+        if not case.transformation.startswith(only):
+            continue
         is_by_key = case.is_keyed and case.transformation.startswith("grad")
         transformation = BY_KEY if is_by_key else case.transformation
         for outcome in random_problems.outcomes(seed, cases):
@@ -67,9 +69,10 @@ if __name__ == "__main__":
     parser.add_argument("--programs", type=int, default=300)
     parser.add_argument("--first", type=int, default=0, help="the first seed")
     parser.add_argument("--cases", type=int, default=10)
+    parser.add_argument("--only", default="", help="the start of a transformation's name")
     parser.add_argument("--kernels", action="store_true")
     options = parser.parse_args()
     if options.kernels:
         pair_kernels()
     else:
-        hunt(range(options.first, options.first + options.programs), options.cases)
+        hunt(range(options.first, options.first + options.programs), options.cases, options.only)

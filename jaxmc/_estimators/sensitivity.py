@@ -242,7 +242,9 @@ def _with_differences(
             slopes = slopes_at(origin)
             is_tried = is_wanted & jnp.isfinite(slopes).all(axis=0).reshape(-1, len(origin), 1)
             errors = jnp.broadcast_to(slopes.std(axis=0), slopes.shape)
-            floor, wanted = noise_floor(slopes, errors, runs.n), is_tried.reshape(-1, len(origin))
+            rounding = _rounding(slopes.mean(axis=0).reshape(-1, len(origin)), runs, origin)
+            floor = noise_floor(slopes, errors, runs.n) + rounding.ravel()
+            wanted = is_tried.reshape(-1, len(origin))
             new = paired_differences(slopes_at, slopes, floor, origin, steps, 1, wanted)
             found, moves, is_wanted = better(new, is_tried), new.moves, is_wanted & ~is_tried
     if not is_needed():
