@@ -16,10 +16,9 @@ from .moving import MovingDecisions
 
 # A crossing is examined from these places, in widths of its cell from the cell's middle.
 _PLACES = -4.5, -1.5, 0, 1.5, 4.5
-# Rounding may put the boundary elsewhere in this program. The places then move out by this factor,
-_WIDENING = 8
-# and by no more than this in all.
-_WIDEST = 512
+# The places are scaled by each of these in turn, until the decision is seen to change. A region
+# may be thinner than they are apart, and rounding may put a boundary elsewhere in this program.
+_SCALINGS = 1, 1 / 3, 8, 64, 512
 # A margin that changes by this many standard deviations more than its slope explains has jumped.
 _MARGIN_STEP = 2**-6
 # So has a number in a draw. Two margins that change by no more share one boundary.
@@ -113,16 +112,16 @@ def examine(
         return crossings, jnp.any(changes & sides.is_jump, axis=0) & ~found.differs
 
     def again(state: tuple[Array, Crossings, Array]) -> tuple[Array, Crossings, Array]:
-        reach, old, is_missing = state
-        new, is_still = attempt(reach)
-        return reach * _WIDENING, choose(is_missing, new, old), is_missing & is_still
+        count, old, is_missing = state
+        new, is_still = attempt(reaches[count])
+        return count + 1, choose(is_missing, new, old), is_missing & is_still
 
     def goes_on(state: tuple[Array, Crossings, Array]) -> Array:
-        return any_in_batch(state[2] & (state[0] <= _WIDEST * width))
+        return any_in_batch(state[2] & (state[0] < len(_SCALINGS)))
 
-    attempt, reach = jax.jit(attempt), jnp.full((), width, scores.dtype)
-    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, reach)[0])
-    return lax.while_loop(goes_on, again, (reach, nothing, cells.weight > 0))[1]
+    attempt, reaches = jax.jit(attempt), width * jnp.array(_SCALINGS, scores.dtype)
+    nothing = jax.tree.map(jnp.zeros_like, jax.eval_shape(attempt, reaches[0])[0])
+    return lax.while_loop(goes_on, again, (jnp.int32(0), nothing, cells.weight > 0))[1]
 
 
 def _steadiness(x: Array, rates: Array, gap: Array, scale: Array) -> tuple[Array, Array]:
