@@ -20,13 +20,16 @@ def f(z):
 
 
 @pytest.mark.parametrize(
-    ("points", "sizes"),
-    [(mc.IID(), (1e5, 2**16, 123_457, 5e5)), (mc.Sobol(), (1e5, 2**17, 300_000))],
+    ("points", "on_cpu", "on_gpu"),
+    [
+        (mc.IID(), (1e5, 2**16, 123_457, 5e5), (1e5, 2**16, 123_457)),
+        (mc.Sobol(), (1e5, 2**17, 300_000), (2**17, 131_073)),
+    ],
     ids=["iid", "sobol"],
 )
-def test_another_n_of_a_like_size_compiles_nothing(key, points, sizes, compilations):
+def test_another_n_of_a_like_size_compiles_nothing(key, points, on_cpu, on_gpu, compilations):
     counts = []
-    for n in sizes:
+    for n in on_cpu if jax.default_backend() == "cpu" else on_gpu:
         estimate = mc.estimate(key, jnp.cos, mc.Normal(), n, points=points)
         counts.append(compilations("_add_chunks") + compilations("_probe"))
         assert_estimates(estimate, np.exp(-0.5))

@@ -77,6 +77,9 @@ def test_watching_changes_no_bit_and_every_thread_counts_its_nans(key):
 
 
 def test_a_function_with_side_effects_keeps_to_one_thread():
+    if jax.default_backend() != "cpu":
+        pytest.skip("Only a CPU's cores get a thread each.")
+
     def noisy(z):
         jax.debug.print("{}", z)
         return z

@@ -12,7 +12,7 @@ from ..._backend.arguments import on_host_if_known
 from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import assemble, pytree, replace
-from ..._backend.xla.fusion import fusion_barrier
+from ..._backend.xla.fusion import fusion_barrier, keep_rounded
 from ..._backend.xla.reductions import reduce_entries, sum_entries, sum_first
 from ..._numerics.elementary import log
 from ..base.constraints import SCALE
@@ -91,6 +91,8 @@ class Dirichlet(Distribution):
         def sample(points: Array) -> Array:
             # In logs, since with small concentrations all the gammas may underflow at once.
             logs = fusion_barrier(lambda: coordinates(points) + log_means[:, None, None])
+            # On a GPU, XLA would compile the quantiles into its softmax kernel, for up to a minute.
+            logs = keep_rounded(logs)
             top = reduce_entries(lax.max, jnp.max, lax.stop_gradient(logs), (0,))
             sizes = fusion_barrier(lambda: jnp.exp(logs - top))
             shares = clip_value(sizes / sum_first(sizes), limits().tiny, 1)
