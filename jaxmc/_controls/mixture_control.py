@@ -34,6 +34,11 @@ class MixtureControl(BaseControl):
     def footprint(self) -> int:
         return self.cores._footprint
 
+    @property
+    def has_edges(self) -> Array | bool:
+        """Whether its density jumps, as that of cut sets does."""
+        return getattr(self.cores, "is_tilted", False)
+
     def weighted(self, scores: Array, log_sampling: Array) -> Array:
         """The control times the weight, in which the target's density cancels.
 

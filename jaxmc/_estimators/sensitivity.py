@@ -22,6 +22,7 @@ from .._results.estimate import Estimate
 from .._results.reporting import report
 from .._results.status import Status, status_by_value, status_from
 from .._streams.stream import key_data_of
+from .._tracing.jumps import uneven
 from .._tracing.public import public
 from .differences import FIRST_STEP, Differences, noise_floor, paired_differences
 from .extrapolation import standard_error
@@ -35,6 +36,8 @@ _CERTAIN = Status.INVALID_PARAMETER | Status.NONFINITE | Status.OUT_OF_BOUND | S
 _NOISY = 0.01
 # A boundary term can be exact but for this many roundings.
 _ROUNDINGS = 32
+# The first run is repeated this many roundings to each side, to see what one does to a steep slope.
+_NUDGE = 64
 _NAN_SLOPES = {
     Status.NONFINITE: (
         "Every value of f was finite, but a derivative was NaN or infinite, as that of "
@@ -163,19 +166,36 @@ def _by_autodiff(
     if method != "differences":
         try:
             derivatives, runs = map_runs(
-                functools.partial(_derivative, values, origin, order), keys
+                lambda inputs: _derivative(values, inputs[0], order, inputs[1]),
+                _with_nudged_runs(origin, keys),
             )
         except RefusedDerivative:
             if method == "autodiff":
                 raise
         else:
+            # One side may be past the end of a parameter's range, or past an atom.
+            changes = jnp.nanmin(abs(derivatives[:2] - derivatives[2]), axis=0)
+            derivatives, runs = jax.tree.map(lambda x: x[2:], (derivatives, runs))
             value = derivatives.mean(axis=0)
             has_jump = jnp.isnan(value) & jnp.any(runs.status & int(Status.JUMP) != 0)
-            stderr = jnp.maximum(standard_error(derivatives), _rounding(value, runs, origin))
+            floor = jnp.fmax(_rounding(value, runs, origin), lax.stop_gradient(changes) / _NUDGE)
+            stderr = jnp.maximum(standard_error(derivatives), floor)
             return _Derivative(value, stderr, has_jump), runs
     centre, runs = map_runs(functools.partial(values, origin), keys)
     unknown = jnp.full_like(centre, jnp.nan, shape=centre.shape[1:] + order * origin.shape)
     return _Derivative(unknown, unknown.real, jnp.isnan(unknown)), runs
+
+
+def _with_nudged_runs(origin: Array, keys: Array) -> tuple[Array, Array]:
+    """The parameters and the key of two nudged runs, and then of the true ones."""
+    sides = np.append([1, -1], np.zeros(len(keys)))[:, None]
+    # Parameters that moved alike, as a spot and a strike, might leave a boundary where it is.
+    nudge = _NUDGE * limits().eps * uneven(origin) * _sizes(origin)
+    return origin + sides * nudge, keys[np.maximum(np.arange(-2, len(keys)), 0)]
+
+
+def _sizes(parameters: Array) -> Array:
+    return lax.stop_gradient(jnp.where(parameters == 0, 1, abs(parameters)))
 
 
 def _rounding(derivative: Array, runs: Estimate, origin: Array) -> Array:
@@ -292,8 +312,7 @@ def _own_flags(runs: Estimate, found: _Derivative) -> Array:
 
 def _steps(step: PyTree, at: PyTree) -> Array:
     if step is None:
-        sizes = abs(lax.stop_gradient(_flattened(at)))
-        return FIRST_STEP * jnp.where(sizes > 0, sizes, 1)
+        return FIRST_STEP * _sizes(_flattened(at))
     given = step if same_structure(step, at) else jax.tree.map(lambda _: step, at)
     try:
         steps = _flattened(

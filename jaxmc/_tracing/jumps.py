@@ -32,13 +32,6 @@ _NUMBERS_AT_ONCE = 2**22
 _ROUNDINGS = 2
 # A jump is at least this many times the rounding noise that is seen beside it.
 _NOISE_MARGIN = 16
-# Small jumps count too if they are everywhere, as when prices are rounded to cents.
-# They must be found on this share of the lines that cross a decision,
-_STAIRCASE_SHARE = 0.25
-# and on at least so many,
-_STAIRCASE_LINES = 4
-# and may then be so many times smaller than the smallest single jump.
-_STAIRCASE_LENIENCE = 16
 
 
 class _Precision(NamedTuple):
@@ -48,7 +41,7 @@ class _Precision(NamedTuple):
     last_round: int
     """By then a cell is one float wide. A ramp that is no wider is a jump."""
     smallest_jump: float
-    """A jump of this share of the function's usual change along a line counts, however noisy."""
+    """A jump of this share of the function's usual change along a line is no solver's tolerance."""
 
 
 _SINGLE = _Precision(eps=2.0**-23, rounds=6, last_round=16, smallest_jump=1e-3)
@@ -79,14 +72,15 @@ class Jumps(NamedTuple):
 
 
 class _Search(NamedTuple):
-    """The first axis counts lines, and the second, in the last five, values of the function."""
+    """The first axis counts lines, and the second, in the last four, values of the function."""
 
     low: Array
     high: Array
     is_crossing: Array
     """Whether a moving decision changes between the two, and no other."""
+    crossings: Array
+    """An estimate of how many such changes the whole line has (Knuth 1975)."""
     is_unexplained: Array
-    first_size: Array
     size: Array
     variation: Array
     noise: Array
@@ -131,7 +125,7 @@ def find_jumps(
 
     lines = make_lines()
     direction = abs(lines.end - lines.start).mean(axis=0)
-    direction = direction * _uneven(direction)
+    direction = direction * uneven(direction)
 
     def look(x: Array, cell: Array, offset: Array) -> tuple[Array, Array, Array]:
         here = value_and_change(lambda x: values(parameters, x, offset, direction).ravel(), x, cell)
@@ -141,7 +135,7 @@ def find_jumps(
     return Jumps(found.reshape(shape).any(axis=0), culprits)
 
 
-def _uneven(like: Array, skipped: int = 0) -> Array:
+def uneven(like: Array, skipped: int = 0) -> Array:
     """Weights between 1/2 and 3/2 that no simple sum cancels."""
     turns = np.arange(skipped + 1, skipped + 1 + np.size(like)) * (math.sqrt(5) - 1) / 2
     return jnp.asarray(0.5 + turns.reshape(np.shape(like)) % 1, jnp.result_type(like))
@@ -160,7 +154,7 @@ def _with_derivatives(function: Callable, motions: Sequence[Motion], direction: 
 
         own = {index: jnp.asarray(parameters[index]) for index in motion.parameters}
         sizes = lax.stop_gradient({i: jnp.where(p == 0, 1, p) for i, p in own.items()})
-        steps = {index: size * _uneven(size, 7 * index) for index, size in sizes.items()}
+        steps = {index: size * uneven(size, 7 * index) for index, size in sizes.items()}
         draw, step = (x, direction) if motion.through_draw else (None, None)
         return jnp.concatenate(value_and_change(moved, (own, draw), (steps, step)))
 
@@ -223,25 +217,19 @@ def _search(look: Callable, lines: Lines, columns: int, flow: Flow) -> Array:
         return (state[0] < precision.last_round) & any_in_batch(state[1].is_unexplained)
 
     zeros = jnp.zeros((count, columns))
-    first = _Search(lines.start, lines.end, zeros[:, 0] == 0, zeros == 0, *[zeros] * 4)
+    ones = jnp.ones(count)
+    first = _Search(lines.start, lines.end, ones > 0, ones, zeros == 0, zeros, zeros, zeros)
     found = lax.while_loop(goes_on, advance, (jnp.int32(0), first))[1]
 
     varies = (found.variation > 0) & (found.variation < jnp.inf)
     usual = jnp.exp(jnp.mean(jnp.log(found.variation), axis=0, where=varies))
     least = precision.smallest_jump * jnp.nan_to_num(usual)
-    # A solver's loop jumps by its tolerance wherever it takes one more turn, and that is no fault.
-    if not any(step.name == "while" for step in flow.all_steps()):
-        noise = jnp.max(found.noise, axis=0, where=found.is_crossing[:, None], initial=0)
-        clear = _NOISE_MARGIN * (noise + precision.eps * jnp.nan_to_num(usual))
-    else:
-        clear = least
-    small = jnp.sum(found.is_unexplained & (found.first_size > least / _STAIRCASE_LENIENCE), axis=0)
-    is_staircase = small >= jnp.maximum(
-        _STAIRCASE_SHARE * jnp.sum(found.is_crossing[:, None] & varies, axis=0), _STAIRCASE_LINES
-    )
-    return is_staircase | jnp.any(
-        found.is_unexplained & (found.size > jnp.fmin(least, clear)), axis=0
-    )
+    noise = jnp.max(found.noise, axis=0, where=found.is_crossing[:, None], initial=0)
+    is_clear = found.size > _NOISE_MARGIN * (noise + precision.eps * jnp.nan_to_num(usual))
+    # A solver's loop jumps by its tolerance at each further turn, which matters only if it adds up.
+    if any(step.name == "while" for step in flow.all_steps()):
+        is_clear &= found.size * found.crossings[:, None] > least
+    return jnp.any(found.is_unexplained & (is_clear | (found.size > least)), axis=0)
 
 
 def _narrowed(
@@ -276,8 +264,8 @@ def _narrowed(
         points[best],
         points[best + 1],
         is_crossing,
+        old.crossings * jnp.where(done < precision.rounds, crosses.sum(), 1),
         old.is_unexplained & is_unexplained & is_crossing,
-        jnp.where(is_last_of_decisions, size, old.first_size),
         size,
         jnp.where(done == 0, jnp.ptp(values, axis=0), old.variation),
         jnp.fmax(old.noise, noise),

@@ -73,6 +73,15 @@ def test_a_cost_of_continuous_lifetimes(key):
 
 
 @pytest.mark.thorough
+def test_the_error_allows_for_a_sliver_between_the_edges_of_a_cut_and_the_event(key):
+    pair = mc.Normal(np.zeros(2), 1)
+    keys = jax.random.split(key, 6)
+    runs = [mc.tail_probability(k, jnp.min, pair, 8000, threshold=2.8) for k in keys]
+    errors = [abs(x.value - stats.norm.sf(2.8) ** 2) / x.stderr for x in runs]
+    assert max(errors) < 4.5 and sum(x.ok for x in runs) >= 4
+
+
+@pytest.mark.thorough
 def test_the_lifetime_of_a_fault_tree(key):
     probs = np.array([1e-4, 1e-6, 1e-3, 2e-3, 1e-2, 3e-3, 1e-3, 5e-3, 1e-10, 1e-2, 1e-4, 1e-6])
     cuts = [0, 1], [0, 2, 3], [4, 5, 6, 7], [8], [9, 10, 11], [2, 5, 11]

@@ -190,3 +190,12 @@ def test_quantiles_and_shortfalls(proposal):
     found = replicate(lambda key: jax.jacrev(run)(jnp.array([2.0, 1]), key))
     scores = np.append(stats.norm.ppf(levels), pdf(stats.norm.ppf(0.9)) / 0.1)
     assert_mean(found, np.outer(scores, [2, 1]) / 5**0.5)
+
+
+@pytest.mark.thorough
+def test_the_error_of_a_steep_slope_allows_for_the_rounding_of_its_parameter(key):
+    def run(key, level):
+        return mc.estimate(key, lambda z: 1 - z * z > level, mc.Normal(), 4096)
+
+    root = (1 - 0.9997) ** 0.5
+    assert_estimates(mc.sensitivity(key, run, 0.9997), -stats.norm.pdf(root) / root)

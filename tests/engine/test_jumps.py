@@ -304,6 +304,27 @@ def test_stored_draws_keep_the_derivative_of_a_kink_and_refuse_that_of_a_jump(sh
 
 
 @pytest.mark.thorough
+def test_a_solver_s_tolerance_is_no_jump_unless_its_steps_add_up(key):
+    def newton(y):
+        return lax.while_loop(lambda x: abs(x * x - y) > 1e-4, lambda x: (x + y / x) / 2, y)
+
+    def bisection(y):
+        def halved(ends):
+            middle = ends.mean()
+            return ends.at[(middle * middle > y) * 1].set(middle)
+
+        return lax.while_loop(lambda x: x[1] - x[0] > 1e-4, halved, jnp.array([0.0, 3]))[0]
+
+    draws = mc.simulate(key, lambda x: x, mc.Uniform(1, 4), 1e4)
+
+    def slope(root):
+        return jax.jit(jax.jacfwd(lambda a: draws.estimate(lambda x: root(a * x)).value))(1.0)
+
+    np.testing.assert_allclose(slope(newton), np.sqrt(draws.values).mean() / 2, 1e-3)
+    assert np.isnan(slope(bisection))
+
+
+@pytest.mark.thorough
 def test_a_tabulated_density_whose_jump_moves():
     def mean(edge, below):
         return mc.FromDensity(

@@ -48,6 +48,12 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
     )
     floors = sampler.error_model.error_floors(hidden)
     floor = functools.reduce(xp.maximum, floors, of_parameters)
+    outputs = slice(problem.integrand.outputs)
+    for control in problem.integrand.given_controls:
+        if control.weighs_itself and not control.is_surrogate:
+            # The edges of a cut set lie so near the event's that no draw may fall between them.
+            sliver = control.fn.has_edges * abs(control.times(control.mean[:, None])) / n
+            floor = put(floor, outputs, xp.maximum(floor[outputs], sliver[:, 0]))
     if (columns := problem.integrand.surrogate_columns) is None:
         return floor
 
@@ -56,7 +62,6 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
     if not problem.is_smooth or sampler.target._jumps:
         # They may agree on every draw, and part in a region that none has hit.
         own = xp.maximum(own, deviation[columns] / n)
-    outputs = slice(problem.integrand.outputs)
     if tail is not None:
         # Where a polynomial cannot follow f, as at a root's cusp, a few terms carry the rest.
         is_long = (tail.shape > _LONG_TAIL) | (tail.contributors < FEWEST_CONTRIBUTORS)
