@@ -73,6 +73,7 @@ from ._runs.compare import Comparison, compare
 from ._runs.converge import converge
 from ._runs.multilevel.multilevel import multilevel
 from ._tracing.host import on_host
+from ._tuning.family import TunedFamily
 from ._tuning.tune import tune
 
 __version__ = "0.1.0"
@@ -131,6 +132,7 @@ __all__ = [
     "Transformed",
     "Truncated",
     "Tuned",
+    "TunedFamily",
     "Uniform",
     "Unnormalized",
     "Weibull",

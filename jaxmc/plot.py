@@ -23,6 +23,8 @@ from ._results.intervals import t_quantile
 from ._results.rows import numbers_in
 from ._results.tuned import Tuned
 from ._runs.compare import Comparison
+from ._tuning.family import TunedFamily
+from ._tuning.ratios import variance_ratios
 from .mcmc import Chains
 
 if TYPE_CHECKING:
@@ -39,6 +41,7 @@ __all__ = [
     "sobol_indices",
     "traces",
     "tuning",
+    "variance_ratio",
     "weights",
 ]
 
@@ -201,7 +204,7 @@ def proposals(
     return ax
 
 
-def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
+def tuning(tuned: Tuned | TunedFamily, *, ax: Axes | None = None) -> Axes:
     """The variance at each step of `tune`'s descent, or the gain of each candidate of `auto`.
 
     Args:
@@ -217,12 +220,49 @@ def tuning(tuned: Tuned, *, ax: Axes | None = None) -> Axes:
         >>> mc.plot.tuning(tuned).get_ylabel()
         'variance'
     """
-    if tuned.gains:
+    if isinstance(tuned, Tuned) and tuned.gains:
         ax = _axes(ax, xlabel="predicted variance ratio over crude sampling", xscale="log")
         ax.barh(*zip(*sorted(tuned.gains.items(), key=lambda item: float(item[1])), strict=True))
         return ax
-    ax = _axes(ax, xlabel="step", ylabel="variance", yscale="log")
+    label = "variance" if isinstance(tuned, Tuned) else "relative variance"
+    ax = _axes(ax, xlabel="step", ylabel=label, yscale="log")
     ax.plot(np.asarray(tuned.history).T)
+    return ax
+
+
+def variance_ratio(
+    key: Array, f: Callable, tuned: TunedFamily, args: tuple, *, ax: Axes | None = None
+) -> Axes:
+    """The variance of crude sampling over that of a tuned family, along one or two arguments.
+
+    Args:
+        key: A JAX PRNG key, for a short run at each point. A flagged point is left out.
+        f: The function that was tuned for.
+        tuned: A result of `tune` with `over`.
+        args: Those of a member, with a vector of values in place of one or two numbers.
+        ax: The matplotlib axes to draw on. By default, new ones.
+
+    Returns:
+        The axes, with a curve for one argument and a map for two.
+
+    Example:
+        >>> import jax, jax.numpy as jnp, jaxmc as mc
+        >>> f, key = lambda z, level: z > level, jax.random.key(0)
+        >>> tuned = mc.tune(key, f, mc.Normal(), over=(mc.Uniform(0, 6),), proposal="shift")
+        >>> mc.plot.variance_ratio(key, f, tuned, (jnp.linspace(0, 6, 13),)).get_xlabel()
+        'level'
+    """
+    if not isinstance(tuned, TunedFamily):
+        raise TypeError("`tuned` must come from jaxmc.tune with `over`.")
+    axes, ratios = variance_ratios(key, f, tuned, args)
+    (name, x), *others = axes.items()
+    if not others:
+        ax = _axes(ax, xlabel=name, ylabel="variance ratio", yscale="log")
+        ax.plot(x, ratios, marker=".")
+        return ax
+    ax = _axes(ax, xlabel=name, ylabel=others[0][0])
+    mesh = ax.pcolormesh(x, others[0][1], ratios.T, norm="log")
+    ax.figure.colorbar(mesh, ax=ax, label="variance ratio")
     return ax
 
 

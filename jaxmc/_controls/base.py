@@ -6,6 +6,7 @@ from typing import Any
 
 from jax import Array
 
+from .._backend.partitioned import Partitioned
 from .._backend.precision import matmul
 from .._backend.pytrees import pytree, static
 from .._distributions.base.distribution import Distribution
@@ -15,6 +16,9 @@ from .._tracing.layout import Layout
 
 class BaseControl(abc.ABC):
     """What `controls=` takes."""
+
+    _parameters: Partitioned | None = None
+    """Those that `tune` can train."""
 
     @abc.abstractmethod
     def _traced(

@@ -1,5 +1,6 @@
 """A control variate with a known mean."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +11,8 @@ import numpy as np
 from jax import Array
 
 from .._backend.arguments import as_real, is_traced
-from .._backend.pytrees import pytree, replace, static
+from .._backend.partitioned import Partitioned
+from .._backend.pytrees import PyTree, pytree, replace, static
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.parameters import Parameter
 from .._tracing.form import Form
@@ -26,11 +28,14 @@ class Control(BaseControl):
     Args:
         fn: A function of one draw, with a real scalar or array value. If it requires more
             arguments, or names one as `f` does, it gets the call's `args`.
-        mean: The exact mean of `fn` under the target; for `integrate`, its integral.
+        mean: The exact mean of `fn` under the target; for `integrate`, its integral. It may be a
+            function of what `fn` gets besides the draw.
         coefficient: `None` fits the best one by regression on the same draws. A given one has
             the shape `f's shape + fn's shape`, and is summed over the latter. If the two shapes
             are equal, one of that shape pairs their entries. A scalar stands for any of these.
             For an `f` with a pytree of values, give a pytree of coefficients.
+        parameters: Any pytree, such as an Equinox module. `fn` is then called as
+            `fn(parameters, x)`, and `tune` trains the floats in it.
 
     Example:
         >>> import jax, jaxmc as mc
@@ -41,22 +46,39 @@ class Control(BaseControl):
     """
 
     fn: Callable = static()
-    mean: Array
+    mean: Any
     coefficient: Any
+    _parameters: Partitioned | None = None
 
-    def __init__(self, fn: Callable, mean: Parameter, coefficient: Any = None) -> None:
+    def __init__(
+        self,
+        fn: Callable,
+        mean: Parameter | Callable,
+        coefficient: Any = None,
+        *,
+        parameters: PyTree = None,
+    ) -> None:
         if not callable(fn):
             raise TypeError(f"Control: `fn` must be a function of one draw; got {fn!r}.")
-        known = as_real(mean, "mean")
-        if not is_traced(known) and not np.isfinite(known).all():
-            raise ValueError(f"Control: `mean` must be the finite mean of `fn`; got {mean!r}.")
         if coefficient is not None:
             coefficient = jax.tree.map(_as_coefficient, coefficient, is_leaf=_is_number_list)
-        vars(self).update(fn=fn, mean=jnp.asarray(known), coefficient=coefficient)
+        known = Partitioned(mean) if callable(mean) else _as_mean(mean)
+        own = None if parameters is None else Partitioned(parameters)
+        if own is not None and not own.floats:
+            raise TypeError(
+                f"Control: `parameters` must hold floats for `tune` to train; got {parameters!r}."
+            )
+        vars(self).update(fn=fn, mean=known, coefficient=coefficient, _parameters=own)
+
+    @property
+    def parameters(self) -> PyTree:
+        """Those that were given, or that `tune` has trained."""
+        return self._parameters and self._parameters.tree
 
     def __repr__(self) -> str:
-        name = getattr(self.fn, "__name__", self.fn)
-        return f"Control({name}, mean={self.mean}, coefficient={self.coefficient})"
+        mean = self.mean.tree if callable(self.mean) else self.mean
+        name, mean = (getattr(x, "__name__", x) for x in (self.fn, mean))
+        return f"Control({name}, mean={mean}, coefficient={self.coefficient})"
 
     def _traced(
         self,
@@ -67,11 +89,23 @@ class Control(BaseControl):
         dist: Distribution,
         sampling_distribution: Distribution,
     ) -> "TracedControl":
-        own_args = args if _takes_args(self.fn, f) else ()
-        return _trace_control(self, name, dist._form, own_args, outputs)
+        first = () if self._parameters is None else (self.parameters,)
+        mean = self.mean
+        if callable(mean):
+            mean = _as_mean(mean(*first, *args * _takes_args(mean.tree, len(first), f)))
+        own_args = args * _takes_args(self.fn, len(first) + 1, f)
+        fn = functools.partial(self.fn, *first) if first else self.fn
+        return _trace_control(replace(self, fn=fn, mean=mean), name, dist._form, own_args, outputs)
 
     def _tuned(self, coefficient: Any) -> "Control":
         return replace(self, coefficient=coefficient)
+
+
+def _as_mean(mean: Any) -> Array:
+    known = as_real(mean, "mean")
+    if not is_traced(known) and not np.isfinite(known).all():
+        raise ValueError(f"Control: `mean` must be the finite mean of `fn`; got {mean!r}.")
+    return jnp.asarray(known)
 
 
 def _is_number_list(value: Any) -> bool:
@@ -107,18 +141,21 @@ def _trace_control(
     return TracedControl(fn, mean.ravel(), coefficient, shape)
 
 
-def _takes_args(fn: Callable, f: Callable) -> bool:
-    """Whether a control asks for `args`. A default that f does not name is no such request."""
+def _takes_args(fn: Callable, leading: int, f: Callable) -> bool:
+    """Whether `fn` asks for `args` after its leading arguments.
 
-    def further(function: Callable) -> list[inspect.Parameter]:
+    A default that f does not name is no such request.
+    """
+
+    def further(function: Callable, first: int) -> list[inspect.Parameter]:
         try:
             parameters = list(inspect.signature(function).parameters.values())
         except (TypeError, ValueError):
             return []
-        return [p for p in parameters[1:] if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]
+        return [p for p in parameters[first:] if p.kind not in (p.KEYWORD_ONLY, p.VAR_KEYWORD)]
 
-    names = {parameter.name for parameter in further(f)}
-    return any(p.default is p.empty or p.name in names for p in further(fn))
+    names = {parameter.name for parameter in further(f, 1)}
+    return any(p.default is p.empty or p.name in names for p in further(fn, leading))
 
 
 def _broadcast(array: Array, shape: tuple[int, ...]) -> Array | None:

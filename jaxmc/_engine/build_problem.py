@@ -49,6 +49,11 @@ def build_problem(
     )
 
 
+def build_sampler(dist: object, proposal: object) -> Sampler:
+    """That of a problem on independent points."""
+    return _sampler(*in_working_precision(_converted_laws(dist, proposal)), IID())
+
+
 def build_stored_problem(
     f: Callable,
     stored: StoredDraws,

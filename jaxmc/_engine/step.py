@@ -1,13 +1,14 @@
 """The one step that draws, evaluates and weighs. Every estimator, and `tune`, goes through it."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.pytrees import replace
 from .._backend.xla.fusion import fusion_barrier
 from .._distributions.base.sampling import flat_batch
 from .plan import Plan
@@ -145,6 +146,28 @@ def terms_of(
     weighted = weigh(problem.normalisation.shifted(values), roots)
     scores = problem.sampler.as_sampled(draws)
     return problem.integrand.with_tuned_controls(weighted, scores, log_sampling)
+
+
+class _Known:
+    """Stands for a function whose values are at hand."""
+
+    def __init__(self, function: Any, values: Array) -> None:
+        self.layout, self.values = function.layout, values
+
+    def __call__(self, _: Array) -> Array:
+        return self.values
+
+
+def terms_from(problem: Problem, draws: Array, values: list[Array]) -> Array:
+    """The terms, if f had the first of `values`, and the controls that users wrote any others."""
+    f, others = _Known(problem.integrand.f, values[0]), values[1:]
+    controls = tuple(
+        replace(control, fn=_Known(control.fn, others.pop(0)))
+        if others and hasattr(control.fn, "as_written")
+        else control
+        for control in problem.integrand.controls
+    )
+    return evaluation_of(problem.with_integrand(f=f, controls=controls))(draws).terms
 
 
 def root_weights(log_weights: Array) -> Array:

@@ -64,8 +64,9 @@ def decode(file: Archive, functions: Mapping[str, Callable]) -> Any:
     """The object in a file, with the user's `functions` in place of the stored names."""
     wanted = list(_functions_in(file.content, 0))
     names = [name for name, _ in wanted]
-    # Two lambdas share a name, so only their places tell them apart.
+    # Two lambdas share a name, and a module has none, so only their places tell them apart.
     is_shared = {name: not name.isidentifier() and names.count(name) > 1 for name in names}
+    is_shared[""] = names.count("") > 1 or "" not in functions
     keys = {
         place: place if place in functions or is_shared[name] else name for name, place in wanted
     }

@@ -9,6 +9,7 @@ from collections.abc import Callable, Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+from .._backend.partitioned import Partitioned
 from .._controls.control import Control
 from .._controls.mixture_control import MixtureControl
 from .._controls.stein import Stein
@@ -81,6 +82,9 @@ from .._results.indices import SobolIndices
 from .._results.levels import Levels
 from .._results.quantiles import QuantileEstimate
 from .._results.tuned import Tuned
+from .._tuning.family import Members, TunedFamily
+from .._tuning.features import Features
+from .._tuning.perceptron import Perceptron
 
 
 class ByFields(NamedTuple):
@@ -246,7 +250,7 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Stratified": ByFields(Stratified, ("strata", "direction")),
     # Controls.
     "Baseline": ByFields(MixtureControl, ("cores", "size", "coefficient")),
-    "Control": ByFields(Control, ("fn", "mean", "coefficient")),
+    "Control": ByFields(Control, ("fn", "mean", "coefficient", "_parameters")),
     "Stein": ByFields(Stein, ("degree", "target")),
     "Surrogate": ByFields(SurrogateControl, ("frame", "is_legendre", "degrees", "cores", "last")),
     # Results.
@@ -260,6 +264,15 @@ STORED: dict[str, ByFields | ByArguments] = {
         Tuned,
         ("proposal", "fitted", "controls", "history", "n", "status", "points", "gains", "modes"),
     ),
+    "TunedFamily": ByFields(TunedFamily, ("history", "n", "status", "_members", "_network")),
+    # The parts of a tuned family, and of a trained control.
+    "Features": ByFields(Features, ("centre", "spread", "low", "high", "signature")),
+    "Members": ByFields(
+        Members,
+        ("dist", "start", "controls", "places", "features", "is_on_scores", "frozen", "defensive"),
+    ),
+    "Partitioned": ByArguments(Partitioned, lambda x: {"tree": x.tree, "arrays": x.arrays}),
+    "Perceptron": ByFields(Perceptron, ("weights", "biases")),
     # The state in a checkpoint.
     "Extremes": ByFields(Extremes, ("low", "high")),
     "Frame": ByFields(Shifts, ("log_weight", "columns")),

@@ -16,13 +16,15 @@ from .._distributions.base.distribution import Distribution
 from .._distributions.combinators.mixture import Mixture
 
 
-def defend(fitted: Distribution, target: Distribution, reach: Array, share: float) -> Distribution:
+def defend(
+    fitted: Distribution, target: Distribution, reach: Array, share: float | Array
+) -> Distribution:
     """Mix the fitted law with a wide copy of itself, and the target widened by `reach`.
 
     The copy covers the edges of the region that was found, where a rare event leaves the target
     no draws. The target bounds the weights, and covers the regions that were not found.
     """
-    if not share:
+    if isinstance(share, float) and not share:
         return fitted
     # In many dimensions, a slightly wider copy already lies well outside the original.
     factor = 1 + 1 / math.sqrt(math.prod(fitted.event_shape))

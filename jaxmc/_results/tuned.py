@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import jax
 import numpy as np
 from jax import Array
 
@@ -18,15 +19,16 @@ from .printing import format_flags
 class Tuned:
     """What `tune` or `auto` found. It is a pytree, so it passes through `jit` and `vmap`.
 
-    Give its `proposal`, `controls` and `points` to `estimate` or `converge`.
+    Give its `proposal`, `controls` and `points` to `estimate` or `converge`. After a `vmap`,
+    `tuned[i]` is one member.
 
     Attributes:
         proposal: `fitted` with its defensive share. It is `None` if only controls were tuned.
         fitted: The given proposal's own family, with the tuned parameters. Alone, it may have
             an infinite variance.
-        controls: The controls, with their tuned coefficients.
+        controls: The controls, with their tuned coefficients and parameters.
         history: The variance that each step of the descent saw, summed over f's values. It is
-            empty for `auto`.
+            empty for `auto`, and for a member of a family.
         n: The number of evaluations of `f` that tuning took.
         status: The `Status` flags, as the bits of an integer.
         points: `Sobol()` from `auto`, and `IID()` from `tune`.
@@ -57,6 +59,14 @@ class Tuned:
         """Whether no flag is set."""
         return self.status == 0
 
+    def __getitem__(self, index: Any) -> "Tuned":
+        """A member of the batch that `vmap` made."""
+        if not np.ndim(self.status):
+            raise TypeError("Only a Tuned that comes out of jax.vmap has members to index.")
+        if not is_traced(index):  # JAX would take the last member for any that lies past it.
+            np.broadcast_to(0, np.shape(self.status))[index]
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
     def __repr__(self) -> str:
         facts = f"n = {self.n:,}"
         is_known = isinstance(self.history, Array | np.ndarray) and not is_traced(self)
@@ -64,16 +74,14 @@ class Tuned:
         lines += [f"control: {control!r}" for control in self.controls]
         if is_known:
             facts += format_flags(self.status)
-            lines = self._choice() if self.gains else [*lines, self._variance()]
+            lines = self._choice() if self.gains else [*lines, *self._variance()]
         return "\n  ".join([f"Tuned ({facts})", *lines])
 
-    def _variance(self) -> str:
+    def _variance(self) -> list[str]:
         last = np.asarray(self.history)[..., -max(1, self.history.shape[-1] // 10) :]
-        return (
-            f"variance: {_rounded(last.mean(-1), 3)}"
-            if last.size
-            else "nothing tuned: too few draws, or no need"
-        )
+        if last.size:
+            return [f"variance: {_rounded(last.mean(-1), 3)}"]
+        return [] if isinstance(self.points, IID) else ["nothing tuned: too few draws, or no need"]
 
     def _choice(self) -> list[str]:
         assert self.gains is not None

@@ -46,3 +46,5 @@ class Label(enum.IntEnum):
     ACCEPTANCE = 18
     CUT_SETS = 19
     BOUNDARIES = 20
+    MEMBERS = 21
+    CONTROL_CHECK = 22

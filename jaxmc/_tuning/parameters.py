@@ -2,12 +2,13 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from .._controls.base import BaseControl
 from .._distributions.base.distribution import Distribution
 
 Frozen = tuple[bool, ...]
@@ -23,10 +24,18 @@ def _matches(name: str, path: str) -> bool:
     return bool(wanted) and any(found[i : i + len(wanted)] == wanted for i in range(len(found)))
 
 
+class Freezing(NamedTuple):
+    proposal: Frozen
+    coefficients: Frozen
+    """For each control."""
+    parameters: Frozen
+    """For each control. It is true if that has none."""
+
+
 def resolve_frozen(
-    frozen: str | Sequence[str], proposal: Distribution | None, controls: int
-) -> tuple[Frozen, Frozen]:
-    """What the names freeze: among the proposal's leaves, and among the controls."""
+    frozen: str | Sequence[str], proposal: Distribution | None, controls: Sequence[BaseControl]
+) -> Freezing:
+    """What the names freeze."""
     names = [frozen] if isinstance(frozen, str) else frozen
     if not isinstance(names, list | tuple | set) or not all(isinstance(n, str) for n in names):
         raise TypeError(
@@ -35,12 +44,14 @@ def resolve_frozen(
     paths = [
         "proposal" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(proposal)
     ]
-    control_paths = [f"controls[{index}].coefficient" for index in range(controls)]
+    coefficients = [f"controls[{index}].coefficient" for index in range(len(controls))]
+    parameters = [c._parameters and f"controls[{i}].parameters" for i, c in enumerate(controls)]
+    known = [*paths, *coefficients, *filter(None, parameters)]
     for name in names:
-        if not any(_matches(name, path) for path in paths + control_paths):
+        if not any(_matches(name, path) for path in known):
             raise ValueError(
                 f"`frozen` names {name!r}, which is no part of any parameter's name. "
-                f"The parameters are {', '.join(paths + control_paths)}."
+                f"The parameters are {', '.join(known)}."
             )
 
     def named(path: str) -> bool:
@@ -48,9 +59,10 @@ def resolve_frozen(
 
     marked = proposal and proposal._map_bounds(lambda _: True)  # type: ignore[arg-type, return-value]
     leaves = zip(paths, jax.tree.leaves(marked), strict=True)
-    return (
+    return Freezing(
         tuple(leaf is True or named(path) for path, leaf in leaves),
-        tuple(named(path) for path in control_paths),
+        tuple(map(named, coefficients)),
+        tuple(path is None or named(path) for path in parameters),
     )
 
 

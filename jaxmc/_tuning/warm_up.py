@@ -6,6 +6,7 @@ maximum likelihood instead (the cross-entropy method), with weights tempered so 
 count. While the draws miss the mass altogether, the rounds search wider.
 """
 
+import math
 from typing import NamedTuple
 
 import jax
@@ -18,6 +19,7 @@ from .._backend.xla.fusion import fusion_barrier
 from .._backend.xla.loops import packed_loop, short_steps
 from .._distributions.base.distribution import Distribution
 from .._engine.problem import Problem
+from .._engine.sampler import Sampler
 from .._engine.step import evaluation_of
 from .._numerics.weights import normalised, tempered_weights
 from .._proposals.defensive import defend, reach_of
@@ -102,7 +104,7 @@ def warm_up(
         )
         refit = WarmUp(
             _fit(fitted, draws, weights, frozen, devices),
-            reach_of(draws.x, weights, nominal_of(problem), devices),
+            reach_of(draws.x, weights, nominal_of(problem.sampler), devices),
         )
         return _State(
             choose(ready, refit, state.result),
@@ -123,7 +125,7 @@ def warm_up(
     first = WarmUp(problem.sampler.sampling_distribution, jnp.ones(()))
     state = _State(first, kept, jnp.zeros(()), jnp.int32(_PATIENCE), found, kept)
     state = packed_loop(0, ROUNDS, round_, state)
-    return state.result, _has_lost_a_region(state, nominal_of(problem), devices)
+    return state.result, _has_lost_a_region(state, nominal_of(problem.sampler), devices)
 
 
 def _has_lost_a_region(state: _State, target: Distribution, devices: DeviceAxis) -> Array:
@@ -150,7 +152,7 @@ def _draw(
     position: Array,
     pairs: int,
 ) -> _Draws:
-    proposal = defend(fitted, nominal_of(problem), reach, _DEFENSIVE_SHARE)
+    proposal = defend(fitted, nominal_of(problem.sampler), reach, _DEFENSIVE_SHARE)
     points = independent_points(stream, position, proposal._point_dimension, pairs)
     # Raising each tail to a power also reaches the ends of a bounded support, as widening cannot.
     power, log_tails = jnp.minimum(widening, _LARGEST_STRETCH), jnp.log(2 * abs(points))
@@ -191,7 +193,11 @@ def _fit(
     return short_steps(_FITTING_STEPS, improve, fitted)
 
 
-def nominal_of(problem: Problem) -> Distribution:
+def nominal_of(sampler: Sampler) -> Distribution:
     """The target; or, if that cannot be drawn from, the proposal as it now stands."""
-    sampler = problem.sampler
     return sampler.nominal if sampler.can_draw_target else sampler.sampling_distribution
+
+
+def reach_without_draws(sampler: Sampler) -> Array:
+    """For a target that cannot be drawn from, the widening of the proposal that stands in."""
+    return jnp.asarray(1 + 3 / math.prod(sampler.nominal.event_shape) ** 0.5)

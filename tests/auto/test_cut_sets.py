@@ -73,6 +73,7 @@ def test_a_cost_of_continuous_lifetimes(key):
 
 
 @pytest.mark.thorough
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
 def test_the_error_allows_for_a_sliver_between_the_edges_of_a_cut_and_the_event(key):
     pair = mc.Normal(np.zeros(2), 1)
     keys = jax.random.split(key, 6)

@@ -37,7 +37,7 @@ from ..plan import RunSettings
 from ..problem import Problem
 from .crossings import Crossings, Scales, examine
 from .directions import BLOCKS, Directions, directions_for
-from .moving import MovingDecisions, from_scores, terms_from
+from .moving import MovingDecisions, from_scores, terms_of_program
 from .weighted_lines import REACH, has_weighted_lines, line_weights
 
 # A run has a line for this many draws, which makes the two parts of a derivative about as noisy.
@@ -309,7 +309,7 @@ class _Search:
         scale = jnp.where(about.scale > limits().tiny, about.scale, 1)[:, None]
 
         def moments(values: Array) -> Array:
-            terms = terms_from(self.problem, draws, values)
+            terms = terms_of_program(self.problem, draws, values)
             centred = (terms - centre) / scale
             crossed = centred[len(centred) + 1 - len(about.products) :, None] * centred
             return jnp.concatenate([terms, centred * centred, crossed.reshape(-1, terms.shape[1])])

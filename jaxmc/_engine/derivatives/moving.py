@@ -11,7 +11,6 @@ from jax import Array, lax
 
 from ..._backend.autodiff import held_if
 from ..._backend.jaxprs import value_and_change
-from ..._backend.pytrees import replace
 from ..._backend.xla.rewrites import on_batch
 from ..._distributions.base.distribution import Distribution
 from ..._distributions.base.drawable import MANY_DRAWS, BatchFunction
@@ -20,7 +19,7 @@ from ..._tracing.dependence import DRAW, follow, moving_bit, union
 from ..._tracing.traced import traced_in
 from ..problem import Problem
 from ..sampler import Sampler
-from ..step import evaluation_of
+from ..step import terms_from
 from .weighted_lines import has_weighted_lines
 
 
@@ -138,23 +137,7 @@ def from_scores(problem: Problem, holds_draws: Array) -> BatchFunction:
     return draws
 
 
-class _Known:
-    """Stands for a function whose values are at hand."""
-
-    def __init__(self, function: Any, values: Array) -> None:
-        self.layout, self.values = function.layout, values
-
-    def __call__(self, _: Array) -> Array:
-        return self.values
-
-
-def terms_from(problem: Problem, draws: Array, values: Array) -> Array:
+def terms_of_program(problem: Problem, draws: Array, values: Array) -> Array:
     """The terms that the loop would sum if the program gave those values at those draws."""
     ends = np.cumsum([function.layout.columns for function in _functions(problem)])
-    known = iter(map(_Known, _functions(problem), jnp.split(values, ends[:-1])))
-    f = next(known)
-    controls = tuple(
-        replace(control, fn=next(known)) if hasattr(control.fn, "as_written") else control
-        for control in problem.integrand.controls
-    )
-    return evaluation_of(problem.with_integrand(f=f, controls=controls))(draws).terms
+    return terms_from(problem, draws, jnp.split(values, ends[:-1]))

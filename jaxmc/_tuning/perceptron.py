@@ -1,0 +1,37 @@
+"""The small network that `tune` uses for a family, unless it is given another."""
+
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from .._backend.precision import matmul
+from .._backend.pytrees import pytree
+
+HIDDEN_WIDTHS = (48, 48)
+# The first outputs have about this length, so that the components of a mixture can part.
+_FIRST_OUTPUT = 0.5
+
+
+@pytree
+class Perceptron:
+    weights: list[Array]
+    biases: list[Array]
+
+    def __call__(self, x: Array) -> Array:
+        for weights, biases in zip(self.weights[:-1], self.biases[:-1], strict=True):
+            x = jax.nn.silu(matmul(x, weights) + biases)
+        return matmul(x, self.weights[-1]) + self.biases[-1]
+
+
+def new_perceptron(inputs: int, outputs: int) -> Perceptron:
+    """Its start is the same for every key, since the descent brings noise enough."""
+    normal, weights, biases = np.random.default_rng(0).normal, [], []
+    for fan_in, fan_out in itertools.pairwise((inputs, *HIDDEN_WIDTHS)):
+        weights.append(normal(0, (2 / fan_in) ** 0.5, (fan_in, fan_out)))
+        biases.append(normal(0, 1, fan_out))
+    weights.append(np.zeros((HIDDEN_WIDTHS[-1], outputs)))
+    biases.append(normal(0, _FIRST_OUTPUT / max(outputs, 1) ** 0.5, outputs))
+    return jax.tree.map(lambda x: jnp.asarray(x, float), Perceptron(weights, biases))
