@@ -52,6 +52,7 @@ nav:
   - Less error:
       - variance-reduction.md
       - tuning.md
+      - families.md
       - auto.md
       - large-runs.md
       - gpu.md

@@ -116,6 +116,28 @@ def tune_finds_a_tail():
     return max(misses(estimate, stats.norm.sf(5)), estimate.stderr / estimate.value / 0.01)
 
 
+def family_finds_its_tails():
+    def f(z, level):
+        return z > level
+
+    def run(key, level):
+        return mc.estimate(
+            key, f, mc.Normal(), 2**16, args=level, proposal=tuned.at(level).proposal
+        )
+
+    tuned, levels = mc.tune(KEY, f, mc.Normal(), over=mc.Uniform(0, 6)), np.arange(7.0)
+    found = jax.jit(jax.vmap(run))(jax.random.split(KEY, len(levels)), levels)
+    return max(misses(found, stats.norm.sf(levels)), max(found.stderr / found.value) / 0.01)
+
+
+def a_control_is_trained():
+    control = mc.Control(lambda a, z: jnp.exp(a * z), lambda a: jnp.exp(a * a / 2), parameters=1.0)
+    tuned = mc.tune(
+        KEY, lambda z: 3 * jnp.exp(z / 2) + jnp.sin(5 * z), mc.Normal(), controls=control
+    )
+    return abs(tuned.controls[0].parameters - 0.5) / 0.01 if tuned.ok else math.inf
+
+
 def slope_of(f, exact, method):
     def run(key, loc):
         return mc.estimate(key, f, mc.Normal(loc, 1), 2**14)
@@ -154,8 +176,10 @@ CHECKS = {
     "a key repeats": a_key_repeats,
     "auto": auto_prices,
     "tune": tune_finds_a_tail,
+    "tune over a family": family_finds_its_tails,
+    "trained control": a_control_is_trained,
     "pathwise derivative": functools.partial(slope_of, jnp.exp, math.e, "autodiff"),
-    "score derivative": functools.partial(
+    "derivative across a jump": functools.partial(
         slope_of, lambda x: x > 1, stats.norm.pdf(0.5), "autodiff"
     ),
     "differences": functools.partial(slope_of, jnp.exp, math.e, "differences"),

@@ -157,6 +157,11 @@ def tuning(**options) -> Callable:
     )
 
 
+def family(steps: int) -> Callable:
+    law, options = mc.Normal(jnp.zeros(4), 1), {"over": mc.Uniform(0, 9), "proposal": "shift"}
+    return lambda key: mc.tune(key, lambda z, level: z.sum() > level, law, steps=steps, **options)
+
+
 def walk(steps: int) -> Callable:
     kernel = mc.mcmc.RandomWalk(lambda x: -jnp.sum(x * x) / 2)
     return lambda key: mc.mcmc.sample(key, kernel, jnp.zeros(4), steps, chains=1024, warmup=0)
@@ -181,6 +186,7 @@ STEPS = {
     'tune, "shift"': tuning(proposal="shift"),
     'tune, "diagonal"': tuning(proposal="diagonal"),
     'tune, "full"': tuning(proposal="full"),
+    "tune, over": family,
     "RandomWalk": walk,
 }
 

@@ -189,14 +189,14 @@ def _book_by_hand(xp, normal, strikes, has_greeks: bool):
     return xp.stack(rows)
 
 
-def book(has_greeks: bool, is_small: bool) -> dict:
+def book(has_greeks: bool, tunes_once: bool, is_small: bool) -> dict:
     """The methods differ, so the ratio is of seconds times the squared relative error."""
     count = 1000 // (FEWER_STRIKES if is_small else 1)
     key, strikes = jax.random.key(0), np.linspace(40, 150, count)
 
-    def member(key, strike):
+    def member(key, strike, family):
         def price(market):
-            return (model.tuned_call(key, strike, *market, BOOK_DRAWS).value[None],) * 2
+            return (model.tuned_call(key, strike, *market, BOOK_DRAWS, family).value[None],) * 2
 
         market = jnp.array([model.SPOT, model.VOLATILITY])
         if not has_greeks:
@@ -212,9 +212,14 @@ def book(has_greeks: bool, is_small: bool) -> dict:
         inputs = library.xp, library.samplers[1], library.array(strikes), has_greeks
         return lambda: library.to_numpy(_book_by_hand(*inputs))
 
-    ours, on_device = jax.jit(jax.vmap(member, out_axes=1)), jnp.asarray(strikes)
+    @jax.jit
+    def ours(key, strikes):
+        family = model.tuned_calls(key, strikes.min(), strikes.max()) if tunes_once else None
+        return jax.vmap(member, (0, 0, None), 1)(jax.random.split(key, count), strikes, family)
+
+    on_device = jnp.asarray(strikes)
     runs = {
-        "jaxmc": functools.partial(ours, jax.random.split(key, count), on_device),
+        "jaxmc": functools.partial(ours, key, on_device),
         "plain JAX": functools.partial(jax.jit(plain), key, on_device),
         **{name: by_hand(library) for name, library in _libraries().items()},
     }
@@ -236,6 +241,7 @@ def book(has_greeks: bool, is_small: bool) -> dict:
 JOBS = "smooth", "abs_normal", "gamma_moment", "rare_shifted", "asian16", "heston100"
 TIMINGS = {
     **{job: functools.partial(whole_job, job) for job in JOBS},
-    "tuned strikes": functools.partial(book, False),
-    "their Greeks": functools.partial(book, True),
+    "tuned strikes": functools.partial(book, False, False),
+    "their Greeks": functools.partial(book, True, False),
+    "strikes tuned once": functools.partial(book, False, True),
 }

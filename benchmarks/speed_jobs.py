@@ -107,16 +107,24 @@ def jobs() -> dict:
     }
 
 
-def tuned_call(key, strike, spot=SPOT, volatility=VOLATILITY, draws=2**14):
-    """A European call, with a proposal that is tuned for its strike."""
+def european(z, strike, spot, volatility):
+    log_price = RATE - volatility**2 / 2 + volatility * z
+    return DISCOUNT * jnp.maximum(spot * jnp.exp(log_price) - strike, 0)
 
-    def call(z, strike, spot, volatility):
-        log_price = RATE - volatility**2 / 2 + volatility * z
-        return DISCOUNT * jnp.maximum(spot * jnp.exp(log_price) - strike, 0)
 
+def tuned_calls(key, lowest, highest):
+    over = mc.Uniform(lowest, highest), SPOT, VOLATILITY
+    return mc.tune(key, european, mc.Normal(), over=over, steps=300)
+
+
+def tuned_call(key, strike, spot=SPOT, volatility=VOLATILITY, draws=2**14, family=None):
+    """A European call, with a proposal from `tuned_calls` or one that is tuned for its strike."""
     (first, second), args = jax.random.split(key), (strike, spot, volatility)
-    tuned = mc.tune(first, call, mc.Normal(), args=args, steps=50, batch_size=512)
-    return mc.estimate(second, call, mc.Normal(), draws, args=args, proposal=tuned.proposal)
+    if family is None:
+        tuned = mc.tune(first, european, mc.Normal(), args=args, steps=50, batch_size=512)
+    else:
+        tuned = family.at(*args)
+    return mc.estimate(second, european, mc.Normal(), draws, args=args, proposal=tuned.proposal)
 
 
 def black_scholes(strikes):

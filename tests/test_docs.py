@@ -30,6 +30,7 @@ RESULTS = (
     mc.Events,
     mc.SobolIndices,
     mc.Tuned,
+    mc.TunedFamily,
     mc.Comparison,
     mc.mcmc.Chains,
     mc.mcmc.Annealed,

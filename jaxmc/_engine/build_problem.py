@@ -51,7 +51,8 @@ def build_problem(
 
 def build_sampler(dist: object, proposal: object) -> Sampler:
     """That of a problem on independent points."""
-    return _sampler(*in_working_precision(_converted_laws(dist, proposal)), IID())
+    target, converted_proposal = in_working_precision(_converted_laws(dist, proposal))
+    return _sampler(target, converted_proposal, IID())
 
 
 def build_stored_problem(

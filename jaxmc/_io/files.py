@@ -15,7 +15,7 @@ from .codec import decode, encode
 def save(path: PathLike, obj: Any) -> None:
     """Write a distribution, a result, or a dict, list or tuple of them, to a file.
 
-    A result is a `Tuned`, an `Estimate`, `SobolIndices` or `Events`.
+    A result is a `Tuned`, a `TunedFamily`, an `Estimate`, `SobolIndices` or `Events`.
 
     The file holds arrays and JSON, and of a function only its name. It replaces any earlier one in
     one step, so a failure leaves that whole. Every later release of jaxmc reads it.

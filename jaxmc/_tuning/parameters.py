@@ -45,7 +45,7 @@ def resolve_frozen(
         "proposal" + jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(proposal)
     ]
     coefficients = [f"controls[{index}].coefficient" for index in range(len(controls))]
-    parameters = [c._parameters and f"controls[{i}].parameters" for i, c in enumerate(controls)]
+    parameters = [f"controls[{i}].parameters" * bool(c._parameters) for i, c in enumerate(controls)]
     known = [*paths, *coefficients, *filter(None, parameters)]
     for name in names:
         if not any(_matches(name, path) for path in known):
@@ -62,7 +62,7 @@ def resolve_frozen(
     return Freezing(
         tuple(leaf is True or named(path) for path, leaf in leaves),
         tuple(map(named, coefficients)),
-        tuple(path is None or named(path) for path in parameters),
+        tuple(not path or named(path) for path in parameters),
     )
 
 

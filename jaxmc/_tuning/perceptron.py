@@ -34,4 +34,4 @@ def new_perceptron(inputs: int, outputs: int) -> Perceptron:
         biases.append(normal(0, 1, fan_out))
     weights.append(np.zeros((HIDDEN_WIDTHS[-1], outputs)))
     biases.append(normal(0, _FIRST_OUTPUT / max(outputs, 1) ** 0.5, outputs))
-    return jax.tree.map(lambda x: jnp.asarray(x, float), Perceptron(weights, biases))
+    return Perceptron(*jax.tree.map(lambda x: jnp.asarray(x, float), (weights, biases)))

@@ -53,7 +53,7 @@ def variance_ratios(
     return axes, ratios.reshape(grids[0].shape)
 
 
-def _sum_of_squares(leaves: list[Array]) -> np.ndarray:
+def _sum_of_squares(leaves: list[Array]) -> Any:
     """For each member, and in float64, since a rare member's may be too small for float32."""
     return sum((abs(np.asarray(x, complex)) ** 2).reshape(len(x), -1).sum(axis=1) for x in leaves)
 

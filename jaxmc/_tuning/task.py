@@ -35,7 +35,9 @@ from .single import tune_single
 
 # The means of trained controls are checked on this share of as many draws as the descent took,
 _CHECKING_SHARE = 1 / 8
-# and in a family, those are shared among this many members.
+# but on at least this many.
+_FEWEST_TO_CHECK = 2**16
+# In a family, those are shared among this many members.
 _CHECKED_MEMBERS = 16
 
 
@@ -106,7 +108,7 @@ def tuned_single(task: Task, key_data: Array, settings: Settings) -> tuple[Tuned
             replace(task.proposal, scores=x, _family=None) for x in (proposal, fitted)
         )
     if training:
-        check = _checked(problem_at(trained, proposal), key_data, 0, _draws_to_check(settings))
+        check = _checked(problem_at(trained, proposal), key_data, settings)
         coefficients, controls = check.coefficients, task.controls_at(trained)
         tuned = _with_check(tuned, check.status, check.n)
     fitted = fitted.original if isinstance(fitted, Foreign) else fitted
@@ -167,7 +169,7 @@ def tuned_family(
         args = over.sample(derive(stream_of(key_data), Label.MEMBERS, 1 + index))
         own, dist = tuned.at(*args), members.laws_at(args)[0]
         problem = build_problem(task.f, dist, args, own.proposal, own.controls)
-        return _checked(problem, key_data, index, _draws_to_check(settings) // _CHECKED_MEMBERS)
+        return _checked(problem, key_data, settings, index, _CHECKED_MEMBERS)
 
     checks = jax.jit(jax.vmap(check))(jnp.arange(_CHECKED_MEMBERS))
     return _with_check(tuned, checks.status, _CHECKED_MEMBERS * checks.n), descent.n_nonfinite
@@ -187,15 +189,14 @@ def _checked_network(network: Callable | None, inputs: int, outputs: int) -> Par
     return own
 
 
-def _draws_to_check(settings: Settings) -> int:
-    return max(int(_CHECKING_SHARE * 2 * settings.pairs * settings.steps), 2**16)
-
-
-def _checked(problem: Problem, key_data: Array, index: Array | int, n: int) -> Estimate:
-    """A run on fresh draws. Training may have moved a control to where its stated mean is wrong."""
-    problem, count = arrange(lax.stop_gradient(problem), n)
+def _checked(
+    problem: Problem, key_data: Array, settings: Settings, index: Array | int = 0, runs: int = 1
+) -> Estimate:
+    """One of some runs on fresh draws. Training may move a control to where its mean is wrong."""
+    n = max(int(_CHECKING_SHARE * 2 * settings.pairs * settings.steps), _FEWEST_TO_CHECK)
+    problem, count = arrange(lax.stop_gradient(problem), n // runs)
     own = derive(stream_of(key_data), Label.CONTROL_CHECK, index)
-    return solve_arranged(problem, own, RunSettings(count))
+    return solve_arranged(problem, own, RunSettings(count, mesh=settings.mesh))
 
 
 def _with_check(tuned: Any, statuses: Array, n: int) -> Any:

@@ -47,6 +47,6 @@ def zeros_unless(is_needed: Array | bool, compute: Callable[[], Array], size: in
     )
 
 
-def map_runs(function: Callable[[Array], T], inputs: Array) -> T:
+def map_runs(function: Callable[[Any], T], inputs: Any) -> T:
     """Independent runs: in turn on a CPU, which one run fills, and as a batch elsewhere."""
     return lax.map(function, inputs) if on_cpu() else jax.jit(jax.vmap(function))(inputs)
