@@ -200,8 +200,17 @@ def two_fail(x):
     return x.sum() >= 2
 
 
+def wave(rate, z):
+    return jnp.sin(rate * z)
+
+
 def results_of_version_6():
-    return {"cuts": mc.auto(jax.random.key(0), two_fail, mc.Bernoulli(np.full(3, 1e-3)), 2**13)}
+    key, control = jax.random.key(0), mc.Control(wave, 0, parameters=1.0)
+    options = {"over": mc.Uniform(0, 5), "proposal": "shift", "controls": control}
+    return {
+        "cuts": mc.auto(key, two_fail, mc.Bernoulli(np.full(3, 1e-3)), 2**13),
+        "family": mc.tune(key, above, mc.Normal(), steps=500, **options),
+    }
 
 
 if __name__ == "__main__":

@@ -71,7 +71,14 @@ def test_files_of_version_4_open_whole(key):
 
 @pytest.mark.thorough
 def test_files_of_version_6_open_whole(key):
-    loaded, exact = mc.load(DATA / "objects-6.jaxmc")["cuts"], 3e-6 - 2e-9
+    objects = mc.load(DATA / "objects-6.jaxmc", functions=[stored.wave])
+    member = objects["family"].at(4.0)
+    method = {"proposal": member.proposal, "controls": member.controls}
+    tail = mc.estimate(key, stored.above, mc.Normal(), 1e4, args=4.0, **method)
+    assert_estimates(tail, stats.norm.sf(4))
+    assert tail.stderr < 0.025 * tail.value
+
+    loaded, exact = objects["cuts"], 3e-6 - 2e-9
     assert_estimates(loaded, exact)
     law, proposal = mc.Bernoulli(np.full(3, 1e-3)), loaded.tuned.proposal
     again = mc.estimate(key, stored.two_fail, law, 1e4, proposal=proposal)

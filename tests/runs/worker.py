@@ -17,6 +17,10 @@ def rare(z):
     return jnp.exp(z) * (z > 2)
 
 
+def rare_at(z, level):
+    return jnp.exp(z) * (z > level)
+
+
 def mesh_of(count):
     return jax.make_mesh((count,), ("draws",), devices=jax.devices()[:count])
 
@@ -42,7 +46,8 @@ def everything(mesh):
     (variance, value), slope = jax.value_and_grad(loss, has_aux=True)(2.0, mc.IID())
     tuned = mc.tune(key, rare, mc.Normal(), proposal=mc.Normal(), steps=20, mesh=mesh)
     numbers = variance, value, slope, loss(2.0, mc.Sobol())[1], tuned.fitted.loc, tuned.fitted.scale
-    return [float(np.asarray(x)) for x in numbers]
+    family = mc.tune(key, rare_at, mc.Normal(), over=mc.Uniform(1, 2), steps=20, mesh=mesh)
+    return [float(np.asarray(x)) for x in (*numbers, *np.asarray(family.history)[[0, -1]])]
 
 
 if __name__ == "__main__":
