@@ -259,6 +259,7 @@ def variance_ratio(
     if not others:
         ax = _axes(ax, xlabel=name, ylabel="variance ratio", yscale="log")
         ax.plot(x, ratios, marker=".")
+        ax.axhline(1, **_DASHED)
         return ax
     ax = _axes(ax, xlabel=name, ylabel=others[0][0])
     mesh = ax.pcolormesh(x, others[0][1], ratios.T, norm="log")

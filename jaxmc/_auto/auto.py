@@ -23,6 +23,7 @@ def auto(
     n: int | float,
     *,
     args: PyTree = (),
+    covariance: bool = False,
     progress: bool = True,
 ) -> Estimate:
     """Estimate E f(X, *args), with a proposal, a control and Sobol points chosen for the problem.
@@ -43,6 +44,7 @@ def auto(
             `log_normalizer`, and so does an `Unnormalized` one, which needs its `shape`.
         n: The most evaluations of `f`, tuning included. Below 4,096 no proposal is tuned.
         args: A tuple of further arguments for `f`.
+        covariance: Also estimate the covariance between the values.
         progress: Show a bar during a long call in a terminal or a notebook, if tqdm is installed.
 
     Returns:
@@ -57,7 +59,7 @@ def auto(
         9.87e-04
     """
     dist = converted(dist, "dist")
-    problem = build_auto_problem(f, "f", dist, args)
+    problem = build_auto_problem(f, "f", dist, args, covariance=covariance)
     return report_on(
         problem, tune_and_estimate(key, problem, dist, as_count(n, "n", 2), progress), AUTO_ADVICE
     )

@@ -12,8 +12,8 @@ import numpy as np
 from jax import Array
 
 from .._backend.arrays import using_numpy, xp
-from .._backend.blas import one_blas_thread
 from .._backend.precision import as_float64, float_dtype
+from .._backend.threads import one_blas_thread
 from .._backend.xla.compiling import CpuProgram
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._distributions.combinators.joint import Joint

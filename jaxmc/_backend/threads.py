@@ -1,13 +1,19 @@
-"""Running a compiled program on several inputs at once, with a thread for each."""
+"""Threads: one for each input of a compiled program, and only one for BLAS."""
 
+import contextlib
 import functools
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from typing import TypeVar
+
+import threadpoolctl
 
 from .xla.chunks import core_count
 
 T = TypeVar("T")
+_blas_lock = threading.Lock()
+_blas_limits: list[threadpoolctl.threadpool_limits] = []
 
 
 def side_by_side(program: Callable[..., T], inputs: Sequence[tuple]) -> list[T]:
@@ -27,3 +33,16 @@ def in_own_thread(program: Callable[..., T], *arguments: object) -> T:
 @functools.cache
 def _workers() -> ThreadPoolExecutor:
     return ThreadPoolExecutor(core_count(), thread_name_prefix="jaxmc")
+
+
+@contextlib.contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """BLAS threads spin as they wait, which halves the speed of a compiler beside them."""
+    with _blas_lock:
+        _blas_limits.append(threadpoolctl.threadpool_limits(1, "blas"))
+    try:
+        yield
+    finally:
+        # Of several threads in here, the last one out restores what the first one found.
+        with _blas_lock:
+            _blas_limits.pop().restore_original_limits()

@@ -50,7 +50,8 @@ ADVICE = {
     ),
     Status.LOST_REGION: (
         "The search hit the event in a region that the tuned proposal hardly reaches, so estimates "
-        "with it may miss that part. Tune a Mixture with a component started in each region."
+        'with it may miss that part. Tune proposal="mixture", or a Mixture with a component '
+        "started in each region."
     ),
     Status.LOW_ESS: (
         "The effective sample size is below 50, so the value is biased and its error bar "

@@ -60,12 +60,7 @@ class Tuned:
         return self.status == 0
 
     def __getitem__(self, index: Any) -> "Tuned":
-        """A member of the batch that `vmap` made."""
-        if not np.ndim(self.status):
-            raise TypeError("Only a Tuned that comes out of jax.vmap has members to index.")
-        if not is_traced(index):  # JAX would take the last member for any that lies past it.
-            np.broadcast_to(0, np.shape(self.status))[index]
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return member_of(self, index)
 
     def __repr__(self) -> str:
         facts = f"n = {self.n:,}"
@@ -94,6 +89,15 @@ class Tuned:
             "predicted variance ratios, over crude sampling:",
             *(f"  {names[index]}: {_rounded(gains[index], 2)}" for index in order),
         ]
+
+
+def member_of(batch: Any, index: Any) -> Any:
+    """One of the results that `vmap` made."""
+    if not np.ndim(batch.status):
+        raise TypeError("Only a result that comes out of jax.vmap has members to index.")
+    if not is_traced(index):  # JAX would take the last member for any that lies past it.
+        np.broadcast_to(0, np.shape(batch.status))[index]
+    return jax.tree.map(lambda leaf: leaf[index], batch)
 
 
 def _rounded(numbers: Any, digits: int) -> str:

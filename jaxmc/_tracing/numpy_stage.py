@@ -7,8 +7,8 @@ import jax
 import numpy as np
 
 from .._backend.arrays import uses_numpy, using_numpy
-from .._backend.blas import one_blas_thread
 from .._backend.precision import as_float64, as_working_numpy, float_dtype
+from .._backend.threads import one_blas_thread
 from .host import packed, unpacked
 
 T = TypeVar("T")

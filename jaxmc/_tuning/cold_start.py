@@ -1,26 +1,32 @@
 """The warm-up of a named family on normal scores: explore, then match what was found."""
 
-from typing import Any
+import math
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._auto.evaluators import eager_objective, tuning_on_numpy
+from .._auto.evaluators import eager_objective, traced_objective, tuning_on_numpy
 from .._auto.tuner.constants import BATCH_UNIT
 from .._auto.tuner.explore import Search, explore, first_modes
 from .._auto.tuner.gaussians import marginal_scales
 from .._auto.tuner.modes import Modes
 from .._auto.tuner.objective import Objective
-from .._backend.arrays import using_numpy
+from .._backend.arrays import using_numpy, xp
 from .._backend.precision import as_working_numpy, limits, matmul
 from .._backend.pytrees import replace
 from .._backend.xla.reductions import sum_first
 from .._distributions.base.distribution import Distribution
+from .._distributions.base.drawable import draws_from_scores
+from .._engine.eager import runs_eagerly
 from .._engine.problem import Problem
+from .._engine.sampler import NormalScoreSampler, Sampler
+from .._numerics.weights import log_sum_exp, normalised, resample
 from .._proposals.gaussian import Gaussian
 from .._streams.labels import Label
+from .._streams.normals import log_standard_normal
 from .._streams.stream import derive, stream_of
 from .parameters import Frozen
 from .warm_up import WarmUp
@@ -29,6 +35,12 @@ from .warm_up import WarmUp
 ROUNDS = 20
 # A family with one component is matched to up to so many modes together.
 _MOST_COMPONENTS = 4
+# This many draws stand for the mass that the exploration found.
+_TYPICAL_DRAWS = 256
+# Mass is starved where a draw would weigh this many times the mean, so that short runs miss it.
+_HEAVIEST_TERM = 300
+# Up to this share of the mass may be.
+_STARVED_SHARE = 0.03
 
 
 def search_for(problem: Problem, family: str, pairs: int) -> Search:
@@ -37,20 +49,53 @@ def search_for(problem: Problem, family: str, pairs: int) -> Search:
     return Search(ROUNDS, max(2 * pairs // BATCH_UNIT, 2) * BATCH_UNIT, components)
 
 
-def find_modes(objective: Objective, key_data: Array | np.ndarray, search: Search) -> Modes:
-    return explore(objective, derive(stream_of(key_data), Label.COLD_START), search)[1]
+class Exploration(NamedTuple):
+    modes: Modes
+    typical: Array
+    """Normal scores that are spread as the mass is."""
+    log_densities: Array
+    """The density of the mass at those, over the standard normal one."""
 
 
-def find_modes_eagerly(problem: Problem, key_data: Array, search: Search) -> Modes:
+def explored(problem: Problem, key_data: Array, search: Search) -> Exploration:
+    """For a problem with a proposal on normal scores. Outside a trace it works on NumPy."""
+    if not runs_eagerly(problem, key_data):
+        return _explored(traced_objective(problem), key_data, search)
     objective, _ = eager_objective(problem, search.batch)
     with tuning_on_numpy(problem):
-        return as_working_numpy(find_modes(objective, np.asarray(key_data), search))
+        return as_working_numpy(_explored(objective, np.asarray(key_data), search))
 
 
-def any_modes(problem: Problem, search: Search) -> Modes:
-    """Modes with the shapes of those that will be found."""
+def _explored(objective: Objective, key_data: Array | np.ndarray, search: Search) -> Exploration:
+    history, modes, _ = explore(objective, derive(stream_of(key_data), Label.COLD_START), search)
+    logs = history.log_masses(objective)
+    index = resample(normalised(logs), _TYPICAL_DRAWS)
+    z = xp.take(history.z, index, axis=1)
+    log_densities = (logs - history.log_cells)[index] - log_sum_exp(logs)
+    return Exploration(modes, z, log_densities - log_standard_normal(z))
+
+
+def any_exploration(problem: Problem, search: Search) -> Exploration:
+    """One with the shapes of that which will be made."""
+    dimension = problem.sampler.nominal._point_dimension
+    typical: Any = np.zeros((dimension, _TYPICAL_DRAWS))
     with using_numpy():
-        return as_working_numpy(first_modes(problem.sampler.nominal._point_dimension, search))
+        return as_working_numpy(Exploration(first_modes(dimension, search), typical, typical[0]))
+
+
+def starves_a_region(found: Exploration, sampler: Sampler) -> Array:
+    """Whether the mass has several modes, and the proposal hardly reaches some of it.
+
+    A descent does not see the rare and heavy draws there, so it may settle on the rest.
+    """
+    z, proposal = found.typical, sampler.sampling_distribution
+    if isinstance(sampler, NormalScoreSampler):
+        log_ratios = proposal._density()(z) - log_standard_normal(z)
+    else:
+        x = draws_from_scores(sampler.target)(z)
+        log_ratios = proposal._density()(x) - sampler.target._density()(x)
+    is_starved = found.log_densities - log_ratios > math.log(_HEAVIEST_TERM)
+    return (found.modes.is_active.sum() > 1) & (is_starved.mean() > _STARVED_SHARE)
 
 
 def cold_start(start: Any, family: str, modes: Modes, frozen: Frozen) -> WarmUp:

@@ -15,14 +15,17 @@ from .._backend.pytrees import choose, pytree, replace, static
 from .._controls.base import BaseControl
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.sampling import flat_batch
+from .._distributions.interop.as_distribution import converted
 from .._engine.build_problem import build_sampler
 from .._engine.sampler import Sampler
 from .._proposals.defensive import defend, reach_of
 from .._proposals.normal_scores import NormalScores
 from .._results.printing import format_flags
-from .._results.tuned import Tuned
+from .._results.status import Status, status_from
+from .._results.tuned import Tuned, member_of
 from .._streams.stream import independent_points, pilot_stream, start
 from .._tracing.public import public
+from .._tracing.traced import explaining_trace_errors
 from .features import Features
 from .parameters import Frozen, no_step, take_step
 from .warm_up import nominal_of, reach_without_draws
@@ -89,7 +92,10 @@ class Members:
 
     def laws_at(self, args: tuple) -> tuple[Any, Any]:
         """The target, and the start of the proposal."""
-        dist = self.dist(*args) if isinstance(self.dist, Partitioned) else self.dist
+        dist = self.dist
+        if isinstance(dist, Partitioned):
+            with explaining_trace_errors("dist"):
+                dist = converted(dist(*args), "dist")
         if self.is_on_scores:
             return dist, NormalScores(dist, self.start)  # type: ignore[arg-type]
         return dist, (self.start or dist) if self.frozen else None
@@ -133,21 +139,25 @@ class TunedFamily:
             *args: One value for each entry of `over`, the fixed ones included.
 
         Returns:
-            A `Tuned`, with the `proposal` and the `controls` to give to `estimate`.
+            A `Tuned`, with the `proposal` and the `controls` to give to `estimate`. If the network
+            gives invalid parameters, it has the starting proposal and the flag `DIVERGED`.
         """
+        if np.ndim(self.status):
+            raise TypeError("This is a batch of families. Index it, or call `at` under jax.vmap.")
         members = self._members
         features, distance = members.features(args)
-        extra = max(SEARCHING_SHARE - members.defensive, 0) * jnp.fmin(distance, 1)
-        share = members.defensive + extra if members.defensive else None
         # The estimate is unbiased for any proposal, so its derivative does not pass through this.
         dist, origin = members.laws_at(jax.tree.map(_held, args))
-        inputs = self._network, features, build_sampler(dist, origin), members.places
-        proposal, fitted, coefficients = _member(*inputs, share, members.frozen)
+        inputs = self._network, features, distance, build_sampler(dist, origin), members.places
+        proposal, fitted, coefficients, status = _member(*inputs, members.frozen, members.defensive)
         if members.is_on_scores:
             proposal, fitted = (replace(origin, scores=law) for law in (proposal, fitted))
         pairs = zip(members.controls, coefficients, strict=True)
         controls = tuple(control if new is None else control._tuned(new) for control, new in pairs)
-        return Tuned(proposal, fitted, controls, jnp.zeros(0), self.n, self.status)
+        return Tuned(proposal, fitted, controls, jnp.zeros(0), self.n, self.status | status)
+
+    def __getitem__(self, index: Any) -> "TunedFamily":
+        return member_of(self, index)
 
     def __getattr__(self, name: str) -> Any:
         advice = f" Each member has its own: use tuned.at(*args).{name}."
@@ -166,24 +176,28 @@ def _held(leaf: Any) -> Any:
     return lax.stop_gradient(leaf) if is_traced(leaf) else leaf
 
 
-@functools.partial(jax.jit, static_argnums=5)
+@functools.partial(jax.jit, static_argnames=("frozen", "defensive"))
 def _member(
     network: Partitioned,
     features: Array,
+    distance: Array,
     sampler: Sampler,
     places: tuple,
-    share: Array | None,
     frozen: Frozen,
+    defensive: float,
 ) -> tuple:
-    origin = sampler.proposal
+    # Outside its range the network counts for less, and a poor coefficient would only add noise.
+    origin, trust = sampler.proposal, jnp.fmax(1 - distance, 0)
+    share = trust * defensive + (1 - trust) * max(defensive, SEARCHING_SHARE)
     output = split_output(lax.stop_gradient(network(features)), origin, frozen)
     fitted = take_step(origin, output.step, frozen)
-    if origin is not None:
-        fitted = choose(fitted._is_valid(), fitted, origin)
+    is_valid = origin is None or fitted._is_valid()
+    fitted = choose(is_valid, fitted, origin)
 
     def taken(place: Array) -> Array:
         real, imaginary = (output.coefficients[x.astype(int)] for x in (place.real, place.imag))
-        return lax.complex(real, imaginary) if jnp.iscomplexobj(place) else real
+        return trust * (lax.complex(real, imaginary) if jnp.iscomplexobj(place) else real)
 
-    proposal = fitted if share is None else defended(sampler, fitted, share)
-    return lax.stop_gradient((proposal, fitted, jax.tree.map(taken, places)))
+    proposal = defended(sampler, fitted, share) if defensive else fitted
+    status = status_from({Status.DIVERGED: jnp.logical_not(is_valid)})
+    return lax.stop_gradient((proposal, fitted, jax.tree.map(taken, places), status))

@@ -14,13 +14,14 @@ from jax import Array, lax
 
 from .._backend.devices import DeviceAxis, with_device_axis
 from .._backend.partitioned import Partitioned
-from .._backend.pytrees import choose
+from .._backend.pytrees import choose, replace
 from .._backend.xla.compiling import CpuProgram
 from .._backend.xla.reductions import all_finite
 from .._engine.problem import Problem
 from .._numerics.weights import normalised
 from .._streams.labels import Label
 from .._streams.stream import derive, split_stream, start, stream_of
+from .coefficients import best_coefficients
 from .descent import Assessment, Descent, default_optimizer, descend
 from .family import SEARCHING_SHARE, Output, defended, split_output
 from .parameters import take_step
@@ -35,6 +36,8 @@ _WARM_UP_SHARE = 0.25
 _WIDEST_SEARCH = 8.0
 # No member's gradient is longer than this, so that one with a poor proposal cannot upset the rest.
 _LONGEST_GRADIENT = 10.0
+# Outputs are pulled this hard towards 0, or those that the loss hardly sees would wander off.
+_PULL = 1e-3
 # Adam's first rate. A third as much, or twice as much, served a book's rarest members worse.
 _LEARNING_RATE = 0.01
 
@@ -130,20 +133,31 @@ class _Member:
         (proposal, batch), alone = drawn, DeviceAxis()
         problem, output, fitted = self._parts(stream, vector, trained)
         problem, sizes = problem.with_sampler(proposal=proposal), abs(batch.outputs).max(axis=0)
+        loss, moved = _PULL * jnp.log1p(vector**2).sum(), None
         if self.is_training:
-            batch = with_controls(problem, batch, alone)
-        loss, moved = _misfit_of_units(output, lax.stop_gradient(batch)), None
+            # The network's coefficients lag behind a control that changes, and would hold it back.
+            moving = with_controls(problem, batch, alone)
+            batch = lax.stop_gradient(moving)
+            loss += variance_of(problem, moving, None, best_coefficients(batch, alone), alone).loss
+        loss += _misfit_of_units(output, batch)
         if not all(self.settings.frozen):
             # The variance hardly changes with a proposal that is far from the mass.
             x, weights = problem.sampler.as_sampled(batch.draws), normalised(jnp.log(sizes))
             x = jnp.where(weights > 0, x, x[..., jnp.argmax(weights), None])
-            loss -= is_warming * jnp.sum(weights * fitted._density()(x))
+            loss -= is_warming * jnp.sum(weights * self._for_warm_up(fitted)._density()(x))
             moved = choose(is_warming, proposal.components[0], fitted)
         coefficients = output.coefficients.reshape(len(batch.outputs), -1)
         found = variance_of(problem, batch, moved, coefficients, alone)
         log_square = 2 * jnp.log(sizes.mean())
         reported = found.loss - log_square, found.log - log_square, batch.n_nonfinite
         return loss + reported[0], reported
+
+    def _for_warm_up(self, fitted: Any) -> Any:
+        """Components that could stretch would each span all the regions, and never part."""
+        if self.settings.family != "mixture":
+            return fitted
+        held = (replace(x, cov=lax.stop_gradient(x.cov)) for x in fitted.components)
+        return replace(fitted, components=tuple(held))
 
     def gradient(self, *inputs: Any) -> tuple[Any, tuple]:
         """By the vector and by the controls' parameters. It is 0 if the member saw nothing."""

@@ -10,9 +10,7 @@ from jax import Array
 from .._backend.precision import matmul
 from .._backend.pytrees import pytree
 
-HIDDEN_WIDTHS = (48, 48)
-# The first outputs have about this length, so that the components of a mixture can part.
-_FIRST_OUTPUT = 0.5
+_HIDDEN_WIDTHS = (48, 48)
 
 
 @pytree
@@ -29,9 +27,9 @@ class Perceptron:
 def new_perceptron(inputs: int, outputs: int) -> Perceptron:
     """Its start is the same for every key, since the descent brings noise enough."""
     normal, weights, biases = np.random.default_rng(0).normal, [], []
-    for fan_in, fan_out in itertools.pairwise((inputs, *HIDDEN_WIDTHS)):
+    for fan_in, fan_out in itertools.pairwise((inputs, *_HIDDEN_WIDTHS)):
         weights.append(normal(0, (2 / fan_in) ** 0.5, (fan_in, fan_out)))
         biases.append(normal(0, 1, fan_out))
-    weights.append(np.zeros((HIDDEN_WIDTHS[-1], outputs)))
-    biases.append(normal(0, _FIRST_OUTPUT / max(outputs, 1) ** 0.5, outputs))
+    weights.append(np.zeros((_HIDDEN_WIDTHS[-1], outputs)))
+    biases.append(np.zeros(outputs))
     return Perceptron(*jax.tree.map(lambda x: jnp.asarray(x, float), (weights, biases)))

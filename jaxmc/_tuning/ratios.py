@@ -21,8 +21,12 @@ def variance_ratios(
 ) -> tuple[dict[str, np.ndarray], np.ndarray]:
     """The name and the values of each argument that has a vector of them, and the ratios."""
     args = args if isinstance(args, tuple) else (args,)
-    leaves, structure = jax.tree.flatten(args)
     signature = tuned._members.features.signature
+    paths = [path for path, *_ in signature]
+    args = tuple(
+        np.asarray(x) if type(x) is list and f"[{i}]" in paths else x for i, x in enumerate(args)
+    )
+    leaves, structure = jax.tree.flatten(args)
     pairs = enumerate(zip(leaves, signature, strict=False))
     places = [index for index, (x, own) in pairs if np.ndim(x) == 1 and own[1] == ()]
     if len(leaves) != len(signature) or len(places) not in (1, 2):
@@ -46,6 +50,8 @@ def variance_ratios(
         return squares, jax.tree.leaves(found.value), jax.tree.leaves(found.stderr), found.ok
 
     squares, means, errors, is_ok = lax.map(run, [grid.ravel() for grid in grids])
+    if not is_ok.any():
+        raise ValueError("Every run was flagged. Give arguments in the range that was tuned.")
     crude = np.asarray(squares, float) - _sum_of_squares(means)
     with np.errstate(divide="ignore", invalid="ignore"):
         ratios = np.where(is_ok, crude / (_DRAWS * _sum_of_squares(errors)), np.nan)

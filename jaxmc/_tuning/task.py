@@ -8,15 +8,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.control_flow import entry, stack
 from .._backend.devices import device_count
 from .._backend.partitioned import Partitioned
 from .._backend.pytrees import PyTree, replace
 from .._controls.base import BaseControl
 from .._distributions.interop.as_distribution import converted
 from .._distributions.interop.foreign import Foreign
-from .._engine.build_problem import arrange, build_problem
+from .._engine.build_problem import arrange, build_problem, build_sampler
+from .._engine.eager import runs_eagerly
 from .._engine.plan import RunSettings
 from .._engine.problem import Problem
+from .._engine.sampler import Sampler
 from .._engine.solve import solve_arranged
 from .._proposals.normal_scores import NormalScores
 from .._results.estimate import Estimate
@@ -25,6 +28,7 @@ from .._results.tuned import Tuned
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
 from .._tracing.closure import close
+from . import cold_start
 from .family import Members, TunedFamily
 from .family_descent import PAIRS_FOR_A_MEMBER, descend_on_family
 from .features import Features, Over
@@ -37,8 +41,8 @@ from .single import tune_single
 _CHECKING_SHARE = 1 / 8
 # but on at least this many.
 _FEWEST_TO_CHECK = 2**16
-# In a family, those are shared among this many members.
-_CHECKED_MEMBERS = 16
+# This many members of a family share those draws, and are each explored for a lost region.
+_CHECKED_MEMBERS = 8
 
 
 class Task(NamedTuple):
@@ -110,7 +114,8 @@ def tuned_single(task: Task, key_data: Array, settings: Settings) -> tuple[Tuned
     if training:
         check = _checked(problem_at(trained, proposal), key_data, settings)
         coefficients, controls = check.coefficients, task.controls_at(trained)
-        tuned = _with_check(tuned, check.status, check.n)
+        is_wrong = check.status & int(Status.CONTROL_MEAN) != 0
+        tuned = _with_check(tuned, Status.CONTROL_MEAN, is_wrong, check.n)
     fitted = fitted.original if isinstance(fitted, Foreign) else fitted
     results = zip(controls, coefficients, task.freezing.coefficients, strict=True)
     controls = tuple(c if fixed else c._tuned(new) for c, new, fixed in results)
@@ -134,7 +139,7 @@ def tuned_family(
     pairs = zip(places, task.freezing.coefficients, strict=True)
     members = Members(
         converted(dist, "dist") if dist is task.dist else Partitioned(dist),
-        None if task.proposal is task.dist else problem.sampler.proposal,
+        None if task.proposal is task.dist else _parted(problem.sampler.proposal, settings.family),
         task.controls,
         tuple(None if fixed else own for own, fixed in pairs),
         features,
@@ -162,17 +167,61 @@ def tuned_family(
         replace(members, controls=task.controls_at(trained)),
         untrained.with_floats(floats),
     )
-    if not any(trained):
-        return tuned, descent.n_nonfinite
+
+    def stream_for(index: Array) -> Array:
+        return derive(stream_of(key_data), Label.MEMBERS, 1 + index)
+
+    def member(index: Array) -> tuple[Any, tuple, Tuned]:
+        args = over.sample(stream_for(index))
+        return members.laws_at(args)[0], args, tuned.at(*args)
+
+    def on_scores(index: Array) -> tuple[Problem, Sampler]:
+        dist, args, own = member(index)
+        return build_problem(task.f, dist, args, "diagonal"), build_sampler(dist, own.proposal)
 
     def check(index: Array) -> Estimate:
-        args = over.sample(derive(stream_of(key_data), Label.MEMBERS, 1 + index))
-        own, dist = tuned.at(*args), members.laws_at(args)[0]
+        dist, args, own = member(index)
         problem = build_problem(task.f, dist, args, own.proposal, own.controls)
         return _checked(problem, key_data, settings, index, _CHECKED_MEMBERS)
 
-    checks = jax.jit(jax.vmap(check))(jnp.arange(_CHECKED_MEMBERS))
-    return _with_check(tuned, checks.status, _CHECKED_MEMBERS * checks.n), descent.n_nonfinite
+    indices = jnp.arange(_CHECKED_MEMBERS)
+    if not all(settings.frozen) and problem.sampler.target._follows_points:
+        problems, samplers = lax.stop_gradient(jax.jit(jax.vmap(on_scores))(indices))
+        is_lost, n = _lose_a_region(problems, samplers, jax.vmap(stream_for)(indices), settings)
+        tuned = _with_check(tuned, Status.LOST_REGION, is_lost, n)
+    if any(trained):
+        checks = jax.jit(jax.vmap(check))(indices)
+        is_wrong = checks.status & int(Status.CONTROL_MEAN) != 0
+        tuned = _with_check(tuned, Status.CONTROL_MEAN, is_wrong, len(indices) * checks.n)
+    return tuned, descent.n_nonfinite
+
+
+def _parted(start: Any, family: str | None) -> Any:
+    """The components of the named mixture start alike, and would stay so."""
+    if family != "mixture":
+        return start
+    size = start.event_shape[0]
+    steps = np.random.default_rng(0).normal(0, size**-0.5, (len(start.components), size))
+    pairs = zip(start.components, steps - steps.mean(axis=0), strict=True)
+    return replace(start, components=tuple(replace(x, loc=x.loc + step) for x, step in pairs))
+
+
+def _lose_a_region(
+    problems: Problem, samplers: Sampler, streams: Array, settings: Settings
+) -> tuple[Array, int]:
+    """For a batch of members, whether an exploration finds starved mass; and its evaluations."""
+    search = cold_start.search_for(entry(problems, 0), "diagonal", settings.pairs)
+
+    def explored(inputs: tuple[Problem, Array]) -> cold_start.Exploration:
+        return cold_start.explored(*inputs, search)
+
+    if runs_eagerly(problems, streams):
+        inputs = jax.device_get((problems, streams))
+        found = stack([explored(entry(inputs, index)) for index in range(len(streams))])
+    else:
+        found = lax.map(explored, (problems, streams))
+    is_lost = jax.jit(jax.vmap(cold_start.starves_a_region))(found, samplers)
+    return is_lost, len(streams) * search.rounds * search.batch
 
 
 def _checked_network(network: Callable | None, inputs: int, outputs: int) -> Partitioned:
@@ -199,6 +248,5 @@ def _checked(
     return solve_arranged(problem, own, RunSettings(count, mesh=settings.mesh))
 
 
-def _with_check(tuned: Any, statuses: Array, n: int) -> Any:
-    is_wrong = status_from({Status.CONTROL_MEAN: statuses & int(Status.CONTROL_MEAN) != 0})
-    return replace(tuned, status=tuned.status | is_wrong, n=tuned.n + n)
+def _with_check(tuned: Any, flag: Status, has_failed: Array, n: int) -> Any:
+    return replace(tuned, status=tuned.status | status_from({flag: has_failed}), n=tuned.n + n)

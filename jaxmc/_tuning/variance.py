@@ -17,6 +17,8 @@ from .._numerics.weights import normalised
 # A perfect proposal has variance 0, where the log's gradient blows up. Adding the square of
 # this share of the mean leaves the minimum where it is.
 _SMOOTHING = 0.2
+# So does a control that is trained to be exact. It adds the square of this share of f's spread.
+_SMOOTHING_FOR_CONTROLS = 0.05
 
 
 class Batch(NamedTuple):
@@ -26,6 +28,8 @@ class Batch(NamedTuple):
     regressors: Array
     log_sampling: Any
     n_nonfinite: Array
+    spread: Array | float = 0.0
+    """That of f's own terms, if controls are in training."""
 
 
 class Variance(NamedTuple):
@@ -63,7 +67,9 @@ def with_controls(problem: Problem, batch: Batch, devices: DeviceAxis) -> Batch:
     """A batch that was drawn with no controls, with the problem's. It does not evaluate f again."""
     columns = terms_from(problem, batch.draws, [jnp.zeros_like(batch.outputs)])
     outputs, regressors, n_nonfinite = _finite_parts(problem, columns, devices)
+    gaps = batch.outputs - devices.mean(batch.outputs, axis=1, keepdims=True)
     return batch._replace(
+        spread=devices.mean(abs(gaps)),
         outputs=batch.outputs + outputs,
         regressors=regressors,
         n_nonfinite=batch.n_nonfinite + n_nonfinite,
@@ -92,11 +98,11 @@ def variance_of(
     unit = jnp.where(scale > 0, scale, 1)
     means = devices.mean(lax.stop_gradient(terms), axis=1, keepdims=True)
     means = jnp.clip(means / unit, -1, 1)
-    share, floor = jnp.ones(()), jnp.zeros(())
+    share, floor = jnp.ones(()), jnp.square(_SMOOTHING_FOR_CONTROLS * batch.spread / unit)
     if fitted is not None:
         density = _swap_fitted(problem.sampler.proposal, fitted)._density()
         share = jnp.exp(density(problem.sampler.as_sampled(batch.draws)) - batch.log_sampling)
-        floor = jnp.square(_SMOOTHING * jnp.max(abs(means)))
+        floor += jnp.square(_SMOOTHING * jnp.max(abs(means)))
     squares = devices.sum(share * jnp.square(terms / unit / share - means))
     return Variance(squares / (terms.shape[1] * devices.size - 1) + limits().eps ** 2, floor, scale)
 

@@ -246,3 +246,15 @@ def test_a_long_call_shows_its_progress_and_gives_the_same(key, monkeypatch):
     assert not sys.stderr.getvalue()
     assert mc.auto(key, jnp.exp, mc.Normal(), 2**17).value == quiet.value
     assert "100%" in sys.stderr.getvalue() and "estimating" in sys.stderr.getvalue()
+
+
+@pytest.mark.thorough
+def test_the_covariance_of_its_values(key):
+    def f(z):
+        payoff = jnp.maximum(z.sum() - 4, 0)
+        return jnp.stack([payoff, -2 * payoff])
+
+    found = mc.auto(key, f, mc.Normal(np.zeros(4), 1), 2**14, covariance=True)
+    assert_estimates(found, np.array([2, -4]) * (stats.norm.pdf(2) - 2 * stats.norm.sf(2)))
+    expected = np.outer([1, -2], [1, -2]) * found.stderr[0] ** 2
+    np.testing.assert_allclose(found.covariance, expected, 1e-3)

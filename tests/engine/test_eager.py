@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import threadpoolctl
 
 import jaxmc as mc
-from jaxmc._backend import blas
 from jaxmc._backend.pytrees import replace
+from jaxmc._backend.threads import one_blas_thread
 from tests.checks import assert_estimates
 
 NORMAL = mc.Normal(np.zeros(2), 1)
@@ -84,8 +85,10 @@ def test_every_field_is_as_under_jit(key, dtype, name):
 
 
 def test_blas_gets_its_threads_back():
-    get_count, _ = blas._thread_controls()
+    def get_count():
+        return max(pool["num_threads"] for pool in threadpoolctl.threadpool_info())
+
     before = get_count()
-    with pytest.raises(ZeroDivisionError), blas.one_blas_thread(), blas.one_blas_thread():
+    with pytest.raises(ZeroDivisionError), one_blas_thread(), one_blas_thread():
         1 / (get_count() - 1)
     assert get_count() == before

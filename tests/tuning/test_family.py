@@ -43,7 +43,7 @@ def test_each_member_has_its_own_best_shift(tails):
     assert coverage(found, stats.norm.sf(levels)) > 0.9
     best = np.exp(levels**2 + stats.norm.logsf(2 * levels) - 2 * stats.norm.logsf(levels)) - 1
     assert np.all(relative_variances(found) < 1.3 * best + 0.3)
-    assert tails.ok and tails.n == 600 * 4096 and "relative variance" in repr(tails)
+    assert tails.ok and tails.n == (600 + 8 * 20) * 4096 and "relative variance" in repr(tails)
 
 
 def test_bad_input(tails, key):
@@ -138,6 +138,43 @@ def test_two_regions_that_turn_with_the_arguments(key, family, most):
     assert relative_variances(found).max() < most
 
 
+def either(z, level):
+    return (z[0] > level) | (z[1] > level + 0.1)
+
+
+@pytest.mark.thorough
+@pytest.mark.parametrize("options", [{"args": 5.0}, {"over": mc.Uniform(4, 6)}], ids=str)
+def test_a_shift_that_leaves_one_of_two_regions_is_flagged(key, options):
+    with pytest.warns(mc.ReliabilityWarning, match='proposal="mixture"'):
+        tuned = mc.tune(key, either, mc.Normal(np.zeros(10), 1), proposal="shift", **options)
+    assert tuned.status == mc.Status.LOST_REGION
+
+
+@pytest.mark.thorough
+def test_a_law_of_the_user_s_own_whose_best_parameter_lies_at_its_edge(key):
+    class Triangle(mc.Distribution):
+        mode: float
+
+        def from_uniform(self, u):
+            rising, falling = jnp.sqrt(u * self.mode), jnp.sqrt((1 - u) * (1 - self.mode))
+            return jnp.where(u < self.mode, rising, 1 - falling)
+
+        def log_density(self, x):
+            end = jnp.where(x < self.mode, 0, 1)
+            return jnp.log(2 * (x - end) / (self.mode - end))
+
+        def support(self):
+            return 0.0, 1.0
+
+    def f(x, centre):
+        return jnp.exp(-200 * (x - centre) ** 2)
+
+    tuned = mc.tune(key, f, mc.Uniform(0, 1), over=mc.Uniform(0, 1), proposal=Triangle(0.5))
+    found = jax.vmap(tuned.at)(jnp.array([0, 0.5, 1, np.nan]))
+    np.testing.assert_allclose(found.fitted.mode[:3], [0, 0.5, 1], atol=0.1)
+    assert found.ok[:3].all() and found[3].fitted.mode == 0.5
+
+
 @pytest.mark.thorough
 def test_coefficients_that_span_many_powers_of_ten(key):
     def f(z, rate, log_size):
@@ -148,7 +185,7 @@ def test_coefficients_that_span_many_powers_of_ten(key):
     tuned = mc.tune(key, f, NORMAL, over=over, controls=controls)
     rates, log_sizes = np.linspace(0.3, 0.6, 30), np.linspace(9, -9, 30)
     found = members(tuned, f, NORMAL, rates, log_sizes, n=2**17)
-    assert tuned.at(0.4, 0.0).proposal is None
+    assert tuned.at(0.4, 0.0).proposal is None and tuned.at(2.0, 0.0).controls[0].coefficient == 0
     assert_estimates(found, np.exp(log_sizes + rates**2 / 2))
     least = np.expm1(rates**2) - rates**2 - rates**4 / 2
     ratios = relative_variances(found) / least

@@ -106,3 +106,10 @@ def test_a_hedge_that_starts_as_zero(key, options):
 
 def zeroed(tree):
     return jax.tree.map(jnp.zeros_like, tree)
+
+
+@pytest.mark.thorough
+def test_a_control_that_can_be_exact_becomes_so(key):
+    control = mc.Control(growth, mean_growth, parameters=1.0)
+    tuned = mc.tune(key, lambda z: growth(0.7, z), NORMAL, controls=control, batch_size=512)
+    assert tuned.ok and tuned.controls[0].parameters == pytest.approx(0.7, abs=1e-3)

@@ -217,10 +217,25 @@ class UserDistribution(UserClass, Distribution):
         fixed = functools.partial(moved, leaves=lax.stop_gradient(leaves))
         steps = [jax.tree.leaves(step)[index] for index in free]
         units = _fisher_units(fixed, [jnp.zeros_like(x) for x in steps])
-        changes = [unit * x for unit, x in zip(units, steps, strict=True)]
-        held = lax.stop_gradient(changes)
+        held = lax.stop_gradient([unit * x for unit, x in zip(units, steps, strict=True)])
         share = _valid_share(lambda share: is_sound(fixed([share * x for x in held])))
-        return moved([share * change for change in changes])
+        return moved([unit * x for unit, x in zip(units, _shortened(steps, share), strict=True)])
+
+
+@jax.custom_vjp
+def _shortened(steps: list[Array], share: Array) -> list[Array]:
+    return [share * step for step in steps]
+
+
+def _projected_gradient(inputs: tuple, gradients: list[Array]) -> tuple:
+    """A descent must not push a step that was cut still further out, and must be able to return."""
+    steps, share = inputs
+    along, square = (jnp.asarray(sum(map(jnp.vdot, x, steps))) for x in (gradients, steps))
+    factor = safe_divide(jnp.minimum(along, 0), square) * (share < 1)
+    return [x - factor * step for x, step in zip(gradients, steps, strict=True)], None
+
+
+_shortened.defvjp(lambda *inputs: (_shortened(*inputs), inputs), _projected_gradient)
 
 
 def _is_real(leaf: Any) -> bool:
