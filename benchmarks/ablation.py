@@ -58,10 +58,6 @@ def no_drift(usual, particles, rung, *others):
     return usual(particles, rung._replace(gradient=None), *others)
 
 
-def two_frames(usual, gaussian, stiffness):
-    return usual(gaussian, None)
-
-
 # The function that stands for each mechanism, and what takes its place. That gets the usual one.
 SWITCHES = {
     "Tensor train": ("surrogate.screening:fit_surrogate", returning(None)),
@@ -86,7 +82,6 @@ SWITCHES = {
     "Sequential Monte Carlo": ("population.finding:climb", returning(None)),
     "Langevin drift": ("population.ladder:sweep", no_drift),
     "Maps fitted to gradients": ("population.mixture:sharpened", passing_on(0)),
-    "Frame of the gradients": ("population.maps:_frames", two_frames),
     "Hubs first": ("population.maps:with_hubs_early", passing_on(1)),
     "Halving a mode": ("population.mixture:_halves", returning(None)),
 }

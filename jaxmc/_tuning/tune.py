@@ -24,10 +24,11 @@ from .._streams.labels import Label
 from .._streams.stream import derive, key_data_of, stream_of
 from .._tracing.public import public
 from .descent import Optimizer
+from .family_task import tuned_family
 from .features import Over
 from .parameters import resolve_frozen
 from .settings import Settings, open_bars
-from .task import Task, tuned_family, tuned_single
+from .task import Task, tuned_single
 
 # A descent has this many steps by default, and the larger number if it trains a network.
 _STEPS, _STEPS_FOR_A_NETWORK = 200, 2000

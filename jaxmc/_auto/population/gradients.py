@@ -31,11 +31,6 @@ class Probes(NamedTuple):
         return Probes(*(x[..., index] for x in self))
 
     @property
-    def stiffness(self) -> HostArray | None:
-        """The mean outer product of the gradients."""
-        return (self.gradients * self.weights) @ self.gradients.T if self.are_enough else None
-
-    @property
     def are_enough(self) -> bool:
         return len(self.weights) >= c.FEWEST_PROBES and self.weights.any()
 

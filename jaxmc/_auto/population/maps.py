@@ -107,20 +107,12 @@ def fit_normal(sample: Sample, like: HostArray | None = None) -> Gaussian:
     return Gaussian(loc, scale, axes[:, ::-1], stretch)
 
 
-def fit_map(
-    sample: Sample,
-    has_quantiles: bool,
-    like: HostArray | None = None,
-    stiffness: HostArray | None = None,
-) -> Fit:
-    """The best of a normal law and a bent one in each frame.
-
-    `stiffness` is the mean outer product of the gradients, if they are known.
-    """
+def fit_map(sample: Sample, has_quantiles: bool, like: HostArray | None = None) -> Fit:
+    """The best of a normal law and a bent one in each frame."""
     dimension, gaussian = len(sample.z), fit_normal(sample, like)
     fits = [_finished(sample, normal_map(gaussian), has_quantiles)]
     if dimension > 1 and sample.size >= max(c.FEWEST_TO_BEND, 4 * min(dimension, c.MOST_BENT)):
-        frames = _frames(gaussian, stiffness)
+        frames = _frames(gaussian)
         seen = [
             coordinates_of(sample._replace(z=x.whiten(sample.z)[: c.MOST_BENT])) for x in frames
         ]
@@ -138,19 +130,14 @@ def fit_map(
     return max(fits, key=lambda fit: np.nan_to_num(fit.merit(sample), nan=-np.inf))
 
 
-def _frames(gaussian: Gaussian, stiffness: HostArray | None) -> list[Gaussian]:
-    """Along the scores, the principal axes, and the gradients' axes, which show a thin valley."""
+def _frames(gaussian: Gaussian) -> list[Gaussian]:
+    """Along the scores, and along the principal axes."""
     identity, ones = np.eye(len(gaussian.loc)), np.ones_like(gaussian.loc)
     principal = _principal(gaussian)
     if len(ones) > c.MOST_BENT:
         # Only the first can bend, so those are the most unusual.
         return [principal.reordered(np.argsort(-abs(np.log(principal.stretch)), kind="stable"))]
-    frames = [Gaussian(gaussian.loc, gaussian.scale, identity, ones), principal]
-    if stiffness is not None and np.isfinite(stiffness).all():
-        axes = np.linalg.eigh(stiffness)[1]
-        stretch = np.linalg.norm(axes.T @ principal.axes * principal.stretch, axis=1)
-        frames.append(Gaussian(gaussian.loc, ones, axes, stretch))
-    return frames
+    return [Gaussian(gaussian.loc, gaussian.scale, identity, ones), principal]
 
 
 def _orders(coordinates: Coordinates, gains: HostArray, may_have_hubs: bool) -> list[HostArray]:

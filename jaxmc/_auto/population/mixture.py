@@ -70,11 +70,9 @@ def fit_mixture(sample: Sample, peaks: list[Peak], effort: Effort) -> Mixture:
 
     def fitted(own: Sample, label: int) -> Fit:
         peak = peaks[label] if label < len(peaks) else None
-        if probes is None:
-            return _fit_mode(own, peak, pooled, has_quantiles, None)
-        near = probes.picked(owners == label)
-        return sharpened(
-            _fit_mode(own, peak, pooled, has_quantiles, near.stiffness), own, near, earlier
+        fit = _fit_mode(own, peak, pooled, has_quantiles)
+        return (
+            fit if probes is None else sharpened(fit, own, probes.picked(owners == label), earlier)
         )
 
     fits = list(map(fitted, parts, kept))
@@ -101,11 +99,7 @@ def _masses(sample: Sample, labels: HostArray, peaks: list[Peak]) -> HostArray:
 
 
 def _fit_mode(
-    sample: Sample,
-    peak: Peak | None,
-    pooled: HostArray | None,
-    has_quantiles: bool,
-    stiffness: HostArray | None,
+    sample: Sample, peak: Peak | None, pooled: HostArray | None, has_quantiles: bool
 ) -> Fit:
     """One with few points takes the normal law of its peak, or the other modes' covariance."""
     dimension = len(sample.z)
@@ -117,7 +111,7 @@ def _fit_mode(
             return guess
         return max(guess, fit_map(sample, has_quantiles, pooled), key=lambda fit: fit.merit(sample))
     is_small &= dimension <= c.MOST_BENT or sample.size < c.SMALLEST_GROUP
-    return fit_map(sample, has_quantiles, pooled if is_small else None, stiffness)
+    return fit_map(sample, has_quantiles, pooled if is_small else None)
 
 
 def further_sharpened(mixture: Mixture, probes: Probes) -> Mixture:
