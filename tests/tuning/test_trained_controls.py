@@ -81,12 +81,13 @@ def gain(network, z, strike):
 @pytest.mark.parametrize(
     "options",
     [
+        {"over": mc.Uniform(0.9, 1.1), "proposal": "shift", "batch_size": 1024},
         {"args": 1.0, "frozen": "coefficient", "batch_size": 256},
         {"args": 1.0, "proposal": "shift", "batch_size": 256},
-        {"over": mc.Uniform(0.9, 1.1), "proposal": "shift", "batch_size": 1024},
     ],
-    ids=["alone", "with a proposal", "in a family"],
+    ids=["in a family", "alone", "with a proposal"],
 )
+@pytest.mark.sweep
 def test_a_hedge_that_starts_as_zero(key, options):
     equinox = pytest.importorskip("equinox")
     shocks = mc.Normal(np.zeros(8), 1)
