@@ -100,6 +100,13 @@ class Integrand:
             first += control.mean.size
         return None
 
+    @property
+    def sliver_term(self) -> Array:
+        """For each output, the term of a draw between a cut set's edge and the event's; or 0."""
+        tuned = (x for x in self.given_controls if x.weighs_itself and not x.is_surrogate)
+        terms = (x.fn.has_edges * abs(x.times(x.mean[:, None]))[:, 0] for x in tuned)
+        return sum(terms, xp.zeros(self.outputs))
+
     def __call__(self, x: Array, factor: Array | None = None) -> Array:
         """The columns for a batch of arguments, times any `factor` for each.
 

@@ -136,7 +136,7 @@ class TunedFamily:
         """The proposal and the controls of one member. It works under `jit`, `vmap` and `grad`.
 
         Args:
-            *args: One value for each entry of `over`, the fixed ones included.
+            args: One value for each entry of `over`, the fixed ones included.
 
         Returns:
             A `Tuned`, with the `proposal` and the `controls` to give to `estimate`. If the network

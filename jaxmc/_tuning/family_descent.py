@@ -19,13 +19,12 @@ from .._backend.xla.compiling import CpuProgram
 from .._backend.xla.reductions import all_finite
 from .._engine.problem import Problem
 from .._numerics.weights import normalised
-from .._streams.labels import Label
-from .._streams.stream import derive, split_stream, start, stream_of
+from .._streams.stream import split_stream, start
 from .coefficients import best_coefficients
 from .descent import Assessment, Descent, default_optimizer, descend
 from .family import SEARCHING_SHARE, Output, defended, split_output
 from .parameters import take_step
-from .settings import Settings, Training
+from .settings import Settings, Training, descent_stream
 from .variance import Batch, draw, variance_of, with_controls
 
 # Each member of a step has this many pairs of draws.
@@ -56,7 +55,7 @@ def _descend(
 ) -> Descent:
     """`training.problem_at` takes a member's stream too, and also gives its features."""
     training, network = lax.stop_gradient((training, network))
-    stream = derive(stream_of(key_data), Label.DESCENT)
+    stream = descent_stream(key_data)
     count = -(-settings.pairs // PAIRS_FOR_A_MEMBER // devices.size)
     numbers = devices.own_index * count + jnp.arange(count)
     widenings = _WIDEST_SEARCH ** jnp.square(numbers / (count * devices.size))

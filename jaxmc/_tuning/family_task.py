@@ -21,13 +21,12 @@ from .._proposals.normal_scores import NormalScores
 from .._results.estimate import Estimate
 from .._results.status import Status
 from .._results.tuned import Tuned
-from .._streams.labels import Label
-from .._streams.stream import derive, stream_of
+from .._streams.stream import stream_of
 from .._tracing.closure import close
 from . import cold_start
 from .family import Members, TunedFamily
 from .family_descent import PAIRS_FOR_A_MEMBER, descend_on_family
-from .features import Features, Over
+from .features import Features, Over, member_stream
 from .parameters import no_step
 from .perceptron import new_perceptron
 from .settings import Settings, Training, status_of
@@ -83,7 +82,7 @@ def tuned_family(
     )
 
     def stream_for(index: Array) -> Array:
-        return derive(stream_of(key_data), Label.MEMBERS, 1 + index)
+        return member_stream(key_data, 1 + index)
 
     def member(index: Array) -> tuple[Any, tuple, Tuned]:
         args = over.sample(stream_for(index))

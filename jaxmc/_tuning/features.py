@@ -12,10 +12,16 @@ from .._backend.pytrees import PyTree, pytree, static
 from .._distributions.base.sampling import sample_stream
 from .._distributions.combinators.joint import Joint
 from .._distributions.interop.as_distribution import converted, is_law
-from .._streams.stream import split_stream
+from .._streams.labels import Label
+from .._streams.stream import derive, split_stream, stream_of
 
 # This many draws of the arguments show their scales and their range.
 _PILOT_DRAWS = 2**14
+
+
+def member_stream(key_data: Array, index: Array | int = 0) -> Array:
+    """The first is the pilot's, and each later one that of a member which is checked."""
+    return derive(stream_of(key_data), Label.MEMBERS, index)
 
 
 class Over:

@@ -12,6 +12,8 @@ from jax.sharding import Mesh
 from .._backend.progress import Bar
 from .._engine.problem import Problem
 from .._results.status import Status, status_from
+from .._streams.labels import Label
+from .._streams.stream import derive, stream_of
 from .._tracing.closure import Closure
 from .._tracing.traced import has_fixed_noise
 from .descent import Descent, Optimizer
@@ -58,3 +60,7 @@ def status_of(problem: Problem, descent: Descent, lost: Array | bool = False) ->
 
 def _show_step(steps: int, index: Any, log_variance: Any) -> None:
     open_bars[0].show(int(index) + 1, steps, f"variance {math.exp(min(log_variance, 700)):.3g}")
+
+
+def descent_stream(key_data: Array) -> Array:
+    return derive(stream_of(key_data), Label.DESCENT)

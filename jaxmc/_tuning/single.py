@@ -26,7 +26,7 @@ from .coefficients import Coordinates, best_coefficients, regression_on
 from .cold_start import Exploration
 from .descent import Assessment, Descent, default_optimizer, descend
 from .parameters import no_step, take_step
-from .settings import Settings, Training, status_of
+from .settings import Settings, Training, descent_stream, status_of
 from .variance import Variance, draw, variance_of, with_controls
 from .warm_up import ROUNDS, WarmUp, nominal_of, reach_without_draws, warm_up
 
@@ -90,7 +90,7 @@ def _tune(
     def defended(fitted: Distribution | None) -> Distribution | None:
         return fitted and defend(fitted, nominal_of(problem.sampler), reach, settings.defensive)
 
-    stream = derive(stream_of(key_data), Label.DESCENT)
+    stream = descent_stream(key_data)
     descent = _descend(devices, problem, training, defended, stream, settings)
     step, coefficients, trained = descent.params
     fitted, diverged = take_step(origin, step, frozen), descent.diverged

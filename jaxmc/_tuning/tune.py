@@ -20,12 +20,11 @@ from .._proposals.normal_scores import NormalScores
 from .._results.advice import ADVICE
 from .._results.reporting import warn
 from .._results.status import Status
-from .._streams.labels import Label
-from .._streams.stream import derive, key_data_of, stream_of
+from .._streams.stream import key_data_of, stream_of
 from .._tracing.public import public
 from .descent import Optimizer
 from .family_task import tuned_family
-from .features import Over
+from .features import Over, member_stream
 from .parameters import resolve_frozen
 from .settings import Settings, open_bars
 from .task import Task, tuned_single
@@ -135,7 +134,7 @@ def tune(
         if jax.tree.leaves(args):
             raise TypeError("`over` takes the place of `args`. Put the fixed arguments in it too.")
         over = Over(over)
-        args, features = over.pilot(derive(stream_of(key_data), Label.MEMBERS))
+        args, features = over.pilot(member_stream(key_data))
         dist = dist(*args) if callable(dist) and not is_law(dist) else dist
     proposal = _start(dist, proposal, bool(controls))
     problem = build_problem(f, dist, args, proposal, controls)

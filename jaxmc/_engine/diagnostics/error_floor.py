@@ -49,11 +49,8 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
     floors = sampler.error_model.error_floors(hidden)
     floor = functools.reduce(xp.maximum, floors, of_parameters)
     outputs = slice(problem.integrand.outputs)
-    for control in problem.integrand.given_controls:
-        if control.weighs_itself and not control.is_surrogate:
-            # The edges of a cut set lie so near the event's that no draw may fall between them.
-            sliver = control.fn.has_edges * abs(control.times(control.mean[:, None])) / n
-            floor = put(floor, outputs, xp.maximum(floor[outputs], sliver[:, 0]))
+    # The edges of a cut set lie so near the event's that no draw may fall between them.
+    floor = put(floor, outputs, xp.maximum(floor[outputs], problem.integrand.sliver_term / n))
     if (columns := problem.integrand.surrogate_columns) is None:
         return floor
 

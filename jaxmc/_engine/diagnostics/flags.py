@@ -123,7 +123,8 @@ def _flags_of_tails(
     is_judged = ((tail.contributors >= _CONTRIBUTORS_TO_JUDGE) & ~is_heavy)[: integrand.columns]
     is_off = is_off_its_mean(findings.offsets, findings.plain_errors, findings.draws.mean, model)
     shapes, is_heavy = problem.normalisation.with_tail_of_weights(tail.shape, is_heavy)
-    is_excused = fit.is_exact
+    # The error's floor allows for a draw in a sliver, which the defensive parts make a bit heavier.
+    is_excused = fit.is_exact | (tail.largest[:outputs] < 2 * integrand.sliver_term)
     if (columns := integrand.surrogate_columns) is not None:
         # The error's floor covers a tail that is small beside f's own spread.
         draws = findings.draws
