@@ -97,13 +97,12 @@ def _tune(
     if origin is not None:
         diverged |= ~fitted._is_valid()
     fitted = choose(diverged, origin, fitted)
+    proposal = defended(fitted)
     if found is not None:
-        lost = cold_start.starves_a_region(
-            found, replace(problem.sampler, proposal=defended(fitted))
-        )
+        lost = cold_start.starves_a_region(found, replace(problem.sampler, proposal=proposal))
     status = status_of(problem, descent._replace(diverged=diverged), lost)
     tuned = Tuned(
-        proposal=defended(fitted),
+        proposal=proposal,
         fitted=fitted,
         controls=(),
         history=jnp.exp(descent.log_variances),
