@@ -9,27 +9,30 @@ import numpy as np
 from jax import Array
 
 from .._auto.evaluators import eager_objective, traced_objective, tuning_on_numpy
-from .._auto.tuner.constants import BATCH_UNIT
+from .._auto.tuner.constants import BATCH_UNIT, FEWEST_HITS, SEARCH_WIDTHS
 from .._auto.tuner.explore import Search, explore, first_modes
 from .._auto.tuner.gaussians import marginal_scales
 from .._auto.tuner.modes import Modes
 from .._auto.tuner.objective import Objective
 from .._backend.arrays import using_numpy, xp
+from .._backend.devices import DeviceAxis
 from .._backend.precision import as_working_numpy, limits, matmul
 from .._backend.pytrees import replace
 from .._backend.xla.reductions import sum_first
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.drawable import draws_from_scores
+from .._distributions.base.sampling import flat_batch
 from .._engine.eager import runs_eagerly
 from .._engine.problem import Problem
 from .._engine.sampler import NormalScoreSampler, Sampler
 from .._numerics.weights import log_sum_exp, normalised, resample
 from .._proposals.gaussian import Gaussian
 from .._streams.labels import Label
-from .._streams.normals import log_standard_normal
-from .._streams.stream import derive, stream_of
+from .._streams.normals import log_standard_normal, standard_normal
+from .._streams.stream import derive, independent_points, start, stream_of
 from .parameters import Frozen
-from .warm_up import WarmUp
+from .variance import draw
+from .warm_up import WarmUp, nominal_of
 
 # As many rounds of exploration as `auto` takes on a large budget.
 ROUNDS = 20
@@ -41,6 +44,8 @@ _TYPICAL_DRAWS = 256
 _HEAVIEST_TERM = 300
 # Up to this share of the mass may be.
 _STARVED_SHARE = 0.03
+# A quick look at a member of a family takes this many draws: half its own, and half wide ones.
+SCREENING_DRAWS = 256
 
 
 def search_for(problem: Problem, family: str, pairs: int) -> Search:
@@ -88,14 +93,34 @@ def starves_a_region(found: Exploration, sampler: Sampler) -> Array:
 
     A descent does not see the rare and heavy draws there, so it may settle on the rest.
     """
-    z, proposal = found.typical, sampler.sampling_distribution
-    if isinstance(sampler, NormalScoreSampler):
-        log_ratios = proposal._density()(z) - log_standard_normal(z)
-    else:
-        x = draws_from_scores(sampler.target)(z)
-        log_ratios = proposal._density()(x) - sampler.target._density()(x)
-    is_starved = found.log_densities - log_ratios > math.log(_HEAVIEST_TERM)
+    log_weights = found.log_densities - _log_ratios(sampler, found.typical)
+    is_starved = log_weights > math.log(_HEAVIEST_TERM)
     return (found.modes.is_active.sum() > 1) & (is_starved.mean() > _STARVED_SHARE)
+
+
+def suspicion(problem: Problem, fitted: Sampler, stream: Array) -> Array:
+    """The share of a wide search's hits that the fitted law starves. It takes `SCREENING_DRAWS`.
+
+    In many dimensions such hits have no weight, so this only says where to explore.
+    """
+    objective, law = traced_objective(problem), fitted.sampling_distribution
+    points = independent_points(stream, start(), objective.dimension, SCREENING_DRAWS // 4)
+    z = standard_normal(flat_batch(points)) * jnp.resize(jnp.array(SEARCH_WIDTHS), points[0].size)
+    told, origin = objective.evaluate(z), nominal_of(fitted)
+    own = replace(problem, sampler=fitted)
+    means = abs(draw(own, stream, start(), SCREENING_DRAWS // 4, DeviceAxis()).outputs).mean(axis=1)
+    wide = replace(fitted, proposal=law._widened(1.0, floor=origin))
+    logs = jnp.log(abs(told.values) / means[:, None]).max(axis=0) - _log_ratios(wide, z)
+    return (logs > math.log(_HEAVIEST_TERM)).sum() / (told.values.any(axis=0).sum() + FEWEST_HITS)
+
+
+def _log_ratios(sampler: Sampler, z: Array) -> Array:
+    """The log of the proposal's density over the target's, at some normal scores."""
+    proposal = sampler.sampling_distribution._density()
+    if isinstance(sampler, NormalScoreSampler):
+        return proposal(z) - log_standard_normal(z)
+    x = draws_from_scores(sampler.target)(z)
+    return proposal(x) - sampler.target._density()(x)
 
 
 def cold_start(start: Any, family: str, modes: Modes, frozen: Frozen) -> WarmUp:

@@ -21,7 +21,8 @@ from .._proposals.normal_scores import NormalScores
 from .._results.estimate import Estimate
 from .._results.status import Status
 from .._results.tuned import Tuned
-from .._streams.stream import stream_of
+from .._streams.labels import Label
+from .._streams.stream import derive, stream_of
 from .._tracing.closure import close
 from . import cold_start
 from .family import Members, TunedFamily
@@ -34,6 +35,8 @@ from .task import Task, checking_run, with_check
 
 # This many members are explored for a lost region, and share the check of a control's mean.
 _CHECKED_MEMBERS = 8
+# Those that are explored are the most suspect of this many.
+_SCREENED_MEMBERS = 2048
 
 
 def tuned_family(
@@ -92,20 +95,31 @@ def tuned_family(
         dist, args, own = member(index)
         return build_problem(task.f, dist, args, "diagonal"), build_sampler(dist, own.proposal)
 
+    def suspicion(index: Array) -> Array:
+        dist, args, own = member(index)
+        problem = build_problem(task.f, dist, args, "diagonal")
+        stream = derive(stream_for(index), Label.SCREENING)
+        return cold_start.suspicion(problem, build_sampler(dist, own.fitted), stream)
+
+    @jax.jit
+    def suspects() -> tuple[Problem, Sampler, Array]:
+        ranks = lax.map(suspicion, jnp.arange(_SCREENED_MEMBERS), batch_size=_CHECKED_MEMBERS)
+        indices = lax.top_k(ranks, _CHECKED_MEMBERS)[1]
+        return *jax.vmap(on_scores)(indices), jax.vmap(stream_for)(indices)
+
     def check(index: Array) -> Estimate:
         dist, args, own = member(index)
         problem = build_problem(task.f, dist, args, own.proposal, own.controls)
         return checking_run(problem, key_data, settings, index, _CHECKED_MEMBERS)
 
-    indices = jnp.arange(_CHECKED_MEMBERS)
     if not all(settings.frozen) and problem.sampler.target._follows_points:
-        problems, samplers = lax.stop_gradient(jax.jit(jax.vmap(on_scores))(indices))
-        is_lost, n = _lose_a_region(problems, samplers, jax.vmap(stream_for)(indices), settings)
+        is_lost, n = _lose_a_region(*lax.stop_gradient(suspects()), settings)
+        n += _SCREENED_MEMBERS * cold_start.SCREENING_DRAWS
         tuned = with_check(tuned, Status.LOST_REGION, is_lost, n)
     if any(trained):
-        checks = jax.jit(jax.vmap(check))(indices)
+        checks = jax.jit(jax.vmap(check))(jnp.arange(_CHECKED_MEMBERS))
         is_wrong = checks.status & int(Status.CONTROL_MEAN) != 0
-        tuned = with_check(tuned, Status.CONTROL_MEAN, is_wrong, len(indices) * checks.n)
+        tuned = with_check(tuned, Status.CONTROL_MEAN, is_wrong, _CHECKED_MEMBERS * checks.n)
     return tuned, descent.n_nonfinite
 
 

@@ -133,6 +133,11 @@ def tune(
     if over is not None:
         if jax.tree.leaves(args):
             raise TypeError("`over` takes the place of `args`. Put the fixed arguments in it too.")
+        if isinstance(over, list):
+            raise TypeError(
+                "`over` must be a tuple, with an entry for each argument. For one argument that is "
+                "a list, write over=([...],)."
+            )
         over = Over(over)
         args, features = over.pilot(member_stream(key_data))
         dist = dist(*args) if callable(dist) and not is_law(dist) else dist

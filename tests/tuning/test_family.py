@@ -151,6 +151,17 @@ def test_a_shift_that_leaves_one_of_two_regions_is_flagged(key, options):
 
 
 @pytest.mark.thorough
+def test_a_second_region_in_a_hundredth_of_a_family_is_flagged(key):
+    def f(z, level, place):
+        return (z[0] > level) | ((z[1] > level + 0.1) & (place < 0.01))
+
+    over = mc.Uniform(3, 5), mc.Uniform(0, 1)
+    with pytest.warns(mc.ReliabilityWarning, match='proposal="mixture"'):
+        tuned = mc.tune(key, f, mc.Normal(np.zeros(10), 1), over=over, proposal="shift")
+    assert tuned.status == tuned.at(4.0, 0.005).status == mc.Status.LOST_REGION
+
+
+@pytest.mark.thorough
 def test_a_law_of_the_user_s_own_whose_best_parameter_lies_at_its_edge(key):
     class Triangle(mc.Distribution):
         mode: float
