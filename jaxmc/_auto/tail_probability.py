@@ -14,15 +14,10 @@ from .._distributions.interop.as_distribution import converted
 from .._engine.solve import report_on
 from .._results.estimate import Estimate
 from .._tracing.public import public
+from .advice import FEW_CALLS_ADVICE, TAIL_ADVICE
 from .exceedance import Exceedance
 from .kriging.constants import FEWEST_CALLS
-from .run import (
-    FEW_CALLS_ADVICE,
-    TAIL_ADVICE,
-    build_auto_problem,
-    learns_a_surrogate,
-    tune_and_estimate,
-)
+from .run import build_auto_problem, learns_a_surrogate, tune_and_estimate
 
 
 @public

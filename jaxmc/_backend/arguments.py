@@ -66,6 +66,13 @@ def as_count(value: Any, name: str, minimum: int) -> int:
     return int(number)  # type: ignore[call-overload]
 
 
+def as_amount(value: Any, name: str, default: float) -> float:
+    number = value.item() if getattr(value, "shape", None) == () else value
+    if number is not None and not (isinstance(number, numbers.Real) and float(number) >= 0):
+        raise ValueError(f"`{name}` must be one number, 0 or more; got {value!r}.")
+    return default if number is None else float(number)
+
+
 def describe(value: object) -> str:
     """A parameter as it is shown in a `repr`: on one line, and to six digits."""
     if isinstance(value, np.ndarray | Array) and not is_traced(value):

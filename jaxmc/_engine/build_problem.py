@@ -10,6 +10,7 @@ from .._distributions.base.distribution import Distribution
 from .._distributions.interop.as_distribution import converted
 from .._points.base import Points, check_points
 from .._points.iid import IID
+from .._proposals.guided import Guided
 from .._proposals.normal_scores import NormalScores
 from .._tracing.traced import trace
 from .integrand import Integrand
@@ -93,6 +94,8 @@ def _converted_laws(dist: object, proposal: object) -> tuple[Distribution, Distr
     if isinstance(proposal, str):
         proposal = NormalScores(target, proposal)
     proposal = converted(proposal, "proposal")
+    if isinstance(proposal, NormalScores) and isinstance(proposal.dist, Guided):
+        target = Guided(target, proposal.dist.start) if not isinstance(target, Guided) else target
     target = target._as_target(proposal._form)
     _check_proposal(proposal, target)
     return target, proposal

@@ -39,7 +39,7 @@ def _from_version_4(name: str, fields: Fields) -> tuple[str, Fields]:
 
 
 def _from_version_5(name: str, fields: Fields) -> tuple[str, Fields]:
-    """Version 6 has proposals for cut sets, tuned families, and controls with parameters."""
+    """Version 6 has proposals for cut sets and from a start, families, and trained controls."""
     if name == "Control":
         return name, fields | {"_parameters": None}
     return name, fields | {"tilts": None} if name == "Component" else fields

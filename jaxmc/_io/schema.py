@@ -71,6 +71,7 @@ from .._points.stratified import Stratified
 from .._proposals.autoregression import Autoregression, Conditional, Terms
 from .._proposals.flows import SplineFlow
 from .._proposals.gaussian import Gaussian
+from .._proposals.guided import Guided
 from .._proposals.low_rank import LowRankNormal
 from .._proposals.named_families import ShiftedNormal
 from .._proposals.normal_scores import NormalScores
@@ -232,6 +233,7 @@ STORED: dict[str, ByFields | ByArguments] = {
         Autoregression, ("gaussian", "width", "flares", "conditionals", "quantiles")
     ),
     "Conditional": ByFields(Conditional, ("offsets", "slopes", "terms", "coefficients")),
+    "Guided": ByFields(Guided, ("target", "start")),
     "InSubspace": ByFields(InSubspace, ("inner", "basis")),
     "Terms": ByFields(Terms, ("parents", "knots", "lows", "highs")),
     "Component": ByFields(Component, ("gaussian", "widths", "bend", "knots", "tilts")),

@@ -11,13 +11,11 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from .._auto.eager import tune_eagerly
-from .._auto.evaluators import bisections_for_cuts
-from .._auto.findings import nothing_tuned, with_choice, with_tuning
-from .._auto.population.decision import affordable_evaluations
-from .._auto.tuner.budget import Budget, FinalRun, tuning_budget
+from .._auto.final_run import with_choice
+from .._auto.findings import nothing_tuned, with_tuning
+from .._auto.run import tune_on_host
 from .._auto.tuner.candidates import PLAIN
-from .._auto.tuner.constants import FEWEST_TO_TUNE, MOST_TUNING
+from .._auto.tuner.constants import FEWEST_TO_TUNE
 from .._backend.arrays import using_numpy
 from .._backend.devices import from_each_process
 from .._backend.precision import as_working_numpy
@@ -37,20 +35,15 @@ _FEWEST_PLAIN = 2**14
 # Tuning and a first tuned look take about 1e5 evaluations, so it pays only if plain points need
 # more than this, or more than half of a smaller `max_n`.
 _WORTH_TUNING = 2**18
-# It takes this share of what plain points would need, and at least so many evaluations,
-_SHARE_OF_NEEDED = 1 / 64
-_LEAST_TUNING = 2**15
-# but never more than this share of `max_n`.
-_LARGEST_SHARE = 1 / 4
+# It tunes as `auto` would for this share of what plain points need,
+_SHARE_OF_NEEDED = 1 / 8
+# but for a budget within these limits.
+_BUDGETS = 2**18, 2**20
 # Sobol points' error falls as n to a power between these. So many looks show which.
 _RATES = 0.5, 1.0
 _LOOKS_FOR_A_RATE = 4
 # A tuned run starts with chunks of this size. A CPU keeps to it, which halves the compilation.
 _TUNED_CHUNK = 2**12
-# The candidates are compared at replicates of this size, as in `auto` at about 2^18.
-_COMPARED_SIZE = 2**15
-# A population, if one is needed, gets what it would in `auto` with so many evaluations.
-_POPULATION_RUN = 2**18
 
 
 class Problems(NamedTuple):
@@ -76,8 +69,8 @@ class AutomaticRun:
         self.problems, self.key_data, self.mesh = problems, key_data, mesh
         (self.max_n, self.chunk_size), self.tolerance = limits, tolerance
         self.tuning = state.tuning if state and state.tuning else Tuning()
-        if state is None and problems.plain is None and self._affordable >= FEWEST_TO_TUNE:
-            self.tuning = self._tuned(2 * _LEAST_TUNING, plain_draws=0)
+        if state is None and problems.plain is None and self.max_n >= 4 * FEWEST_TO_TUNE:
+            self.tuning = self._tuned(0, plain_draws=0)
         self.run = self._run_from(state)
 
     @property
@@ -107,7 +100,7 @@ class AutomaticRun:
         if self._can_search and (is_met or is_due):
             needed = min(_draws_needed(run.estimate, self.tolerance), self.max_n)
             if is_met or needed > max(min(_WORTH_TUNING, self.max_n / 2), 2 * run.n):
-                self.tuning = self._tuned(max(needed * _SHARE_OF_NEEDED, _LEAST_TUNING), run.n)
+                self.tuning = self._tuned(needed, run.n)
                 self.run = self._run_from(None if self.tuning.is_used else run.state)
         if not self.run.reason_to_stop(self.tolerance):
             self.run.advance(seconds)
@@ -115,37 +108,27 @@ class AutomaticRun:
     def estimate_with_latest(self) -> Estimate:
         """Its counts include every evaluation."""
         result, (tuned, spent, _) = self.run.estimate_with_latest(), self.tuning
-        tuned = tuned or nothing_tuned(self.problems.on_scores)
         with using_numpy():
+            tuned = tuned or as_working_numpy(nothing_tuned(self.problems.on_scores))
             counted = with_tuning(result, tuned, spent)
         return replace(as_working_numpy(replace(counted, history=None)), history=counted.history)
 
     @property
-    def _affordable(self) -> int:
-        return int(min(_LARGEST_SHARE * self.max_n, MOST_TUNING))
-
-    @property
     def _can_search(self) -> bool:
-        has_room = FEWEST_TO_TUNE <= self._affordable <= (self.max_n - self.run.n) / 2
+        has_room = 4 * FEWEST_TO_TUNE <= self.max_n <= 2 * (self.max_n - self.run.n)
         return self.tuning.tuned is None and has_room
 
-    def _tuned(self, wanted: float, plain_draws: int) -> Tuning:
-        problem = self.problems.on_scores
-        most = int(min(wanted, self._affordable))
-        dimension = problem.sampler.nominal._point_dimension
-        has_noise = problem.sampler.has_keys
-        stages = tuning_budget(most, dimension, False, has_noise, bisections_for_cuts(problem))
-        budget = Budget(stages, FinalRun(problem.sampler.error_model.replicates, _COMPARED_SIZE))
-        further = affordable_evaluations(min(self.max_n - plain_draws, _POPULATION_RUN), most)
-        tuned = tune_eagerly(problem, self.key_data, budget, further).tuned  # type: ignore[arg-type]
+    def _tuned(self, needed: float, plain_draws: int) -> Tuning:
+        n = int(min(np.clip(_SHARE_OF_NEEDED * needed, *_BUDGETS), self.max_n - plain_draws))
+        tuned = tune_on_host(self.problems.on_scores, self.key_data, n).tuned  # type: ignore[arg-type]
         digest = zlib.crc32(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(tuned))) // 2
         if len(set(from_each_process(self.mesh, digest))) > 1:
             raise ValueError(
                 "The processes tuned to different proposals, since their CPUs round differently. "
                 "Run jaxmc.auto in one, save its `tuned`, and give the parts of that to `converge`."
             )
-        assert tuned.gains is not None
-        is_used = not plain_draws or bool(max(tuned.gains.values()) > tuned.gains[PLAIN])
+        gains: dict = tuned.gains or {PLAIN: 0}
+        is_used = not plain_draws or bool(max(gains.values()) > gains[PLAIN])
         return Tuning(tuned, tuned.n + is_used * plain_draws, is_used)
 
     def _run_from(self, state: State | None) -> Run:

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh
 
-from .._auto.run import AUTO_ADVICE, build_auto_problem, for_users
+from .._auto.advice import AUTO_ADVICE
+from .._auto.run import build_auto_problem, for_users
 from .._backend.arguments import as_count
 from .._backend.devices import as_mesh
 from .._backend.pytrees import PyTree, replace

@@ -12,13 +12,14 @@ from typing import Any, NamedTuple, Protocol
 import jax
 from jax.sharding import Mesh
 
+from .._backend.arguments import as_amount
 from .._backend.devices import from_each_process
 from .._backend.progress import Bar
 from .._io.archive import PathLike, remove_drafts
 from .._results.estimate import Estimate
 from .checkpoint import write_checkpoint
 from .run import STEP_SECONDS
-from .stopping import Tolerance, as_amount
+from .stopping import Tolerance
 
 
 class Steppable(Protocol):

@@ -1,12 +1,12 @@
 """When a run to a tolerance may stop."""
 
 import math
-import numbers
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from .._backend.arguments import as_amount
 from .._backend.pytrees import PyTree
 from .._results.estimate import Estimate
 from .._results.status import Status
@@ -58,13 +58,6 @@ class Tolerance(NamedTuple):
 def as_tolerance(rtol: Any, atol: Any, min_n: int) -> Tolerance:
     rtol = _USUAL_RTOL if rtol is None and atol is None else rtol
     return Tolerance(as_amount(rtol, "rtol", 0), as_amount(atol, "atol", 0), min_n)
-
-
-def as_amount(value: Any, name: str, default: float) -> float:
-    number = value.item() if getattr(value, "shape", None) == () else value
-    if number is not None and not (isinstance(number, numbers.Real) and float(number) >= 0):
-        raise ValueError(f"`{name}` must be one number, 0 or more; got {value!r}.")
-    return default if number is None else float(number)
 
 
 def flat_values(tree: PyTree) -> np.ndarray:

@@ -38,9 +38,9 @@ class Label(enum.IntEnum):
     USER_POINTS = 10
     TUNED_RUN = 11
     SCREENING = 12
-    SURROGATE_AT_A_MODE = 13
+    PLAIN_RUN = 13
     ACTIVE_LEARNING = 14
-    POPULATION = 15
+    TRANSPORT_MAPS = 15
     LEARNING_FROM_HISTORY = 16
     LEVEL = 17
     ACCEPTANCE = 18
@@ -48,3 +48,4 @@ class Label(enum.IntEnum):
     BOUNDARIES = 20
     MEMBERS = 21
     CONTROL_CHECK = 22
+    MEMBER_SCREENING = 23

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .._auto.evaluators import eager_objective, traced_objective, tuning_on_numpy
+from .._auto.oracle import Oracle, traced_objective
 from .._auto.tuner.constants import BATCH_UNIT, FEWEST_HITS, SEARCH_WIDTHS
 from .._auto.tuner.explore import Search, explore, first_modes
 from .._auto.tuner.gaussians import marginal_scales
@@ -66,9 +66,9 @@ def explored(problem: Problem, key_data: Array, search: Search) -> Exploration:
     """For a problem with a proposal on normal scores. Outside a trace it works on NumPy."""
     if not runs_eagerly(problem, key_data):
         return _explored(traced_objective(problem), key_data, search)
-    objective, _ = eager_objective(problem, search.batch)
-    with tuning_on_numpy(problem):
-        return as_working_numpy(_explored(objective, np.asarray(key_data), search))
+    oracle = Oracle(problem, search.rounds * search.batch, search.batch)
+    with oracle.on_numpy():
+        return as_working_numpy(_explored(oracle.objective, np.asarray(key_data), search))
 
 
 def _explored(objective: Objective, key_data: Array | np.ndarray, search: Search) -> Exploration:
@@ -105,13 +105,17 @@ def suspicion(problem: Problem, fitted: Sampler, stream: Array) -> Array:
     """
     objective, law = traced_objective(problem), fitted.sampling_distribution
     points = independent_points(stream, start(), objective.dimension, SCREENING_DRAWS // 4)
-    z = standard_normal(flat_batch(points)) * jnp.resize(jnp.array(SEARCH_WIDTHS), points[0].size)
-    told, origin = objective.evaluate(z), nominal_of(fitted)
+    z = standard_normal(flat_batch(points)) * jnp.resize(
+        jnp.array(SEARCH_WIDTHS), (points[0].size,)
+    )
+    observed, origin = objective.evaluate(z), nominal_of(fitted)
     own = replace(problem, sampler=fitted)
     means = abs(draw(own, stream, start(), SCREENING_DRAWS // 4, DeviceAxis()).outputs).mean(axis=1)
     wide = replace(fitted, proposal=law._widened(1.0, floor=origin))
-    logs = jnp.log(abs(told.values) / means[:, None]).max(axis=0) - _log_ratios(wide, z)
-    return (logs > math.log(_HEAVIEST_TERM)).sum() / (told.values.any(axis=0).sum() + FEWEST_HITS)
+    logs = jnp.log(abs(observed.values) / means[:, None]).max(axis=0) - _log_ratios(wide, z)
+    return (logs > math.log(_HEAVIEST_TERM)).sum() / (
+        observed.values.any(axis=0).sum() + FEWEST_HITS
+    )
 
 
 def _log_ratios(sampler: Sampler, z: Array) -> Array:

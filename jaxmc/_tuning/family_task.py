@@ -98,7 +98,7 @@ def tuned_family(
     def suspicion(index: Array) -> Array:
         dist, args, own = member(index)
         problem = build_problem(task.f, dist, args, "diagonal")
-        stream = derive(stream_for(index), Label.SCREENING)
+        stream = derive(stream_for(index), Label.MEMBER_SCREENING)
         return cold_start.suspicion(problem, build_sampler(dist, own.fitted), stream)
 
     @jax.jit
@@ -113,7 +113,8 @@ def tuned_family(
         return checking_run(problem, key_data, settings, index, _CHECKED_MEMBERS)
 
     if not all(settings.frozen) and problem.sampler.target._follows_points:
-        is_lost, n = _lose_a_region(*lax.stop_gradient(suspects()), settings)
+        problems, samplers, streams = lax.stop_gradient(suspects())
+        is_lost, n = _lose_a_region(problems, samplers, streams, settings)
         n += _SCREENED_MEMBERS * cold_start.SCREENING_DRAWS
         tuned = with_check(tuned, Status.LOST_REGION, is_lost, n)
     if any(trained):

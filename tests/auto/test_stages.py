@@ -6,7 +6,8 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc._auto.tuner import pipeline
+from jaxmc._auto.state import State, Task, run_stages
+from jaxmc._auto.tuner import stages
 from jaxmc._auto.tuner.budget import make_budget
 from jaxmc._auto.tuner.candidates import CANDIDATES, PLAIN
 from jaxmc._auto.tuner.constants import FEWEST_REPLICATES, FEWEST_TO_TUNE
@@ -20,7 +21,7 @@ from jaxmc._auto.tuner.gaussians import (
 from jaxmc._auto.tuner.history import draw_from, sobol_points
 from jaxmc._auto.tuner.modes import best_split
 from jaxmc._auto.tuner.objective import Evaluations, Objective
-from jaxmc._auto.tuner.pipeline import STAGES, Task, run_stages
+from jaxmc._auto.tuner.stages import TUNER
 from jaxmc._auto.tuner.warps import ModeDraws, fit_bend
 from jaxmc._backend.arrays import using_numpy
 from jaxmc._backend.control_flow import entry
@@ -46,15 +47,17 @@ def mean_of(f, dimension, asked=None):
 
 def tail_of(score, dimension, threshold, asked=None):
     def evaluate(z):
-        told = mean_of(score, dimension, asked).evaluate(z)
-        return told._replace(values=1.0 * (told.values > threshold), scores=told.values[0])
+        observed = mean_of(score, dimension, asked).evaluate(z)
+        return observed._replace(
+            values=1.0 * (observed.values > threshold), scores=observed.values[0]
+        )
 
     return Objective(evaluate, dimension, threshold=threshold, has_whole_values=True)
 
 
 def up_to(stage, objective, n=2**16):
-    task = Task(objective, make_budget(n, objective.dimension, objective.is_tail), STREAM)
-    return run_stages(task, STAGES[: STAGES.index(stage) + 1])
+    budget = make_budget(n, objective.dimension, objective.is_tail)
+    return run_stages(TUNER[: TUNER.index(stage) + 1], Task(objective, STREAM), State(budget))
 
 
 def bump(centre, width):
@@ -76,14 +79,14 @@ def test_the_stages_ask_for_exactly_their_budget():
     for make in (mean_of, lambda f, size, asked: tail_of(f, size, 9.0, asked)):
         asked = []
         objective = make(lambda z: z.sum(axis=0), 5, asked)
-        up_to(STAGES[-1], objective, 2**14)
+        up_to(TUNER[-1], objective, 2**14)
         assert sum(asked) == make_budget(2**14, 5, objective.is_tail).tuning.evaluations
 
 
 def test_exploration_finds_two_far_modes_and_their_mass():
     centres = np.array([[3.0, 0, -2], [-3, 2, 0]])
     objective = mean_of(lambda z: sum(bump(centre, 0.3)(z) for centre in centres), 3)
-    state = up_to(pipeline.find_modes, objective)
+    state = up_to(stages.find_modes, objective)
     locs = state.modes.gaussian.loc[state.modes.is_active]
     np.testing.assert_allclose(locs[np.argsort(-locs[:, 0])], centres / 1.09, atol=0.1)
     exact = 2 * (0.09 / 1.09) ** 1.5 * np.exp(-13 / 2.18)
@@ -93,12 +96,12 @@ def test_exploration_finds_two_far_modes_and_their_mass():
 def test_gradients_point_along_the_only_direction_that_matters():
     direction = np.array([1, -2, 0, 2]) / 3
     objective = mean_of(lambda z: np.exp(direction @ z), 4)
-    gradients = up_to(pipeline.find_directions, objective).directions.gradients
+    gradients = up_to(stages.find_directions, objective).directions.gradients
     np.testing.assert_allclose(direction @ gradients, 1, atol=1e-3)
 
 
 def test_every_candidate_has_one_form_and_plain_points_draw_from_the_target():
-    state = up_to(pipeline.shape_candidates, mean_of(bump(1.0, 0.5), 2))
+    state = up_to(stages.shape_candidates, mean_of(bump(1.0, 0.5), 2))
     assert tuple(state.candidates) == CANDIDATES
     shapes = [jax.tree.map(np.shape, candidate) for candidate in state.candidates.values()]
     assert all(shape == shapes[0] for shape in shapes)
@@ -108,33 +111,38 @@ def test_every_candidate_has_one_form_and_plain_points_draw_from_the_target():
 
 
 def test_a_trial_of_plain_points_shows_the_variance_of_crude_sampling():
-    trials = up_to(pipeline.run_trials, mean_of(lambda z: np.exp(z[0] / 2), 2), 2**18).trials
+    trials = up_to(stages.run_trials, mean_of(lambda z: np.exp(z[0] / 2), 2), 2**18).trials
     np.testing.assert_allclose(trials[PLAIN].variance, np.expm1(1 / 4), rtol=0.1)
-    assert trials["rotated shift"].variance < 0.02 * trials[PLAIN].variance
+    assert trials["shifted Gaussians"].variance < 0.02 * trials[PLAIN].variance
     assert all(trial.proposal.shares.sum() == 1 for trial in trials.values())
 
 
 @pytest.mark.parametrize(("f", "is_plain"), [(bump(2.0, 0.2), False), (lambda z: 0 * z[0], True)])
 def test_the_choice_is_the_candidate_with_the_highest_gain(f, is_plain):
-    state = up_to(pipeline.make_choice, mean_of(f, 2))
+    state = up_to(stages.run_trials, mean_of(f, 2))
     best = max(state.choice.gains, key=state.choice.gains.get)
     assert (best == PLAIN) == is_plain and state.choice.proposal is state.trials[best].proposal
 
 
+def test_an_easy_value_prefers_plain_points_beside_a_rare_one():
+    def evaluate(z):
+        values = np.stack([np.cos(z[0]) + 2, z.sum(axis=0) > 8])
+        return Evaluations(values, None, stats.norm.logpdf(z).sum(axis=0))
+
+    choice = up_to(stages.run_trials, Objective(evaluate, 3, outputs=2)).choice
+    assert choice.name != PLAIN and choice.split.prefers_plain.tolist() == [True, False]
+
+
 def test_the_design_point_of_a_plane_is_its_nearest_point():
-    state = up_to(pipeline.find_design_point, tail_of(lambda z: 3 * z[0] + 4 * z[2], 3, 25.0))
+    state = up_to(stages.find_design_point, tail_of(lambda z: 3 * z[0] + 4 * z[2], 3, 25.0))
     np.testing.assert_allclose(state.design_point, [3, 0, 4], atol=0.01)
 
 
 def test_flags_for_no_mass_and_for_mass_beyond_the_last_draw():
-    assert (
-        up_to(pipeline.set_flags, mean_of(lambda z: 0 * z[0], 2)).status == mc.Status.NOTHING_SEEN
-    )
+    assert up_to(stages.set_flags, mean_of(lambda z: 0 * z[0], 2)).status == mc.Status.NOTHING_SEEN
     far = tail_of(lambda z: z[0], 2, 6.0)
-    assert up_to(pipeline.set_flags, far).status == 0
-    assert (
-        up_to(pipeline.set_flags, far._replace(largest_score=6.5)).status == mc.Status.OUT_OF_REACH
-    )
+    assert up_to(stages.set_flags, far).status == 0
+    assert up_to(stages.set_flags, far._replace(largest_score=6.5)).status == mc.Status.OUT_OF_REACH
 
 
 def test_a_gap_splits_draws_and_one_lump_stays_whole():
@@ -225,6 +233,6 @@ def test_a_second_far_region_is_found_or_flagged(name):
     objective, centres = FAR_REGIONS[name]
     budget = make_budget(2**14, objective.dimension, objective.is_tail)
     for seed in range(3):
-        state = run_stages(Task(objective, budget, STREAM + np.uint32(seed)))
+        state = run_stages(TUNER, Task(objective, STREAM + np.uint32(seed)), State(budget))
         is_found = all(reaches(state.choice.proposal, centre) for centre in centres)
         assert is_found or state.status & mc.Status.LOST_REGION

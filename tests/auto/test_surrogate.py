@@ -56,7 +56,7 @@ def test_inputs_that_interact_across_another_and_of_both_kinds(x64):
     screening, spent = screened(f, 3)
     exact = (special.expi(1) - np.euler_gamma) * np.exp(1 / 8)
     np.testing.assert_allclose(mean_of(screening), exact, rtol=1e-10)
-    assert screening.pays(c.DECISIVE) and spent <= c.LARGEST_SHARE * N
+    assert screening.surrogate_pays(c.DECISIVE) and spent <= c.LARGEST_SHARE * N
 
 
 def test_values_of_very_different_sizes_and_a_faint_second_peak(x64):
@@ -81,14 +81,14 @@ def test_a_rough_function_costs_an_eighth_at_most(n):
         return 2 + np.sin(1e3 * z).prod(axis=0)
 
     screening, spent = screened(f, 3, n)
-    assert screening.is_easy and not screening.pays(c.PAYS) and spent <= n / 8
+    assert screening.is_easy and not screening.surrogate_pays(c.PAYS) and spent <= n / 8
 
 
 def test_what_a_proposal_would_help_is_not_easy():
     assert not screened(lambda z: np.maximum(z.sum(axis=0), 0), 16, is_bounded=False)[0].is_easy
     # Only the wide draws see this.
     far, _ = screened(lambda z: 1 + 1e9 * (z[0] > 5), 2, is_bounded=False)
-    assert not far.is_easy and not far.pays(c.DECISIVE)
+    assert not far.is_easy and not far.surrogate_pays(c.DECISIVE)
 
 
 @pytest.mark.thorough

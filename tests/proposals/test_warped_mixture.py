@@ -7,12 +7,13 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from jaxmc._auto.evaluators import eager_objective, tuning_on_numpy
+from jaxmc._auto.oracle import Oracle
 from jaxmc._auto.run import build_auto_problem
+from jaxmc._auto.state import State, Task, run_stages
 from jaxmc._auto.tuner.budget import make_budget
 from jaxmc._auto.tuner.candidates import PLAIN
 from jaxmc._auto.tuner.constants import LARGEST_DENSE
-from jaxmc._auto.tuner.pipeline import Task, run_stages
+from jaxmc._auto.tuner.stages import TUNER
 from jaxmc._auto.tuner.trials import main_parts
 from jaxmc._controls.mixture_control import MixtureControl
 from jaxmc._proposals.gaussian import Gaussian
@@ -88,9 +89,10 @@ def test_every_candidate_that_auto_fits_to_a_long_path(key, dtype):
     target = mc.Normal(np.zeros(252), 1)
     problem, budget = build_auto_problem(payoff, "f", target, ()), make_budget(2**16, 252, False)
 
-    objective, _ = eager_objective(problem, budget.tuning.search.batch)
-    with tuning_on_numpy(problem):
-        trials = run_stages(Task(objective, budget, stream_of(np.asarray(key_data_of(key))))).trials
+    oracle = Oracle(problem, 2**16, budget.tuning.search.batch)
+    with oracle.on_numpy():
+        task = Task(oracle.objective, stream_of(np.asarray(key_data_of(key))))
+        trials = run_stages(TUNER, task, State(budget)).trials
     for mixture in (trial.proposal for name, trial in trials.items() if name != PLAIN):
         run = functools.partial(
             mc.estimate, jax.random.key(1), proposal=mc.NormalScores(target, mixture)

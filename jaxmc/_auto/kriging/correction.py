@@ -15,9 +15,10 @@ from ..._numerics.weights import log_sum_exp, normalised
 from ..._proposals.warped_mixture import WarpedMixture
 from ..._streams.normals import log_standard_normal
 from ..._streams.stream import split_stream, unfold
+from ..state import State, Task, run_stages
 from ..tuner.budget import Budget, FinalRun, tuning_budget
 from ..tuner.history import draw_from, sobol_points
-from ..tuner.pipeline import STAGES, Task, find_design_point, run_stages, set_flags
+from ..tuner.stages import TUNER, find_design_point, set_flags
 from . import constants as c
 from .features import Warp
 from .learning import survey
@@ -61,10 +62,9 @@ def surrogate_budget(dimension: int) -> Budget:
 def plan_checks(surrogate: Surrogate, stream: HostArray, dimension: int, count: int) -> Outcome:
     process = surrogate.process
     predict, score = _cheapest_prediction(process, split_stream(stream, _SURVEY), dimension)
-    task = Task(
-        as_objective(score, dimension), surrogate_budget(dimension), split_stream(stream, _TUNING)
-    )
-    state = run_stages(task, STAGES[: STAGES.index(find_design_point)])
+    task = Task(as_objective(score, dimension), split_stream(stream, _TUNING))
+    first = State(surrogate_budget(dimension))
+    state = run_stages(TUNER[: TUNER.index(find_design_point)], task, first)
     proposal = state.choice.proposal
 
     parts = [
@@ -84,7 +84,7 @@ def plan_checks(surrogate: Surrogate, stream: HostArray, dimension: int, count: 
 
     # The design point and the flags are those of the likeliest score, not of the optimistic one.
     task = task._replace(objective=as_objective(process.mean, dimension))
-    history = state.history._replace(told=task.objective.evaluate(state.history.z))
+    history = state.history._replace(observed=task.objective.evaluate(state.history.z))
     state = set_flags(task, find_design_point(task, state._replace(history=history)))
     modes, point = state.modes_found, state.design_point
     return Outcome(checks, proposal, state.choice.gains, modes, point, state.status)

@@ -50,8 +50,8 @@ def survey(process: Process, stream: HostArray, dimension: int) -> Survey:
     search = Search(rounds, batch, c.SEARCH_MODES, _NEW_MODES, rounds * 2 // 3)
     history = explore(as_objective(optimistic_score(process), dimension), stream, search)[0]
     mean = process.mean(history.z)
-    assert history.told.scores is not None
-    deviation = np.maximum((history.told.scores - mean) / c.OPTIMISM, math.sqrt(process.noise))
+    assert history.observed.scores is not None
+    deviation = np.maximum((history.observed.scores - mean) / c.OPTIMISM, math.sqrt(process.noise))
     return Survey(np.asarray(history.z, float), np.asarray(history.log_weights), mean, deviation)
 
 

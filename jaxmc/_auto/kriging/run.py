@@ -1,6 +1,7 @@
 """The rounds of evaluations. The stages between them run on NumPy, by callback under a trace."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +18,7 @@ from ..._backend.pytrees import replace
 from ..._backend.xla.compiling import CpuProgram
 from ..._engine.eager import runs_eagerly
 from ..._engine.problem import Problem
+from ..._numerics.weights import normalised, resample
 from ..._points.sobol import Sobol
 from ..._results.builder import build_estimate
 from ..._results.estimate import Estimate
@@ -27,17 +29,20 @@ from ..._streams.stream import derive, split_stream, stream_of
 from ..._tracing.numpy_stage import numpy_stage
 from ..._tracing.traced import has_fixed_noise
 from ..design_point import describe_design_point
-from ..evaluators import Scorer, Tally, arguments_at, eager_scorer, traced_scorer, tuning_on_numpy
 from ..findings import Found, example_proposal, with_findings, with_untried
+from ..oracle import Oracle, traced_scores
+from ..state import State, Task
 from ..tuner.candidates import CANDIDATES
-from ..tuner.history import SampleHistory
-from ..tuner.objective import Objective
+from ..tuner.constants import FEWEST_TO_TUNE
+from ..tuner.trials import Trial
 from . import constants as c
 from .correction import Checks, Outcome, corrected, plan_checks, surrogate_budget
 from .features import Data, Warp, standard_inputs, table_nodes
-from .from_history import checks_from_history, training_size
 from .learning import blind_share, first_points, next_points
 from .surrogate import Memory, Surrogate, first_memory, fit_surrogate
+
+Scorer = Callable[[Array], tuple[Array, Array]]
+"""From normal scores to a tail's scores, and their gradients or zeros."""
 
 
 class Schedule(NamedTuple):
@@ -55,7 +60,8 @@ class Setting(NamedTuple):
 
 
 def make_schedule(n: int, dimension: int) -> Schedule:
-    batch = int(min(c.LEARNING_SHARE * n, training_size(dimension)) // c.ROUNDS)
+    training = np.clip(c.TRAINING_A_DIMENSION * dimension, c.MOST_TRAINING, c.LARGEST_TRAINING)
+    batch = int(min(c.LEARNING_SHARE * n, training) // c.ROUNDS)
     return Schedule(batch, n - c.ROUNDS * batch)
 
 
@@ -65,20 +71,17 @@ def learn_and_correct(problem: Problem, key_data: Array, n: int, bar: Bar) -> Es
         return _in_program(problem, key_data, schedule=schedule)
 
     problem.sampler.raise_if_invalid()
-    scorer = eager_scorer(
-        problem, schedule.batch, Tally(watcher=lambda done: bar.show(done, n, "learning"))
-    )
-    to_arguments = functools.partial(arguments_at, problem, batch=c.TABLE_NODES)
-    with tuning_on_numpy(problem):
-        result = _run(problem, scorer, to_arguments, np.asarray(key_data), schedule, True)
+    oracle = Oracle(problem, n, schedule.batch, lambda done: bar.show(done, n, "learning"))
+    to_arguments = functools.partial(oracle.arguments, size=c.TABLE_NODES)
+    with oracle.on_numpy():
+        result = _run(problem, oracle.scores, to_arguments, np.asarray(key_data), schedule, True)
     return jax.device_put(as_working_numpy(result))
 
 
 def _traced_run(problem: Problem, key_data: Array, schedule: Schedule) -> Estimate:
     to_arguments, is_valid = problem.sampler.argument_function(), problem.sampler.is_valid()
-    result = _run(
-        problem, traced_scorer(problem), lambda z: to_arguments(z)[0], key_data, schedule, is_valid
-    )
+    scorer = functools.partial(traced_scores, problem)
+    result = _run(problem, scorer, lambda z: to_arguments(z)[0], key_data, schedule, is_valid)
     status = jnp.where(is_valid, result.status, int(Status.INVALID_PARAMETER))
     return replace(result, status=status)
 
@@ -91,26 +94,9 @@ def _run(
     schedule: Schedule,
     is_valid: Any,
 ) -> Estimate:
-    dimension, (batch, checks) = problem.sampler.nominal._point_dimension, schedule
-    setting = Setting(
-        derive(stream_of(key_data), Label.ACTIVE_LEARNING),
-        xp.asarray(problem.integrand.f.threshold),  # type: ignore[attr-defined]
-        to_arguments(xp.ones((dimension, 1)) * xp.asarray(table_nodes(), float)),
-    )
-
-    def one_round(index: Array, state: tuple[Data, Memory]) -> tuple[Data, Memory]:
-        data, memory = state
-        example: Any = np.zeros((dimension, batch)), first_memory(dimension)
-        z, memory = numpy_stage(_next_batch, example, setting, data, memory, index)
-        pairs = zip(data, (z, *scorer(z)), strict=True)
-        return Data(*(store_columns(old, index * batch, new) for old, new in pairs)), memory
-
-    shape = dimension, c.ROUNDS * batch
-    data = Data(xp.zeros(shape), xp.zeros(shape[1]), xp.zeros(shape))
-    memory = jax.tree.map(xp.asarray, as_working_numpy(first_memory(dimension)))
-    data, memory = loop(c.ROUNDS, one_round, (data, memory))
-    plan = functools.partial(_plan_checks, count=checks)
-    outcome = numpy_stage(plan, _example_outcome(dimension, checks), setting, data, memory)
+    setting = _setting(problem, to_arguments, derive(stream_of(key_data), Label.ACTIVE_LEARNING))
+    data = _no_data(problem.sampler.nominal._point_dimension, schedule)
+    data, outcome = _learn(setting, scorer, data, schedule)
     scores = scorer(outcome.checks.z)[0]
 
     result = _checked(problem, outcome, scores, is_valid)
@@ -122,36 +108,93 @@ def _run(
         Status.NOTHING_SEEN: ~fails.any() | fails.all(),
     }
     result = replace(result, status=result.status | status_from(flags))
-    return with_findings(result, problem, _found(outcome, shape[1], to_arguments))
+    return with_findings(result, problem, _found(outcome, len(data.scores), to_arguments))
 
 
-def correct_after_tuning(
-    problem: Problem,
-    objective: Objective,
-    history: SampleHistory,
-    stream: HostArray,
-    budget: tuple[int, int, Tally],
-) -> Estimate | None:
-    """The estimate from a surrogate of the tuner's draws; None if that is too poor.
+def learn_after_tuning(task: Task, state: State) -> State:
+    """The stage that learns the score, if the tuner's proposal would leave a large error.
 
-    It runs on NumPy. The `budget` is `n`, the tuner's batch, and the tally of its evaluations.
+    The tuner's draws stand in for the first rounds, and then show whether a region was lost.
     """
-    n, batch, tally = budget
-    to_arguments = functools.partial(arguments_at, problem, batch=batch)
-    inputs = standard_inputs(
-        to_arguments(np.ones((objective.dimension, 1)) * table_nodes()), objective.dimension
+    (objective, stream, oracle), history = task, state.history
+    if not objective.is_tail or objective.has_noise or objective.dimension > c.MOST_LEARNT_INPUTS:
+        return state
+    trial, masses = state.trials[state.choice.name], normalised(history.log_masses(objective))
+    has_too_many = state.modes_found > c.SEARCH_MODES and state.status & Status.LOST_REGION
+    is_rough = _relative_error(trial, oracle) > c.ERROR_WORTH_LEARNING
+    if has_too_many or not (masses.any() and is_rough):
+        return state
+    schedule = make_schedule(min(oracle.left // 2, FEWEST_TO_TUNE), objective.dimension)
+    # Half are spread over all the rounds, and half are the failures that matter.
+    chances = normalised(xp.log(masses) / 2) + 1 / len(masses)
+    chances = chances * (abs(history.z).max(axis=0) < c.FARTHEST)
+    known = history.z[:, np.unique(resample(chances, c.HISTORY_ROUNDS * schedule.batch))]
+    setting = _setting(
+        oracle.problem, oracle.arguments, derive(stream, Label.LEARNING_FROM_HISTORY)
     )
+    data = _with_points(_no_data(objective.dimension, schedule), oracle.scores, 0, known)
+    process = _fitted(setting, data, first_memory(objective.dimension), True).process
+    fails, weights = history.observed.values[0] != 0, normalised(history.log_weights)
+    if not weights @ ((process.mean(history.z) > 0) != fails) < c.MOST_WRONG * (weights @ fails):
+        return state
+    outcome = _learn(setting, oracle.scores, data, schedule, c.HISTORY_ROUNDS)[1]
+    cells = np.exp(outcome.proposal._density()(history.z) + history.log_cells)
+    if outcome.status or not np.sum(masses * masses / cells, where=masses > 0) < c.LARGEST_VARIANCE:
+        return state
 
-    def gradients_at(z: HostArray) -> HostArray:
-        return np.zeros_like(z) if problem.calls_host else eager_scorer(problem, batch, tally)(z)[1]
+    # Past the tables of the inputs the process knows nothing, and its residuals there mean nothing.
+    checks, found = outcome.checks, _found(outcome, oracle.spent, oracle.arguments)
+    deviation = np.where(abs(checks.z).max(axis=0) > c.FARTHEST, np.inf, checks.deviation)
+    outcome = outcome._replace(checks=checks._replace(deviation=deviation))
+    result = _checked(oracle.problem, outcome, oracle.scores(checks.z)[0], True)
+    if result.status or not result.stderr < _relative_error(trial, oracle) * result.value:
+        return state
+    return state._replace(estimate=with_findings(result, oracle.problem, found), is_settled=True)
 
-    own = derive(stream, Label.LEARNING_FROM_HISTORY)
-    outcome = checks_from_history(objective, history, (inputs, gradients_at), n - tally.count, own)
-    if outcome is None:
-        return None
-    found = _found(outcome, tally.count, to_arguments)
-    scores = eager_scorer(problem, batch, tally)(outcome.checks.z)[0]
-    return with_findings(_checked(problem, outcome, scores, True), problem, found)
+
+def _relative_error(trial: Trial, oracle: Oracle) -> float:
+    """That of a final run with the proposal of this trial, on all the evaluations that are left."""
+    # So short a trial flatters Sobol points in many dimensions.
+    least = oracle.objective.dimension / (oracle.objective.dimension + c.SOBOL_DIMENSIONS)
+    variance = trial.variance * max(float(trial.sobol_shares[0, 0]), least) + trial.unseen
+    return math.sqrt(variance / oracle.left)
+
+
+def _setting(problem: Problem, to_arguments: Callable[[Any], Any], stream: Array) -> Setting:
+    nodes = xp.ones((problem.sampler.nominal._point_dimension, 1)) * xp.asarray(
+        table_nodes(), float
+    )
+    threshold = xp.asarray(problem.integrand.f.threshold)  # type: ignore[attr-defined]
+    return Setting(stream, threshold, to_arguments(nodes))
+
+
+def _no_data(dimension: int, schedule: Schedule) -> Data:
+    """A NaN score marks a place that has no point."""
+    shape = dimension, c.ROUNDS * schedule.batch
+    return Data(xp.zeros(shape), xp.full(shape[1], xp.nan, float), xp.zeros(shape))
+
+
+def _with_points(data: Data, scorer: Scorer, first: Any, z: Array) -> Data:
+    pairs = zip(data, (z, *scorer(z)), strict=True)
+    return Data(*(store_columns(old, first, new) for old, new in pairs))
+
+
+def _learn(
+    setting: Setting, scorer: Scorer, data: Data, schedule: Schedule, first_round: int = 0
+) -> tuple[Data, Outcome]:
+    """The rounds of training, and the plan of the checks."""
+    dimension, (batch, checks) = len(data.z), schedule
+
+    def one_round(index: Array, state: tuple[Data, Memory]) -> tuple[Data, Memory]:
+        (data, memory), index = state, first_round + index
+        example: Any = np.zeros((dimension, batch)), first_memory(dimension)
+        z, memory = numpy_stage(_next_batch, example, setting, data, memory, index)
+        return _with_points(data, scorer, index * batch, z), memory
+
+    memory = jax.tree.map(xp.asarray, as_working_numpy(first_memory(dimension)))
+    data, memory = loop(c.ROUNDS - first_round, one_round, (data, memory))
+    plan = functools.partial(_plan_checks, count=checks)
+    return data, numpy_stage(plan, _example_outcome(dimension, checks), setting, data, memory)
 
 
 def _checked(problem: Problem, outcome: Outcome, scores: Array, is_valid: Any) -> Estimate:

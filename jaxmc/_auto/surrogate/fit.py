@@ -9,7 +9,7 @@ from ..._backend.precision import float_dtype, limits
 from ..._controls.surrogate_control import SurrogateControl
 from ..._numerics.polynomials import gauss_rule, polynomials_at
 from ..._proposals.gaussian import Gaussian
-from ..._streams.normals import log_standard_normal
+from ..tuner.gaussians import standard_gaussian
 from ..tuner.objective import Objective
 from . import constants as c
 from .cross import Function, Sizes, Train, sweep, tail_shares, unit_columns
@@ -17,8 +17,8 @@ from .sizes import Decay, affordable_sizes, decay_after
 from .trial import Draws
 
 
-class Allowance(NamedTuple):
-    """Evaluations."""
+class SweepBudget(NamedTuple):
+    """The first three count evaluations."""
 
     first: float
     """For the first sweep."""
@@ -26,14 +26,16 @@ class Allowance(NamedTuple):
     """In all, without a sign of fast convergence."""
     most: float
     """In all, with one."""
+    reach: float
+    """From a larger error, higher ranks are unlikely to beat plain Sobol points."""
 
 
-class Fit(NamedTuple):
+class TrainFit(NamedTuple):
     control: SurrogateControl
     error: float
     """The deviation of the residuals on the known draws, over that of the terms, at the worst."""
-    unseen_variance: float
-    """The relative variance that the last coefficients suggest, which a few draws may miss."""
+    unseen_variances: HostArray
+    """The relative variances that the last coefficients suggest, which a few draws may miss."""
 
 
 def probe_evaluations(dimension: int) -> int:
@@ -41,20 +43,18 @@ def probe_evaluations(dimension: int) -> int:
 
 
 def fit_surrogate(
-    objective: Objective, frame: Gaussian, known: Draws, units: HostArray, allowance: Allowance
-) -> Fit | None:
+    objective: Objective, known: Draws, units: HostArray, budget: SweepBudget
+) -> TrainFit | None:
     """The best of the sweeps, if one was affordable. `known` draws check them, and give pivots."""
     spent, least_error = 0, c.ROUNDINGS * float(limits().eps)
+    # Each sweep reverses the order of the frame's coordinates.
+    frame = standard_gaussian(objective.dimension)
 
     def function_in(frame: Gaussian) -> Function:
         def function(y: HostArray) -> HostArray:
             nonlocal spent
             spent += y.shape[1]
-            z = frame.colour(y)
-            log_ratio = log_standard_normal(z) - log_standard_normal(y) + frame.log_volume()
-            return np.nan_to_num(
-                objective.evaluate(z).values * np.exp(log_ratio), posinf=0, neginf=0
-            )
+            return objective.evaluate(frame.colour(y)).values
 
         return function
 
@@ -62,11 +62,11 @@ def fit_surrogate(
     order = _largest_first(known.terms, units)
     decay = _probe(function_in(frame), frame.whiten(known.z[:, order[:1]]))
     converges_fast = decay.degree_error < c.SMOOTH_TAIL
-    pivots, wanted = [np.zeros((0, 0))] * (objective.dimension - 1), allowance.first
-    best: Fit | None = None
+    pivots, wanted = [np.zeros((0, 0))] * (objective.dimension - 1), budget.first
+    best: TrainFit | None = None
     last_error = np.inf
     for _ in range(c.MOST_SWEEPS):
-        most = _next_cost(allowance, spent, wanted, converges_fast, is_first=best is None)
+        most = _next_cost(budget, spent, wanted, converges_fast, is_first=best is None)
         sizes, tolerance = affordable_sizes(decay, most, least_error)
         if sizes.evaluations > most or tolerance > last_error / c.SLOW_PROGRESS:
             break
@@ -79,7 +79,9 @@ def fit_surrogate(
         residuals = known.residuals(control)
         left_out = max([*(tails[-2] for tails in train.degree_tails), *train.dropped])
         fit = _judged(control, left_out, residuals, known, units)
-        goes_on, converges_fast = _outlook(train, fit.error, last_error, converges_fast)
+        goes_on, converges_fast = _outlook(
+            train, fit.error, last_error, converges_fast, budget.reach
+        )
         last_error = fit.error
         best = fit if best is None or fit.error < best.error else best
         if not goes_on or fit.error < c.DEGREE_SLACK * least_error:
@@ -92,10 +94,10 @@ def fit_surrogate(
 
 
 def _next_cost(
-    allowance: Allowance, spent: int, wanted: float, converges_fast: bool, is_first: bool
+    budget: SweepBudget, spent: int, wanted: float, converges_fast: bool, is_first: bool
 ) -> float:
     """The most that the next sweep may take."""
-    cheap, left = allowance.cheap - spent, allowance.most - spent
+    cheap, left = budget.cheap - spent, budget.most - spent
     # To go just past the cheap share would halve the final replicates for little.
     if not converges_fast or wanted / c.GROWTH < cheap < wanted:
         left = cheap
@@ -103,22 +105,23 @@ def _next_cost(
     return left if left < c.GROWTH * wanted and not is_first else min(wanted, left)
 
 
-def _outlook(train: Train, error: float, last_error: float, was_fast: bool) -> tuple[bool, bool]:
+def _outlook(
+    train: Train, error: float, last_error: float, was_fast: bool, reach: float
+) -> tuple[bool, bool]:
     """Whether another sweep is worth a try, and whether it is worth more than the cheap share."""
     degree_error = max(tails[-2] for tails in train.degree_tails)
     has_low_rank = all(tails[-1] < c.LOW_RANK for tails in train.rank_tails)
     if last_error == np.inf:
-        is_promising = error < c.FIRST_PROMISE
         is_smooth = was_fast or min(degree_error, error) < c.SMOOTH_TAIL
+        is_promising = error < c.FIRST_PROMISE or (error < reach and degree_error < c.LOW_RANK)
         return is_promising or has_low_rank, is_promising and is_smooth
-    is_near = last_error < c.LOW_RANK or all(x[-1] < c.FIRST_TOLERANCE for x in train.rank_tails)
+    has_exact_rank = all(tails[-1] < c.FIRST_TOLERANCE for tails in train.rank_tails)
+    is_near = last_error < c.LOW_RANK or has_exact_rank
     if was_fast and is_near and train.dropped.max(initial=0) > c.LOW_RANK:
         # A new suffix has found more of f than the ranks had room for.
         return True, True
-    has_few_nodes = np.mean(list(map(len, train.degree_tails))) <= c.FEW_NODES
-    is_fast = last_error / error > (
-        c.ANY_PROGRESS if was_fast and has_few_nodes else c.FAST_PROGRESS
-    )
+    is_fast = last_error / error > (c.ANY_PROGRESS if was_fast else c.FAST_PROGRESS)
+    is_fast &= error < min(reach, c.FIRST_PROMISE) or has_exact_rank
     # A narrow peak shows no progress until there are enough nodes for it.
     is_unresolved = has_low_rank and degree_error > c.RESOLVED_TAIL / c.DEGREE_SLACK
     return is_fast or last_error / error > c.SLOW_PROGRESS or is_unresolved, is_fast
@@ -126,13 +129,13 @@ def _outlook(train: Train, error: float, last_error: float, was_fast: bool) -> t
 
 def _judged(
     control: SurrogateControl, left_out: float, residuals: HostArray, known: Draws, units: HostArray
-) -> Fit:
+) -> TrainFit:
     # A constant has no deviation, and is judged by its size.
     left, whole = ((x / units[:, None]).std(axis=1) for x in (residuals, known.terms))
     error = (left / np.maximum(whole, c.SMOOTH_TAIL)).max() + limits().tiny
-    norm = np.square(control.last / units[:, None]).sum(axis=1).mean()
+    norm = np.square(control.last / units[:, None]).sum(axis=1)
     unseen = norm * (c.UNSEEN_ERROR * left_out) ** 2
-    return Fit(control, np.nan_to_num(error, nan=float(limits().max)), unseen)
+    return TrainFit(control, np.nan_to_num(error, nan=float(limits().max)), unseen)
 
 
 def _largest_first(terms: HostArray, units: HostArray) -> HostArray:

@@ -4,12 +4,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from ..._backend.arrays import HostArray, xp
+from ..._backend.arrays import HostArray
+from ..._backend.precision import limits
 from ..._controls.surrogate_control import SurrogateControl
 from ..._streams.stream import split_stream
 from ..tuner.history import sobol_points
 from ..tuner.objective import Objective
-from ..tuner.trials import sobol_share, sobol_share_in_final_run
+from ..tuner.trials import sobol_share_in_final_run, sobol_shares
 from . import constants as c
 
 
@@ -45,20 +46,20 @@ def trial_points(stream: HostArray, dimension: int, size: TrialSize) -> HostArra
 
 
 def evaluated(objective: Objective, z: HostArray, log_sampling: HostArray) -> Draws:
-    told = objective.evaluate(z)
-    return Draws(z, log_sampling, told.values * np.exp(told.log_target - log_sampling))
+    observed = objective.evaluate(z)
+    return Draws(z, log_sampling, observed.values * np.exp(observed.log_target - log_sampling))
 
 
-def relative_variance(terms: HostArray, units: HostArray) -> float:
-    """That of one draw, averaged over f's values. `units` has the mean size of each."""
-    return float((terms / units[:, None]).var(axis=1).mean())
+def relative_variances(terms: HostArray, units: HostArray) -> HostArray:
+    """That of one draw, for each of f's values. `units` has the mean size of each."""
+    return (terms / units[:, None]).var(axis=1)
 
 
-def share_left(terms: HostArray, units: HostArray, size: TrialSize) -> HostArray:
-    """The share of a trial's variance that its Sobol points left, as the tuner measures it."""
-    relative = (terms / units[:, None]).reshape(len(terms), *size)
-    return sobol_share(relative, xp.asarray(relative_variance(terms, units)))
+def shares_left(terms: HostArray, size: TrialSize) -> HostArray:
+    """The shares of a trial's variances that its Sobol points left, as the tuner measures them."""
+    terms = terms / np.maximum(abs(terms).max(axis=1, keepdims=True), limits().tiny)
+    return sobol_shares(terms.reshape(len(terms), *size), terms.var(axis=1))
 
 
-def share_in_final_run(terms: HostArray, units: HostArray, size: TrialSize, final: int) -> float:
-    return float(sobol_share_in_final_run(share_left(terms, units, size), size.points, final))
+def shares_in_final_run(terms: HostArray, size: TrialSize, final: int) -> HostArray:
+    return sobol_share_in_final_run(shares_left(terms, size), size.points, final)

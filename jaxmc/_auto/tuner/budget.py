@@ -53,19 +53,21 @@ def make_budget(
     others: int = 0,
     has_noise: bool = False,
     bisections: int | None = None,
+    may_split: bool = False,
 ) -> Budget:
     """Sobol replicates must have 2^k points, so they come first and tuning gets the rest.
 
     `others` evaluations go to other stages. Whole replicates pay for them, unless that would
-    shorten the others and tuning can spare so many.
+    shorten the others and tuning can spare them. With `may_split`, there may be two final runs.
     """
     share = next(share for least, share in c.TUNING_SHARES if n >= least)
     share *= c.TAIL_TUNING_FACTOR if is_tail else 1
+    share = min(share, c.SPLIT_TUNING_SHARE) if may_split else share
     wanted = min(int(share * n), c.MOST_TUNING)
     if final_run(n - wanted - others).replicate_size < final_run(n - wanted).replicate_size:
         wanted -= min(others, int(c.SPARE_TUNING * wanted))
     n -= others
-    most = n - final_run(n - wanted).draws
+    most = wanted if may_split else n - final_run(n - wanted).draws
     tuning = tuning_budget(min(most, c.MOST_TUNING), dimension, is_tail, has_noise, bisections)
     return Budget(tuning, final_run(n - tuning.evaluations))
 

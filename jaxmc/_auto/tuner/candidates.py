@@ -23,9 +23,12 @@ from .objective import Objective, rounded
 from .shapes import SHAPES, by_importance, fit_shapes
 from .warps import ModeDraws, unwarped
 
-PLAIN, SINGLE = "plain Sobol", "a single law"
+PLAIN, SINGLE = "plain Sobol", "one Gaussian"
 """The second spans all the modes; or, for the one mode of a mean, is the target gently shifted."""
-CANDIDATES = (PLAIN, *(shape.name for shape in SHAPES), SINGLE)
+CANDIDATES = (PLAIN, *SHAPES, SINGLE)
+CUT_SETS, TRANSPORT_MAPS, SURROGATE = "cut sets", "transport maps", "surrogate"
+METHODS = (*CANDIDATES, CUT_SETS, TRANSPORT_MAPS, SURROGATE)
+"""All the names in `Tuned.gains`."""
 
 
 class Candidate(NamedTuple):
@@ -57,9 +60,9 @@ def fit_candidates(
     ranked = by_importance(target.gaussian, directions.gradients)
     candidates = {PLAIN: candidate(copies, 0 * shares, ranked)}
     for shape in SHAPES:
-        components = by_mode[shape.name]
+        components = by_mode[shape]
         nominal = turned_like(entry(components, heaviest))
-        candidates[shape.name] = candidate(components, shares, nominal)
+        candidates[shape] = candidate(components, shares, nominal)
     candidates[SINGLE] = candidate(copies, xp.eye(1, slots)[0], turned_like(tightest))
     if objective.is_normalised and not objective.is_tail and ranked.axes is not None:
         gentle = _gently_shifted(ranked, entry(modes.gaussian, heaviest), directions.gradients)
@@ -115,8 +118,8 @@ def _fit_modes(
         own_shares = found.shares * (is_all | (xp.arange(slots) == slot))[:, None]
         log_own = replace(found, shares=own_shares)._density()(history.z)
         logs = log_masses
-        if history.told.scores is not None:
-            logs = xp.where(history.told.scores > mode.level, history.log_weights, -xp.inf)
+        if history.observed.scores is not None:
+            logs = xp.where(history.observed.scores > mode.level, history.log_weights, -xp.inf)
         logs = logs + (log_own - log_total)
         gradients = directions.gradients * (is_all | (directions.labels == slot))
         draws = _mode_draws(history, logs, log_own)
@@ -130,7 +133,7 @@ def _fit_modes(
         mode, unfitted = entry(modes, source), unwarped(entry(found.components, source))
         is_needed = xp.where(slot == slots, is_many, mode.is_active)
         fit = functools.partial(fitted, slot, mode)
-        return update_if(is_needed, fit, {shape.name: unfitted for shape in SHAPES})
+        return update_if(is_needed, fit, dict.fromkeys(SHAPES, unfitted))
 
     shapes = map_stacked(in_slot, xp.arange(slots + 1))
     return entry(shapes, slice(slots)), entry(shapes, xp.where(is_many, slots, heaviest))

@@ -6,28 +6,41 @@ from typing import Any, NamedTuple
 
 from jax import Array
 
-from ..._backend.arrays import xp
+from ..._backend.arrays import uses_numpy, xp
 from ..._backend.precision import limits
 from ..._backend.pytrees import choose
 from ..._controls.mixture_control import MixtureControl
-from ..._numerics.weights import normalised
+from ..._numerics.elementary import log
+from ..._numerics.weights import log_sum_exp, normalised
 from . import constants as c
 from .candidates import PLAIN
 from .history import SampleHistory
 from .objective import Objective
-from .shapes import SHAPES
+from .shapes import ROTATED
 from .trials import Trial, main_parts, sobol_share_in_final_run
 
 # Gains are kept in the range of a float32.
 _LARGEST_VARIANCE = 1e20
 
 
+class Split(NamedTuple):
+    """A second final run, on plain points for the values that a proposal would only harm.
+
+    A trace must make it in any case. If no value prefers plain points, it has the chosen proposal.
+    """
+
+    proposal: Any
+    controls: tuple
+    prefers_plain: Array
+
+
 class Choice(NamedTuple):
     proposal: Any
-    """A `WarpedMixture`, or one `InSubspace`."""
-    controls: tuple[MixtureControl, ...]
-    gains: dict[str, Array]
+    """A law of the normal scores. None stands for the standard normal one."""
+    controls: tuple
+    gains: dict[str, Any]
     """For each candidate, the variance of crude sampling over its own."""
+    split: Split | None = None
 
     @property
     def name(self) -> str:
@@ -40,20 +53,62 @@ def choose_best(
     history: SampleHistory,
     trials: Mapping[str, Trial],
     sizes: tuple[int, int],
+    bonus: float = c.ROTATED_BONUS,
 ) -> Choice:
     """`sizes` are those of one scramble: in a trial, and in the final run."""
-    gains = predicted_gains(trials, *sizes, favours_plain=objective.is_normalised)
-    best, most = trials[PLAIN], gains[PLAIN]
+
+    def predicted(trial: Trial, unseen: Array) -> Array:
+        """For each value, the variance that a draw of the final run would seem to have."""
+        variances = trial.variances * sobol_share_in_final_run(trial.sobol_shares, *sizes)
+        variances = variances + c.UNSEEN_WEIGHT * unseen + float(limits().eps) ** 2
+        is_plain = objective.is_normalised & ~_is_defended(trial)
+        return xp.where(xp.isnan(variances), xp.inf, variances) / xp.where(
+            is_plain, c.PLAIN_BONUS, 1
+        )
+
+    # A plain trial may see nothing of a rare value, but the history has.
+    crude, plain = crude_variance(trials), trials[PLAIN]
+    may_split = objective.is_normalised and objective.outputs > 1
+    on_plain = predicted(plain, _unseen_by_value(plain, history) if may_split else plain.unseen)
+
+    def gain(trial: Trial) -> Array:
+        own = predicted(trial, trial.unseen)
+        if may_split:
+            own = xp.where((on_plain < own).any(), c.SPLIT_COST * xp.minimum(on_plain, own), own)
+        return crude / own.mean()
+
+    gains = {name: gain(trial) for name, trial in trials.items()} | {PLAIN: crude / on_plain.mean()}
+    if ROTATED in gains:
+        gains[ROTATED] *= xp.where(gains[ROTATED] > gains[PLAIN], bonus, 1)
+    best, most = plain, gains[PLAIN]
     for name, trial in trials.items():
         best, most = choose(gains[name] > most, (trial, gains[name]), (best, most))
     if not objective.is_normalised:
         return Choice(best.proposal, (), gains)
 
+    choice = Choice(*_with_control(best, history), gains)
+    if not may_split:
+        return choice
+    prefers_plain = (on_plain < predicted(best, best.unseen)) | (most == gains[PLAIN])
+    if uses_numpy() and (prefers_plain.all() or not prefers_plain.any()):
+        return choice
+    prefers_plain &= ~prefers_plain.all()
+    first = choose(prefers_plain.any(), plain, best)
+    return choice._replace(split=Split(*_with_control(first, history), prefers_plain))
+
+
+def _unseen_by_value(plain: Trial, history: SampleHistory) -> Array:
+    logs = 2 * (log(abs(history.observed.values)) - history.log_units()[:, None])
+    expected = xp.exp(log_sum_exp(logs + history.log_weights))
+    return xp.maximum(expected - c.UNSEEN_MARGIN * (plain.variances + 1), 0)
+
+
+def _with_control(trial: Trial, history: SampleHistory) -> tuple[Any, tuple]:
     log_units = history.log_units()
     log_size = xp.clip(log_units.min(), math.log(limits().tiny) / 2, 0)
-    mains = choose(_is_defended(best), main_parts(best.proposal), best.proposal)
-    coefficient = best.coefficient * xp.exp(log_units - log_size)
-    return Choice(best.proposal, (MixtureControl(mains, xp.exp(log_size), coefficient),), gains)
+    mains = choose(_is_defended(trial), main_parts(trial.proposal), trial.proposal)
+    coefficient = trial.coefficient * xp.exp(log_units - log_size)
+    return trial.proposal, (MixtureControl(mains, xp.exp(log_size), coefficient),)
 
 
 def _is_defended(trial: Trial) -> Array:
@@ -64,26 +119,6 @@ def _is_defended(trial: Trial) -> Array:
 def crude_variance(trials: Mapping[str, Trial]) -> Array:
     variance = trials[PLAIN].variance + trials[PLAIN].unseen + float(limits().eps) ** 2
     return xp.minimum(variance, _LARGEST_VARIANCE)
-
-
-def predicted_gains(
-    trials: Mapping[str, Trial], trial_size: int, final_size: int, favours_plain: bool
-) -> dict[str, Array]:
-    """Crude sampling's variance over each candidate's, at the length of the final run."""
-    rounding = float(limits().eps) ** 2
-    crude = crude_variance(trials)
-
-    def gain(trial: Trial) -> Array:
-        sobol_share = sobol_share_in_final_run(trial.sobol_share, trial_size, final_size)
-        variance = trial.variance * sobol_share + c.UNSEEN_WEIGHT * trial.unseen
-        return crude / (xp.where(xp.isnan(variance), xp.inf, variance) + rounding)
-
-    gains = {name: gain(trial) for name, trial in trials.items()}
-    for name, trial in trials.items():
-        gains[name] *= xp.where(favours_plain & ~_is_defended(trial), c.PLAIN_FAVOUR, 1)
-    for shape in (shape for shape in SHAPES if shape.name in gains):
-        gains[shape.name] *= xp.where(gains[shape.name] > gains[PLAIN], shape.favour, 1)
-    return gains
 
 
 def is_out_of_reach(objective: Objective, history: SampleHistory) -> Array:

@@ -21,14 +21,11 @@ from ..._proposals.warped_mixture import PARTS, Component, WarpedMixture, in_uni
 from ..._streams.normals import standard_normal
 from ..._streams.stream import split_stream
 from . import constants as c
-from .candidates import Candidate
+from .candidates import CUT_SETS, Candidate
 from .gaussians import widened_target
 from .history import SampleHistory, sobol_points
 from .objective import Objective, rounded
 from .warps import unwarped
-
-CUT_SETS = "cut sets"
-"""Its name among the gains."""
 
 
 class CutSearch(NamedTuple):
@@ -59,7 +56,7 @@ def find_cuts(
     objective: Objective, history: SampleHistory, stream: Array, search: CutSearch
 ) -> Cuts:
     size = objective.dimension
-    were_hits = (history.told.values != 0).any(axis=0) & history.is_search
+    were_hits = (history.observed.values != 0).any(axis=0) & history.is_search
     # The draws range from a few failures to nearly all, on both sides or on one.
     widths: Array = rounded(xp.geomspace(*c.SEEKING_WIDTHS, search.batch))
     sides = rounded(xp.arange(search.batch) % 3 - 1)
@@ -101,7 +98,9 @@ def misses_cuts(
     corners = cuts.found.T + c.PAST_AN_EDGE * xp.sign(cuts.found.T)
     biased = entry(_tilts(objective, cuts.early), 0).log_ratios(corners)[1:]
     hits = float(draws) / 4 * xp.exp(log_masses + biased).sum()
-    log_event = log_sum_exp(xp.where(history.told.values.any(axis=0), history.log_weights, -xp.inf))
+    log_event = log_sum_exp(
+        xp.where(history.observed.values.any(axis=0), history.log_weights, -xp.inf)
+    )
     matters = xp.exp(log_masses - log_event).sum() > c.LATE_ERRORS * xp.sqrt(
         variance / float(draws)
     )

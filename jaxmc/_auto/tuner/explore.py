@@ -109,7 +109,12 @@ def _proposal(objective: Objective, modes: Modes, misses: Array, is_early: Any) 
     widths = xp.asarray(c.SEARCH_WIDTHS) * c.WIDENING ** xp.minimum(misses, c.MOST_WIDENINGS)
     widths = xp.where((misses % 2 == 1) & (np.arange(2) == 0), c.NARROW_SEARCH_WIDTH, widths)
     widths = xp.where(objective.has_scale, widths[:, None], widths[:, None] ** 2)
-    components.append(stack([widened_target(objective.dimension, widths)]))
+    wide = widened_target(objective.dimension, widths)
+    # A support that was not declared is most often one of positive numbers.
+    loc = wide.gaussian.loc + xp.where(
+        objective.has_scale, 0, c.NARROW_SEARCH_WIDTH * (misses % 4 == 1)
+    )
+    components.append(stack([wide._replace(gaussian=wide.gaussian._replace(loc=loc))]))
     search = xp.where(is_early, c.FIRST_SEARCH_SHARE, c.LATER_SEARCH_SHARE)
     shares = [*((1 - search) * x for x in shares), search * xp.asarray([c.SEARCH_PARTS])]
     joined = jax.tree.map(lambda *x: xp.concatenate(x), *components)
@@ -120,13 +125,13 @@ def _with_new_modes(
     objective: Objective, history: SampleHistory, modes: Modes, index: Array, search: Search
 ) -> Modes:
     """Start a mode for each new region among the latest failures; at first, for the best score."""
-    z, told = jax.tree.map(
-        lambda x: columns_of(x, index * search.batch, search.batch), (history.z, history.told)
+    z, observed = jax.tree.map(
+        lambda x: columns_of(x, index * search.batch, search.batch), (history.z, history.observed)
     )
-    fails = (told.scores > objective.threshold) | (
-        (index == 0) & (told.scores == told.scores.max())
+    fails = (observed.scores > objective.threshold) | (
+        (index == 0) & (observed.scores == observed.scores.max())
     )
-    log_target = xp.where(fails, told.log_target, -xp.inf)
+    log_target = xp.where(fails, observed.log_target, -xp.inf)
 
     def add(_: Array, modes: Modes) -> Modes:
         loc, is_new = new_region(objective, z, log_target, modes)

@@ -123,20 +123,6 @@ def fit_to_mass(
     return fit_gaussian(*draws, old, is_rotated)
 
 
-def stretched_along(gaussian: Gaussian, move: Array) -> Gaussian:
-    """Longer in the direction in which its mean has just moved, as in Hansen's CMA.
-
-    A fit to a few draws is round, so it shrinks to the width of a thin ridge and crawls along that.
-    """
-    assert gaussian.axes is not None
-    reach = c.MOVE_STRETCH * move / gaussian.scale
-    reach = reach * xp.minimum(c.LONGEST_STRETCH / xp.linalg.norm(reach), 1)
-    root = xp.concatenate([gaussian.axes * gaussian.stretch, reach[:, None]], axis=1)
-    variances, axes = eigh(matmul(root, root.T))
-    stretch = xp.sqrt(xp.maximum(variances, gaussian.stretch.min() ** 2))
-    return gaussian._replace(axes=axes, stretch=stretch)
-
-
 def _flattened(variances: Array, ess: Array) -> Array:
     """Shrink the eigenvalues that noise could explain (Marchenko and Pastur) to their mean."""
     reach = xp.sqrt(c.EIGENVALUE_NOISE * len(variances) / ess)

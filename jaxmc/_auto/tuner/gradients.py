@@ -44,13 +44,15 @@ def important_directions(
         return Directions(xp.zeros((objective.dimension, 1)), xp.zeros(1, xp.int32))
 
     def height(z: Array) -> Array:
-        told = objective.evaluate(z)
+        observed = objective.evaluate(z)
         if not objective.is_normalised:
-            return told.log_target
-        if told.scores is not None:
-            return told.scores
+            return observed.log_target
+        if observed.scores is not None:
+            return observed.scores
         return (
-            told.values[0] if objective.outputs == 1 else history.log_sizes(objective, told.values)
+            observed.values[0]
+            if objective.outputs == 1
+            else history.log_sizes(objective, observed.values)
         )
 
     index = resample(xp.sqrt(tempered_weights(history.log_masses(objective), count)), count)
@@ -100,21 +102,25 @@ def new_region(
 
 
 def log_target_at_failures(history: SampleHistory) -> Array:
-    return xp.where(history.told.values[0] != 0, history.told.log_target, -xp.inf)
+    return xp.where(history.observed.values[0] != 0, history.observed.log_target, -xp.inf)
+
+
+def design_step(z: Array, normal: Array, across: Array) -> Array:
+    """Towards the nearest point of a tangent plane (Hasofer, Lind, Rackwitz and Fiessler)."""
+    move = across * normal - c.DESIGN_DAMPING * (z - (z * normal).sum(axis=0) * normal)
+    return move * xp.minimum(c.LONGEST_DESIGN_STEP / xp.linalg.norm(move, axis=0), 1)
 
 
 def design_point(objective: Objective, history: SampleHistory, modes: Modes, steps: int) -> Array:
     """The failing normal scores nearest to 0; NaN if no draw failed.
 
-    From the nearest mode, each step goes towards the nearest point of the tangent plane (Hasofer,
-    Lind, Rackwitz and Fiessler). It takes one more evaluation than its steps do.
+    It starts from the nearest mode, and takes one more evaluation than its steps do.
     """
 
     def step(_: Array, state: tuple[Array, Array]) -> tuple[Array, Array]:
         z = state[0]
         normal, across = _tangent_plane(objective, z)
-        move = across * normal - c.DESIGN_DAMPING * (z - (z * normal).sum() * normal)
-        move = move * xp.minimum(c.LONGEST_DESIGN_STEP / xp.linalg.norm(move), 1)
+        move = design_step(z, normal, across)
         moved = z + move, abs(across) < c.ON_THE_BOUNDARY
         return choose(xp.isfinite(move).all(), moved, (z, xp.asarray(False)))
 

@@ -34,7 +34,7 @@ class SampleHistory(NamedTuple):
     """The last axis counts draws, round after round. Those of later rounds have no weight yet."""
 
     z: Array
-    told: Evaluations
+    observed: Evaluations
     log_sampled: Array
     """The log of the density of draws, summed over the rounds."""
     labels: Array
@@ -52,16 +52,16 @@ class SampleHistory(NamedTuple):
     @property
     def log_weights(self) -> Array:
         """Sums with these weights are expectations under the target."""
-        return self.told.log_target - self.log_sampled
+        return self.observed.log_target - self.log_sampled
 
     def log_units(self) -> Array:
         """The log of E|f| for each value, where it is not 0. Errors are judged in these units."""
-        logs = log_sum_exp(log(abs(self.told.values)) + self.log_weights)
+        logs = log_sum_exp(log(abs(self.observed.values)) + self.log_weights)
         return xp.where(logs > -xp.inf, logs, 0)
 
     def log_sizes(self, objective: Objective, values: Array | None = None) -> Array:
         """What the target is multiplied by to give the mass, which a proposal should follow."""
-        values = self.told.values if values is None else values
+        values = self.observed.values if values is None else values
         if not objective.is_normalised:
             return xp.zeros_like(values[0])
         logs = log(abs(values))
@@ -78,9 +78,11 @@ def empty_history(objective: Objective, draws: int) -> SampleHistory:
         return xp.full(draws, value, dtype)
 
     scores = filled(-math.inf) if objective.is_tail else None
-    told = Evaluations(xp.zeros((objective.outputs, draws)), scores, filled(-math.inf))
+    observed = Evaluations(xp.zeros((objective.outputs, draws)), scores, filled(-math.inf))
     z = xp.zeros((objective.dimension, draws), float_dtype())
-    return SampleHistory(z, told, filled(0), filled(-1, xp.int32), filled(0), filled(False, bool))
+    return SampleHistory(
+        z, observed, filled(0), filled(-1, xp.int32), filled(0), filled(False, bool)
+    )
 
 
 def sobol_points(stream: Array, dimension: int, size: int) -> Array:
@@ -144,16 +146,11 @@ def with_round(
 
 
 def with_more_draws(
-    history: SampleHistory,
-    objective: Objective,
-    proposal: WarpedMixture,
-    sampled: WarpedMixture,
-    points: Array,
+    history: SampleHistory, proposal: WarpedMixture, z: Array, observed: Evaluations, earlier: Array
 ) -> SampleHistory:
-    """For a full history, whose draws have the density `sampled`."""
-    z, unknown = draw_from(proposal, points), xp.zeros(points.shape[-1], xp.int32)
-    told, log_sampled = objective.evaluate(z), sampled._density()(z)
-    new = SampleHistory(z, told, log_sampled, unknown, unknown, unknown > 0)
+    """For a full history. `earlier` is the log density of its draws, at the new ones z."""
+    unknown = xp.zeros(z.shape[-1], xp.int32)
+    new = SampleHistory(z, observed, earlier, unknown, unknown, unknown > 0)
     both = jax.tree.map(lambda *x: xp.concatenate(x, axis=-1, dtype=x[0].dtype), history, new)
     latest = proposal._density()(both.z) + math.log(len(unknown))
     return both._replace(log_sampled=log_sum([both.log_sampled, latest]))

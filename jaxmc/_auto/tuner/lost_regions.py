@@ -39,8 +39,8 @@ def look_in_mirror(objective: Objective, history: SampleHistory, proposal: Warpe
     log_masses = history.log_masses(objective)
     index = resample(normalised(log_masses), c.MIRRORED_DRAWS)
     z = xp.take(history.z, index, axis=1)
-    told = objective.evaluate(-z)
-    there = history.log_sizes(objective, told.values) + told.log_target
+    observed = objective.evaluate(-z)
+    there = history.log_sizes(objective, observed.values) + observed.log_target
     log_ratio = xp.minimum(there - (log_masses - history.log_cells)[index], 0)
     here, opposite = xp.split(proposal._density()(xp.concatenate([z, -z], axis=1)), 2)
     has_mass = log_masses[index] > -xp.inf
@@ -94,9 +94,9 @@ def misses_a_region(
         is_large = log_probability + log_height > math.log(objective.harmless_share)
         return is_large & (hits < FEWEST_CONTRIBUTORS)
 
-    is_hit = (history.told.values != 0).any(axis=0)
+    is_hit = (history.observed.values != 0).any(axis=0)
     is_behind = is_hit & _lies_behind(history.z, modes)
-    logs_behind = xp.where(is_behind, history.told.log_target, -xp.inf)
+    logs_behind = xp.where(is_behind, history.observed.log_target, -xp.inf)
     is_flat = xp.asarray(True)
     if gradients and objective.is_tail:
         for logs in (log_target_at_failures(history), logs_behind):

@@ -49,6 +49,8 @@ class Objective(NamedTuple):
     may have an entry for each score."""
     has_noise: bool = False
     """Whether each evaluation has a key of its own, so that differences mean nothing."""
+    is_smooth: bool = True
+    """Whether f is known to have no kink or jump."""
     edges: Array | None = None
     """If all inputs are binary, the normal score at which each takes its rarer value."""
 

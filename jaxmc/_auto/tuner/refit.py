@@ -15,7 +15,7 @@ from ..._backend.pytrees import choose
 from ..._numerics.roots import level_passed_by
 from ..._numerics.weights import effective_size, log_sum_exp, normalised, resample, tempered_weights
 from . import constants as c
-from .gaussians import fit_to_mass, laplace_fit, laplace_terms, stretched_along
+from .gaussians import fit_to_mass, laplace_fit, laplace_terms
 from .history import SampleHistory
 from .modes import Modes, best_split
 from .objective import Objective
@@ -68,14 +68,14 @@ def _members(
     fewest, most = (share * draws for share in c.ELITE_SHARES)
     wanted = xp.maximum(xp.minimum(xp.maximum(objective.dimension, fewest), most), c.FEWEST_HITS)
     log_masses = xp.where(is_member, log_masses[own], -xp.inf)
-    if history.told.scores is None:
+    if history.observed.scores is None:
         return _Members(index, log_masses, log_masses, xp.zeros(()), wanted)
 
     # The search's draws score high with no weight, and would drag the level out of reach.
-    scores, counts = history.told.scores[own], is_member & ~history.is_search[own]
+    scores, counts = history.observed.scores[own], is_member & ~history.is_search[own]
     elite = xp.minimum(c.ELITE_MARGIN * wanted, counts.sum() - 1)
     level = level_passed_by(xp.where(counts, scores, xp.nan), elite)
-    level = xp.minimum(xp.minimum(level, history.told.scores.max()), objective.threshold)
+    level = xp.minimum(xp.minimum(level, history.observed.scores.max()), objective.threshold)
     log_goal = xp.where(is_member & (scores > level), history.log_weights[own], -xp.inf)
     return _Members(index, log_masses, log_goal, level, wanted)
 
@@ -111,9 +111,6 @@ def _refit(
         own_ess = xp.maximum(ess * group.mean(), 1)
         draws = z, group / group.sum(), own_ess
         gaussian = fit_to_mass(objective, draws, old.gaussian, is_last=False)
-        if not objective.is_tail and objective.dimension <= c.LARGEST_STRETCHED:
-            stretched = functools.partial(stretched_along, move=gaussian.loc - old.gaussian.loc)
-            gaussian = update_if(is_moving & ~is_split, stretched, gaussian)
         return old._replace(
             gaussian=gaussian,
             has_laplace_fit=xp.asarray(False),

@@ -24,14 +24,17 @@ class Trial(NamedTuple):
     proposal: WarpedMixture
     coefficient: Array
     """That of the main parts' density as a control, in units of E|f|."""
-    variance: Array
-    """That of one draw, relative to the square of E|f|."""
-    sobol_share: Array
-    """The share of it that Sobol points left: all those of a scramble, and a quarter of them."""
+    variances: Array
+    """That of one draw for each value, over the square of E|f|. An unnormalised target has one more
+    row, for the weights."""
+    sobol_shares: Array
+    """The shares that Sobol points left: all those of a scramble, and a quarter of them."""
     unseen: Array
     """More variance, which the history shows and the trial does not."""
-    weight_variance: Array
-    """For an unnormalised target, the relative variance of one weight."""
+
+    @property
+    def variance(self) -> Array:
+        return self.variances.mean()
 
 
 def try_candidates(
@@ -54,10 +57,9 @@ def try_candidates(
         proposal, expected = with_tuned_shares(candidate, history, mass, objective)
         terms, coefficient = _controlled_terms(objective, history, proposal, points)
         terms = terms.reshape(len(terms), c.TRIAL_REPLICATES, size)
-        variance = (terms * terms).mean()
-        unseen = xp.maximum(expected - c.UNSEEN_MARGIN * variance, 0)
-        share = sobol_share(terms, variance)
-        return Trial(proposal, coefficient, variance, share, unseen, xp.square(terms[-1]).mean())
+        variances = (terms * terms).mean(axis=(1, 2))
+        unseen = xp.maximum(expected - c.UNSEEN_MARGIN * variances.mean(), 0)
+        return Trial(proposal, coefficient, variances, sobol_shares(terms, variances), unseen)
 
     return map_records(one, candidates)
 
@@ -90,35 +92,35 @@ def _controlled_terms(
 
 
 def _relative_terms(
-    objective: Objective, history: SampleHistory, told: Evaluations, log_sampling: Array
+    objective: Objective, history: SampleHistory, observed: Evaluations, log_sampling: Array
 ) -> Array:
     """The weighted values in units of E|f|; or, to be self-normalised, centred and with weights."""
-    log_weights = told.log_target - log_sampling
+    log_weights = observed.log_target - log_sampling
     if objective.is_normalised:
-        logs = log(abs(told.values)) + log_weights - history.log_units()[:, None]
-        return xp.sign(told.values) * xp.exp(logs)
+        logs = log(abs(observed.values)) + log_weights - history.log_units()[:, None]
+        return xp.sign(observed.values) * xp.exp(logs)
     shares = normalised(history.log_weights)
-    centre = matmul(history.told.values, shares)[:, None]
-    spread = matmul(abs(history.told.values - centre), shares)[:, None]
-    standard = xp.where(spread > 0, (told.values - centre) / spread, 0)
+    centre = matmul(history.observed.values, shares)[:, None]
+    spread = matmul(abs(history.observed.values - centre), shares)[:, None]
+    standard = xp.where(spread > 0, (observed.values - centre) / spread, 0)
     weights = normalised(log_weights) * len(log_weights)
     return xp.concatenate([standard, xp.ones_like(standard[:1])]) * weights
 
 
-def sobol_share(terms: Array, variance: Array) -> Array:
+def sobol_shares(terms: Array, variances: Array) -> Array:
     """`terms` has the axes (values, scrambles, points), with the points laid out as a block."""
     size = terms.shape[-1]
     quarters = terms.reshape(*terms.shape[:2], 2, 4, -1).mean(axis=(2, 4))
-    left = [means.var(axis=1, ddof=1).mean() for means in (quarters.mean(axis=2), quarters)]
-    share = xp.stack(left) * xp.asarray([size, size / 4]) / variance
-    return xp.where(variance > 0, xp.minimum(share, 1), 1)
+    whole = size * quarters.mean(axis=2).var(axis=1, ddof=1)
+    shares = xp.stack([whole, size / 4 * quarters.var(axis=1, ddof=1).mean(axis=1)]) / variances
+    return xp.where(variances > 0, xp.minimum(shares, 1), 1)
 
 
 def sobol_share_in_final_run(shares: Array, trial_size: int, final_size: int) -> Array:
-    """From the two of `sobol_share`, and the points in one scramble of a trial and of that run."""
-    lengths = np.log(final_size) / np.log([trial_size, max(trial_size / 4, 4)])
+    """From the rows of `sobol_shares`, and the points in a scramble of a trial and of that run."""
+    lengths = np.log(final_size) / np.log([trial_size, max(trial_size / 4, 4)])[:, None]
     powers = xp.asarray(1 - c.GAIN_GROWTH + c.GAIN_GROWTH * lengths, float)
-    return (shares ** (powers / 2)).prod()
+    return (shares ** (powers / 2)).prod(axis=0)
 
 
 def with_tuned_shares(

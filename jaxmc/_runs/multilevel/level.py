@@ -8,6 +8,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
+from ..._backend.arguments import as_amount
 from ..._backend.arrays import HostArray, using_numpy
 from ..._backend.precision import as_float64
 from ..._backend.pytrees import PyTree
@@ -21,7 +22,7 @@ from ..._streams.stream import derive, stream_of
 from ..checkpoint import Checkpoint, State
 from ..run import RunToTargets
 from ..schedule import make_schedule
-from ..stopping import FEW_DEGREES, as_amount, flat_values
+from ..stopping import FEW_DEGREES, flat_values
 
 # A level's first look costs about as much as so many draws of the first level,
 _FIRST_DRAWS = 2**12

@@ -42,14 +42,6 @@ def dealt(probes: Probes, maps: list[Autoregression]) -> list[Probes]:
     return [probes.picked(owners == number) for number in range(len(maps))]
 
 
-def pulled_back(map_: Autoregression, z: HostArray, gradients: HostArray) -> HostArray:
-    """The gradients of the log density of the map's residuals, from those of the one of z."""
-    u, pulls = _whitened(map_, z, gradients)
-    for index in reversed(range(len(map_.quantiles) if map_.is_bent else 0)):
-        _pull_through(entry(map_.conditionals, index), index, u, pulls)
-    return pulls
-
-
 def conditionals_from_gradients(
     map_: Autoregression, probes: Probes, leaders: list[int]
 ) -> tuple[Conditional, float]:
@@ -91,7 +83,7 @@ def _fit_to_gradients(
     linear = np.concatenate([np.ones_like(u[:1]), u[:index]])
     shift, log_scale = old(u)
     room = c.MOST_TERMS * 2 // 3
-    for _ in range(c.GRADIENT_PASSES):
+    for _ in range(c.PASSES):
         variances = np.exp(2 * log_scale)
         # Far from the fit, the scale is wrong too. So such draws count only as it comes near.
         distances = 1 + np.square(u[index] - shift) / variances + variances * pulls * pulls

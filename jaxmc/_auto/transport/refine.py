@@ -1,14 +1,9 @@
-"""From the population to a proposal: rounds of importance sampling, each followed by a new fit.
-
-The particles only roughly have their law. These draws have exact weights, so they mend the modes'
-masses and reach further into the tails.
-"""
+"""Adaptive importance sampling: rounds of draws with exact weights, each followed by a new fit."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from ..._backend.arrays import HostArray
@@ -19,42 +14,42 @@ from ..._proposals.gaussian import Gaussian
 from ..._proposals.warped_mixture import PARTS, WarpedMixture, in_units
 from ..._streams.stream import split_stream
 from ..tuner.constants import BATCH_UNIT
-from ..tuner.history import SampleHistory, draw_from, empty_history, sobol_points
+from ..tuner.history import SampleHistory, draw_from, empty_history, sobol_points, with_more_draws
 from ..tuner.objective import Differentiator, Objective, rounded
 from . import constants as c
 from .gradients import Probes, dealt
 from .maps import is_unfollowed_funnel, normal_map
-from .mixture import Effort, Mixture, fit_mixture, further_sharpened
+from .mixture import MapMixture, fit_mixture, with_new_gradients
 from .peaks import Peak
-from .sample import Sample, joined, sample_of
+from .sample import joined, sample_of
 
 
 class Refined(NamedTuple):
-    mixture: Mixture
+    mixture: MapMixture
     history: SampleHistory
     misses_a_neck: bool
 
 
-class Leads(NamedTuple):
-    """What is known of the mass, besides the population."""
+class Starts(NamedTuple):
+    """What is known of the mass before the first round."""
 
-    first: Gaussian
-    """The ladder's first law."""
-    tuned: Any
+    broad: Gaussian
+    """A law that spans all of it, as a prior does."""
+    tuned: Any = None
     """The tuner's proposal; None in a subspace."""
-    peaks: list[Peak]
+    peaks: Sequence[Peak] = ()
     patches: Sequence[Peak] = ()
     """The normal laws that were laid along ridges."""
 
 
-def components_of(maps: list[Autoregression], first: Gaussian) -> Autoregression:
-    """Stacked as a proposal's are, and last the ladder's first law."""
-    return rounded(stack([*maps, normal_map(first)]))
+def components_of(maps: list[Autoregression], broad: Gaussian) -> Autoregression:
+    """Stacked as a proposal's are, and last the broad law."""
+    return rounded(stack([*maps, normal_map(broad)]))
 
 
-def _exploring(maps: list[Autoregression], shares: HostArray, first: Gaussian) -> WarpedMixture:
+def _exploring(maps: list[Autoregression], shares: HostArray, broad: Gaussian) -> WarpedMixture:
     shares = np.concatenate([shares[:, None] * np.array(c.REFINING_PARTS), [[c.BROAD_SHARE, 0, 0]]])
-    return WarpedMixture(components_of(maps, first), rounded(in_units(shares)))
+    return WarpedMixture(components_of(maps, broad), rounded(in_units(shares)))
 
 
 class _Rounds:
@@ -75,18 +70,14 @@ class _Rounds:
         )
         z: HostArray = rounded(draw_from(proposal, points))
         z = np.where(np.isfinite(z).all(axis=0), z, 0)
-        told, gradients = (
+        observed, gradients = (
             self.differentiate(z) if self.differentiate else (objective.evaluate(z), None)
         )
 
-        self.proposals.append((proposal, count))
         logs = [law._density()(z) + math.log(size) for law, size in self.proposals]
-        zeros, old = np.zeros(count), self.history
-        new = SampleHistory(z, told, np.logaddexp.reduce(logs), zeros, zeros, zeros > 0)
-        if len(old.labels):
-            latest = proposal._density()(old.z) + math.log(count)
-            old = old._replace(log_sampled=np.logaddexp(old.log_sampled, latest))
-        self.history = jax.tree.map(lambda *x: np.concatenate(x, axis=-1), old, new)
+        earlier = np.logaddexp.reduce([np.full(count, -np.inf), *logs])
+        self.history = with_more_draws(self.history, proposal, z, observed, earlier)
+        self.proposals.append((proposal, count))
         if gradients is None:
             return None
         # The broad law's draws lie nowhere near a map.
@@ -110,42 +101,47 @@ class _Rounds:
 def refine(
     objective: Objective,
     differentiate: Differentiator | None,
-    population: Sample,
-    leads: Leads,
+    starts: Starts,
+    explored: tuple[HostArray, HostArray],
     evaluations: int,
     stream: HostArray,
+    is_late: Callable[[], bool],
 ) -> Refined:
-    (first, tuned, peaks, patches), rounds = leads, _Rounds(objective, differentiate, stream)
+    """`explored` has the tuner's draws and their tempered weights."""
+    (broad, tuned, peaks, patches), rounds = starts, _Rounds(objective, differentiate, stream)
     if tuned is not None:
         rounds.add(tuned, c.TUNER_SHARE * evaluations)
     if peaks:
         maps, shares = [normal_map(x.gaussian) for x in peaks], np.full(len(peaks), 1 / len(peaks))
         share = min(c.TUNER_SHARE * len(peaks), c.PEAK_SHARE)
-        rounds.add(_exploring(maps, shares, first), share * evaluations)
+        rounds.add(_exploring(maps, shares, broad), share * evaluations)
     if patches:
         maps, masses = [normal_map(x.gaussian) for x in patches], [x.log_mass for x in patches]
         evened = normalised(c.PATCH_POWER * np.array(masses))
-        rounds.add(_exploring(maps, evened, first), c.PATCH_SHARE * evaluations)
-        population = joined(sample_of(rounds.history.z, rounds.weights), population)
-    mixture = fit_mixture(population, peaks, Effort(has_quantiles=True, may_split=True))
+        rounds.add(_exploring(maps, evened, broad), c.PATCH_SHARE * evaluations)
+    # The tuner's draws would only blur what the ascents have found.
+    has_found = bool(peaks or patches) and rounds.weights.any()
+    sample = prior = sample_of(*((rounds.history.z, rounds.weights) if has_found else explored))
+    mixture, probes = fit_mixture(sample, peaks), None
     size = (evaluations - len(rounds.history.labels)) / c.REFINING_ROUNDS
 
-    def draw(mixture: Mixture, count: float) -> Probes | None:
-        return rounds.add(_exploring(mixture.maps, mixture.shares(c.EQUAL_SHARE / 2), first), count)
+    def draw(mixture: MapMixture, count: float) -> Probes | None:
+        return rounds.add(_exploring(mixture.maps, mixture.shares(c.EQUAL_SHARE), broad), count)
 
-    for index in range(c.REFINING_ROUNDS):
-        steps = int(np.clip(size // c.STEP_DRAWS, 1, c.MOST_STEPS)) if any(mixture.is_sharp) else 1
+    for _ in range(c.REFINING_ROUNDS):
+        if is_late() and len(rounds.history.labels):
+            break
+        steps = int(np.clip(size // c.STEP_DRAWS, 1, c.MOST_STEPS))
+        steps = steps if any(mixture.uses_gradients) else 1
         probes = draw(mixture, size / steps)
         for _ in range(steps - 1):
             assert probes is not None
-            mixture = further_sharpened(mixture, probes)
+            mixture = with_new_gradients(mixture, probes)
             probes = draw(mixture, size / steps)
         if (weights := rounds.weights).any():
-            population = population._replace(size=population.size / 2)
-            sample = joined(sample_of(rounds.history.z, weights), population)
-            # Halves take twice as long to fit, so they are seldom tried unless they paid last time.
-            effort = Effort(True, mixture.is_split or index % 3 == 2, probes, mixture.sharp_maps)
-            mixture = fit_mixture(sample, peaks, effort)
+            prior = prior._replace(size=prior.size / 2)
+            sample = joined(sample_of(rounds.history.z, weights), prior)
+            mixture = fit_mixture(sample, peaks, probes, mixture)
     heaviest = int(np.argmax(mixture.masses))
     misses_a_neck = probes is not None and is_unfollowed_funnel(
         mixture.maps[heaviest], dealt(probes, mixture.maps)[heaviest]

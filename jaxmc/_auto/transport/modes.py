@@ -1,6 +1,7 @@
 """Parting a sample into its modes: the connected parts of a graph of near neighbours."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -13,10 +14,11 @@ from .sample import Sample
 _DEEPEST = 3
 
 
-def label_modes(sample: Sample, peaks: list[Peak]) -> HostArray:
+def label_modes(sample: Sample, peaks: Sequence[Peak], logs: HostArray) -> HostArray:
     """The number of each point's mode. The first numbers are the peaks'.
 
-    A part of the graph that holds several peaks is dealt among them.
+    A part of the graph that holds several peaks is dealt among them at random, by the log densities
+    `logs` of their present maps. That is stochastic EM, which also parts two bands that cross.
     """
     # Points of no weight lie anywhere, and would join the modes.
     order = np.argsort(sample.weights)
@@ -29,9 +31,7 @@ def label_modes(sample: Sample, peaks: list[Peak]) -> HostArray:
         return labels
     gaussians = [peak.gaussian for peak in peaks]
     squares = np.array([np.square(x.whiten(sample.z)).sum(axis=0) for x in gaussians])
-    nearest = np.argmax(
-        np.array([[x.log_mass - x.gaussian.log_volume()] for x in peaks]) - squares / 2, axis=0
-    )
+    nearest = np.argmax(logs + np.random.default_rng(0).gumbel(size=logs.shape), axis=0)
     # A part with no peak near it is a mode that the ascents missed.
     is_near = squares.min(axis=0) < (math.sqrt(len(sample.z)) + c.APART) ** 2
     has_peak = np.isin(
@@ -43,10 +43,11 @@ def label_modes(sample: Sample, peaks: list[Peak]) -> HostArray:
 
 def nearest_labels(z: HostArray, known: HostArray, labels: HostArray) -> HostArray:
     """For each point, the label of the nearest of the `known` ones."""
+    from scipy.cluster import vq  # SciPy is slow to import.
+
     if not z.size or labels.min() == labels.max():
         return np.full(z.shape[1], labels[0])
-    blocks = np.array_split(z, math.ceil(z.shape[1] / 512), axis=1)
-    return labels[np.concatenate([_squared_distances(x, known).argmin(axis=1) for x in blocks])]
+    return labels[vq.vq(z.T.astype(float), known.T, check_finite=False)[0]]
 
 
 def pooled_covariance(z: HostArray, labels: HostArray, weights: HostArray) -> HostArray:
@@ -58,23 +59,14 @@ def pooled_covariance(z: HostArray, labels: HostArray, weights: HostArray) -> Ho
     return cov + np.diag(cov.diagonal() * len(z) / len(labels) ** 1.5 + 1e-30)
 
 
-def _squared_distances(first: HostArray, second: HostArray) -> HostArray:
-    centre = second.mean(axis=1, keepdims=True)
-    first, second = first - centre, second - centre
-    squares = (-2 * first).T @ second
-    squares += (second * second).sum(axis=0)
-    squares += (first * first).sum(axis=0)[:, None]
-    return squares
-
-
 def _parts(z: HostArray, depth: int) -> HostArray:
-    from scipy import sparse  # SciPy is slow to import.
+    from scipy import sparse, spatial  # SciPy is slow to import.
 
     count = z.shape[1]
     if count <= c.NEIGHBOURS + 1:
         return np.zeros(count, int)
     points = z / np.maximum(z.std(axis=1, keepdims=True), 1e-300) if depth else z
-    squares = _squared_distances(points, points)
+    squares = spatial.distance.cdist(points.T, points.T, "sqeuclidean")
     neighbours = np.argpartition(squares, c.NEIGHBOURS, axis=1)[:, : c.NEIGHBOURS + 1]
     lengths = np.take_along_axis(squares, neighbours, axis=1)
     near = np.sort(lengths, axis=1)[:, c.NEIGHBOURS // 2]

@@ -17,7 +17,9 @@ from . import constants as c
 from .landscape import Slopes
 
 
-def active_subspace(history: SampleHistory, slopes: Slopes, evaluations: int) -> HostArray | None:
+def active_subspace(
+    history: SampleHistory, weights: HostArray, slopes: Slopes, evaluations: int
+) -> HostArray | None:
     """Orthonormal directions that hold nearly all of the gradients; None if they would be many."""
     count = min(evaluations // slopes.cost, c.SUBSPACE_GRADIENTS)
     if count < 2:
@@ -28,14 +30,24 @@ def active_subspace(history: SampleHistory, slopes: Slopes, evaluations: int) ->
     units = np.nan_to_num(gradients / np.linalg.norm(gradients, axis=0))
     axes, sizes, _ = np.linalg.svd(units, full_matrices=False)
     rank = int(np.searchsorted(np.cumsum(sizes**2), c.SUBSPACE_SHARE * np.sum(sizes**2))) + 1
-    return axes[:, :rank] if units.any() and rank <= min(c.LARGEST_SUBSPACE, count - 1) else None
+    # A discrete input has no gradient, but may matter all the same.
+    centre = history.z @ weights
+    is_whole = (
+        2 * np.square(centre @ axes[:, :rank]).sum()
+        >= centre @ centre - len(centre) * weights @ weights
+    )
+    return (
+        axes[:, :rank]
+        if units.any() and is_whole and rank <= min(c.LARGEST_SUBSPACE, count - 1)
+        else None
+    )
 
 
 def restricted(objective: Objective, basis: HostArray, random: np.random.Generator) -> Objective:
     def evaluate(along: HostArray) -> Evaluations:
         z = random.standard_normal((len(basis), along.shape[1]))
-        told = objective.evaluate(z + basis @ (along - basis.T @ z))
-        return told._replace(log_target=log_standard_normal(along.astype(float)))
+        observed = objective.evaluate(z + basis @ (along - basis.T @ z))
+        return observed._replace(log_target=log_standard_normal(along.astype(float)))
 
     return objective._replace(evaluate=evaluate, dimension=basis.shape[1], has_scale=True)
 

@@ -1,4 +1,4 @@
-"""A population that finds the mass where the tuner's normal laws cannot, and a proposal that bends.
+"""A search by ascents, and transport maps for mass that the tuner's normal laws fit badly.
 
 It runs on NumPy, outside a trace, since its steps and its components vary in number. Start with
 `search.py`.

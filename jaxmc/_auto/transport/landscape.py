@@ -8,7 +8,8 @@ import numpy as np
 from ..._backend.arrays import HostArray
 from ..._backend.precision import float_dtype
 from ..._streams.normals import log_standard_normal
-from ..tuner.gradients import differences
+from ..tuner.constants import ON_THE_BOUNDARY
+from ..tuner.gradients import design_step, differences
 from ..tuner.history import SampleHistory
 from ..tuner.objective import Differentiator, Evaluations, Objective
 from . import constants as c
@@ -21,11 +22,11 @@ class Slopes(NamedTuple):
     """The evaluations that one point takes."""
 
 
-def heights_of(objective: Objective, history: SampleHistory, told: Evaluations) -> HostArray:
+def heights_of(objective: Objective, history: SampleHistory, observed: Evaluations) -> HostArray:
     """The log mass; or a tail's score."""
     if objective.is_tail:
-        return told.scores
-    return history.log_sizes(objective, told.values) + told.log_target
+        return observed.scores
+    return history.log_sizes(objective, observed.values) + observed.log_target
 
 
 def slopes_of(
@@ -40,10 +41,33 @@ def slopes_of(
         z = z.astype(float_dtype()).astype(float)
         if differentiate is None:
             return differences(heights, z, c.DIFFERENCE_UNIT * np.maximum(abs(z), 1))
-        told, gradients = differentiate(z)
-        return heights_of(objective, history, told), gradients
+        observed, gradients = differentiate(z)
+        return heights_of(objective, history, observed), gradients
 
     return Slopes(measure, objective.dimension + 1 if differentiate is None else 1)
+
+
+def find_design_points(
+    slopes: Slopes, threshold: float, index: float, starts: HostArray, steps: int, most: int
+) -> tuple[HostArray, HostArray, HostArray]:
+    """A tail's `Climb`, which ends at the peaks of `along_boundary`."""
+    z, own, spent = starts.copy(), np.arange(starts.shape[1]), 0
+    has_settled = np.zeros(len(own), bool)
+    for _ in range(min(steps, c.DESIGN_STEPS)):
+        if not len(own) or spent + len(own) > most:
+            break
+        scores, gradients = slopes.measure(z[:, own])
+        steepness, spent = np.linalg.norm(gradients, axis=0), spent + len(own)
+        move: HostArray = design_step(
+            z[:, own], gradients / steepness, (threshold - scores) / steepness
+        )
+        z[:, own] += move
+        lengths = np.linalg.norm(move, axis=0)
+        has_settled[own], own = lengths < ON_THE_BOUNDARY, own[lengths >= ON_THE_BOUNDARY]
+    z = z[:, has_settled]
+    radii = np.linalg.norm(z, axis=0)
+    z *= 1 + c.BOUNDARY_WIDTH**2 * (index + c.INDEX_MARGIN - radii) / radii
+    return z.T, -radii, np.full_like(z.T, c.BOUNDARY_WIDTH)
 
 
 def along_boundary(slopes: Slopes, threshold: float, index: float) -> Slopes:

@@ -1,6 +1,6 @@
 """Following a thin curved ridge, by numerical continuation.
 
-No map fits such a ridge until a sample spans it, and no particle moves along it until a map fits.
+No map fits such a ridge until a sample spans it, and no draws follow it until a map fits.
 So small normal laws are laid along it, one beside the next. Their draws are that sample.
 """
 
@@ -13,7 +13,6 @@ import numpy as np
 
 from ..._backend.arrays import HostArray
 from ..._backend.precision import by_precision
-from ..._numerics.weights import normalised
 from ..._proposals.gaussian import Gaussian
 from . import constants as c
 from .landscape import Slopes
@@ -53,18 +52,12 @@ def are_covered(
     return distances.min(axis=0) < reach
 
 
-class Ridges(NamedTuple):
-    patches: list[Patch]
-    """Empty if the mass lies along no long ridge of few dimensions."""
-    is_whole: bool = False
-    """Whether each was followed until its mass had all but ended."""
-
-    def explain(self, peak: Peak) -> bool:
-        """Whether a peak lies on a ridge, or has no mass beside one."""
-        stretches = [patch for patch in self.patches if patch.is_flat.any()]
-        heaviest = max((patch.as_peak().log_mass for patch in stretches), default=-np.inf)
-        is_light = peak.log_mass < heaviest - c.PATCH_LOG_MASS
-        return is_light or bool(are_covered(stretches, peak.gaussian.loc[None], c.ON_A_RIDGE)[0])
+def explains(patches: list[Patch], peak: Peak) -> bool:
+    """Whether a peak lies on a ridge, or has no mass beside one."""
+    stretches = [patch for patch in patches if patch.is_flat.any()]
+    heaviest = max((patch.as_peak().log_mass for patch in stretches), default=-np.inf)
+    is_light = peak.log_mass < heaviest - c.PATCH_LOG_MASS
+    return is_light or bool(are_covered(stretches, peak.gaussian.loc[None], c.ON_A_RIDGE)[0])
 
 
 class _Tracer:
@@ -109,8 +102,8 @@ class _Tracer:
         return [patch for patch in self.patches if patch.log_mass > self.least]
 
 
-def trace_ridges(slopes: Slopes, starts: HostArray, evaluations: int) -> Ridges:
-    """The rows of `starts` are points near the crests, the best first."""
+def trace_ridges(slopes: Slopes, starts: HostArray, evaluations: int) -> list[Patch]:
+    """No patches, unless the ridges are long. `starts` has points near the crests, best first."""
     size, tracer = starts.shape[1], _Tracer(slopes, evaluations)
     for _ in range(c.RIDGE_WAVES):
         starts = starts[~are_covered(tracer.patches, starts, c.ON_A_RIDGE)]
@@ -122,22 +115,10 @@ def trace_ridges(slopes: Slopes, starts: HostArray, evaluations: int) -> Ridges:
         best = max(tracer.patches, key=lambda patch: patch.log_mass, default=None)
         tracer.left -= c.PATCH_CHECKS
         if best is None or best.is_flat.sum() > c.MOST_FLAT_AXES or not _fits(slopes, best):
-            return Ridges([])
+            return []
         tracer.follow(size)
-    if sum(patch.is_flat.any() for patch in tracer.heavy) < c.FEWEST_PATCHES:
-        return Ridges([])
-    return Ridges(tracer.heavy, not tracer.waiting and not _has_dead_end(tracer.heavy))
-
-
-def _has_dead_end(patches: list[Patch]) -> bool:
-    """Whether one that matters has no neighbour on some side."""
-    locs, _, _, log_masses = map(np.array, zip(*patches, strict=True))
-    for patch in itertools.compress(patches, normalised(log_masses) > c.RARE_MASS):
-        y = np.linalg.solve(patch.root, (locs - patch.loc).T)
-        along = y[patch.is_flat][:, np.linalg.norm(y, axis=0) < c.APART]
-        if not ((along > 0).any(axis=1) & (along < 0).any(axis=1)).all():
-            return True
-    return False
+    is_long = sum(patch.is_flat.any() for patch in tracer.heavy) >= c.FEWEST_PATCHES
+    return tracer.heavy if is_long else []
 
 
 def _cost(size: int, steps: int) -> int:

@@ -29,13 +29,13 @@ from .sample import Sample, quantiles_of
 _NODE_STEPS = 3, 1
 
 
-class Fit(NamedTuple):
+class MapFit(NamedTuple):
     map: Autoregression
     log_density: HostArray
     """At the sample's points."""
     penalty: float
     """How much the fit flatters the log likelihood of the whole sample."""
-    is_sharp: bool = False
+    uses_gradients: bool = False
     """Whether it was fitted to gradients."""
 
     def merit(self, sample: Sample) -> float:
@@ -49,22 +49,6 @@ def normal_map(gaussian: Gaussian) -> Autoregression:
     return Autoregression(
         gaussian, width, flares, blank_conditionals(count), np.tile(NODES, (count, 1))
     )
-
-
-def widened(map_: Autoregression, is_tail: bool) -> Autoregression:
-    """With wider residuals and the same bends, so that moves by it keep the population's tails.
-
-    Across the boundary of a tail the law is exponential, and needs far more.
-    """
-    frame = map_.gaussian if map_.is_bent else _principal(map_.gaussian)
-    count, deviations = len(map_.quantiles), np.array(frame.deviations())
-    deviations[:count] *= np.exp(map_.conditionals.offsets[:, 1])
-    is_across = is_tail & (deviations < c.NARROW)
-    factors = 1 + c.MOVE_WIDENING * (1 / len(deviations) + is_across / max(is_across.sum(), 1))
-    if not map_.is_bent:
-        return map_._replace(gaussian=frame._replace(stretch=factors * frame.stretch))
-    offsets = map_.conditionals.offsets + np.log(factors[:count, None]) * np.array([0, 1])
-    return map_._replace(conditionals=map_.conditionals._replace(offsets=offsets))
 
 
 def _principal(gaussian: Gaussian) -> Gaussian:
@@ -107,10 +91,10 @@ def fit_normal(sample: Sample, like: HostArray | None = None) -> Gaussian:
     return Gaussian(loc, scale, axes[:, ::-1], stretch)
 
 
-def fit_map(sample: Sample, has_quantiles: bool, like: HostArray | None = None) -> Fit:
+def fit_map(sample: Sample, like: HostArray | None = None) -> MapFit:
     """The best of a normal law and a bent one in each frame."""
     dimension, gaussian = len(sample.z), fit_normal(sample, like)
-    fits = [_finished(sample, normal_map(gaussian), has_quantiles)]
+    fits = [_finished(sample, normal_map(gaussian))]
     if dimension > 1 and sample.size >= max(c.FEWEST_TO_BEND, 4 * min(dimension, c.MOST_BENT)):
         frames = _frames(gaussian)
         seen = [
@@ -118,14 +102,14 @@ def fit_map(sample: Sample, has_quantiles: bool, like: HostArray | None = None) 
         ]
         gains = list(map(pair_gains, seen))
         # A curve mostly lies along the first frame, and so does a skew.
-        is_tried = [gains[0].any() or (has_quantiles and dimension <= c.MOST_BENT)]
+        is_tried = [gains[0].any() or dimension <= c.MOST_BENT]
         # One strong curve is worth more than many weak ones.
         is_tried += [x.max() > max(y.max() for y in gains) * c.FRAME_SHARE for x in gains[1:]]
         for frame, coordinates, own, tries in zip(frames, seen, gains, is_tried, strict=True):
             # A turned frame is only nearly right, and so holds less far beyond the sample.
             doubt = 0 if frame is frames[0] else c.TURNED_DOUBT * sample.size
             for order in _orders(coordinates, own, frame is frames[0]) if tries else ():
-                fit = _finished(sample, _bent(frame, coordinates, order), has_quantiles)
+                fit = _finished(sample, _bent(frame, coordinates, order))
                 fits.append(fit._replace(penalty=fit.penalty + doubt))
     return max(fits, key=lambda fit: np.nan_to_num(fit.merit(sample), nan=-np.inf))
 
@@ -165,7 +149,9 @@ def _leaders(conditionals: Conditional) -> list[int]:
     return order[strengths[order] > c.MINOR_GAIN * strengths.max()].tolist()
 
 
-def sharpened(fit: Fit, sample: Sample, probes: Probes, earlier: Sequence[Autoregression]) -> Fit:
+def refitted_to_gradients(
+    fit: MapFit, sample: Sample, probes: Probes, earlier: Sequence[Autoregression]
+) -> MapFit:
     """With conditionals that are fitted to gradients, unless those suit the sample worse.
 
     The nearest of the `earlier` such maps goes on too, since each fit reaches beyond the last.
@@ -175,9 +161,9 @@ def sharpened(fit: Fit, sample: Sample, probes: Probes, earlier: Sequence[Autore
     nearest = sorted(earlier, key=lambda x: -sample.weights @ x.log_main_density(sample.z))[:1]
     tries = [fit_to_probes(x, probes) for x in (fit.map, *nearest) if _leaders(x.conditionals)]
     for map_, _ in sorted(tries, key=lambda found: found[1]):
-        found = _finished(sample, map_, has_quantiles=True)
+        found = _finished(sample, map_)
         # The sample did not choose these terms, so it does not flatter them.
-        found = found._replace(penalty=min(found.penalty, fit.penalty), is_sharp=True)
+        found = found._replace(penalty=min(found.penalty, fit.penalty), uses_gradients=True)
         if found.merit(sample) > fit.merit(sample) - c.GRADIENT_CREDIT:
             return found
     return fit
@@ -199,15 +185,15 @@ def is_unfollowed_funnel(map_: Autoregression, probes: Probes) -> bool:
     return bool(spread > c.FUNNEL_SPREAD and fit_to_probes(map_, probes)[1] > c.MOST_UNEXPLAINED)
 
 
-def _finished(sample: Sample, map_: Autoregression, has_quantiles: bool) -> Fit:
+def _finished(sample: Sample, map_: Autoregression) -> MapFit:
     dimension = len(sample.z)
     penalty = min(dimension, c.MOST_BENT) * (dimension + 3) / 2
     penalty += c.TERM_PENALTY / 2 * np.count_nonzero(map_.conditionals.coefficients)
-    if has_quantiles and sample.size >= 4 * c.TAIL_DRAWS:
+    if sample.size >= 4 * c.TAIL_DRAWS:
         residuals = map_.residuals(sample.z)[0][: c.MOST_BENT]
         quantiles, counts = zip(*(_fit_quantiles(x, sample) for x in residuals), strict=True)
         map_, penalty = map_._replace(quantiles=np.array(quantiles)), penalty + sum(counts)
-    return Fit(map_, map_.log_main_density(sample.z), penalty)
+    return MapFit(map_, map_.log_main_density(sample.z), penalty)
 
 
 def _fit_quantiles(x: HostArray, sample: Sample) -> tuple[HostArray, int]:

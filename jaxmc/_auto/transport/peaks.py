@@ -1,6 +1,6 @@
 """Finding peaks by quasi-Newton ascent from many starts.
 
-A population loses a narrow mode whose basin holds only a few particles. An ascent does not, and the
+Weighted draws lose a narrow mode whose basin holds only a few of them. An ascent does not, and the
 number of starts that reach each peak says whether others are still to be found.
 """
 
@@ -15,34 +15,37 @@ from ..._numerics.weights import normalised
 from ..._proposals.gaussian import Gaussian
 from . import constants as c
 
+Climb = Callable[[HostArray, int, int], tuple[HostArray, HostArray, HostArray]]
+"""It takes starts, the most steps and the most points to measure. It gives the ends, the heights
+and the rough deviations of the ascents that settled."""
+
 
 class Landscape(NamedTuple):
     measure: Callable[[HostArray], tuple[HostArray, HostArray]]
     """From normal scores to the log mass and its gradient."""
-    cost: int
-    """The evaluations that one point takes."""
     scale: HostArray
     """The usual size of each score."""
     widest: HostArray
     """No peak is wider than these deviations."""
-    starts: HostArray | None = None
-    """Points to pick the starts from. By default they are normal, of that scale."""
+    draw_starts: Callable[[int], HostArray]
 
 
 class Peak(NamedTuple):
     gaussian: Gaussian
     log_mass: float
     """Both by Laplace's approximation."""
+    is_normal: bool = True
+    """Whether that law's draws stay in the mass. On a curved ridge, most of them miss it."""
 
 
-class Survey(NamedTuple):
+class Ascents(NamedTuple):
     peaks: list[Peak]
     visits: list[int]
     """How many ascents ended at each."""
     ends: Sequence[HostArray] = ()
     """Where all the ascents that settled did so, on a peak or not. The highest come first."""
 
-    def only(self, indices: Sequence[int]) -> "Survey":
+    def only(self, indices: Sequence[int]) -> "Ascents":
         peaks, visits = [self.peaks[i] for i in indices], [self.visits[i] for i in indices]
         return self._replace(peaks=peaks, visits=visits)
 
@@ -54,46 +57,47 @@ class Survey(NamedTuple):
         return float(masses.sum(where=np.array(self.visits) <= most_visits))
 
 
-def find_peaks(landscape: Landscape, evaluations: int, random: np.random.Generator) -> Survey:
-    """A first wave of ascents; and more while a peak that matters has seldom been reached."""
-    size, survey = len(landscape.scale), Survey([], [])
-    steps, left = c.ASCENT_STEPS + c.ASCENT_STEPS_A_DIMENSION * size, evaluations // landscape.cost
-    count, started, first = min(c.FIRST_ASCENTS, int(c.FIRST_WAVE_SHARE * left) // steps), 0, left
+def find_peaks(landscape: Landscape, climb: Climb, left: Callable[[], int]) -> Ascents:
+    """A first wave of ascents; and more while a peak that matters has seldom been reached.
+
+    `left` gives the number of points that may still be measured.
+    """
+    size, ascents, first = len(landscape.scale), Ascents([], []), left()
+    steps = c.ASCENT_STEPS + c.ASCENT_STEPS_A_DIMENSION * size
+    count, started = min(c.FIRST_ASCENTS, int(c.FIRST_WAVE_SHARE * first) // steps), 0
     reached: list[tuple[float, HostArray]] = []
     while count > 0:
-        starts = landscape.scale[:, None] * random.standard_normal((size, count))
-        if landscape.starts is not None:
-            starts = landscape.starts[:, random.integers(landscape.starts.shape[1], size=count)]
-        ends, heights, spreads, spent = _ascend(landscape, starts, steps, left * 3 // 4)
+        ends, heights, spreads = climb(landscape.draw_starts(count), steps, left() * 3 // 4)
         reached += zip(heights, ends, strict=True)
-        left, started = left - spent, started + count
+        started += count
         for z, spread in zip(ends, spreads, strict=True):
-            distances = [np.square(x.gaussian.whiten(z[:, None])).sum() for x in survey.peaks]
+            distances = [np.square(x.gaussian.whiten(z[:, None])).sum() for x in ascents.peaks]
             if distances and min(distances) < c.SAME_PEAK**2:
-                survey.visits[int(np.argmin(distances))] += 1
-            elif left >= 2 * size + 1 + c.PEAK_CHECKS:
-                left -= 2 * size + 1 + c.PEAK_CHECKS
-                if (peak := _peak_at(landscape, z, spread)) is not None:
-                    survey.peaks.append(peak)
-                    survey.visits.append(1)
+                ascents.visits[int(np.argmin(distances))] += 1
+            elif left() > 2 * size + c.PEAK_CHECKS and (peak := _peak_at(landscape, z, spread)):
+                ascents.peaks.append(peak)
+                ascents.visits.append(1)
         # Ascents that did not settle have shown nothing of the other basins.
-        are_few = 0 < sum(survey.visits) < c.FEWEST_VISITS and left > first / 2
-        if not (are_few or survey.rare_mass(c.ENOUGH_VISITS) > c.RARE_MASS):
+        normal = ascents.only([i for i, peak in enumerate(ascents.peaks) if peak.is_normal])
+        are_few = 0 < sum(normal.visits) < c.FEWEST_VISITS and left() > first / 2
+        if not (are_few or normal.rare_mass(c.ENOUGH_VISITS) > c.RARE_MASS):
             break
         count = min(
-            2 * started, int(left * 0.7 * started / (first - left)), c.MOST_NUMBERS // size**2
+            2 * started, int(left() * 0.7 * started / (first - left())), c.MOST_NUMBERS // size**2
         )
         count *= count >= c.FIRST_ASCENTS // 4
-    return survey._replace(ends=[z for _, z in sorted(reached, key=lambda end: -end[0])])
+    # On a ridge an ascent may end anywhere, so only a place where several did is its summit.
+    pairs = enumerate(zip(ascents.peaks, ascents.visits, strict=True))
+    ascents = ascents.only(
+        [i for i, (x, visits) in pairs if x.is_normal or visits >= c.SUMMIT_VISITS]
+    )
+    return ascents._replace(ends=[z for _, z in sorted(reached, key=lambda end: -end[0])])
 
 
-def _ascend(
+def ascend(
     landscape: Landscape, starts: HostArray, steps: int, most: int
-) -> tuple[HostArray, HostArray, HostArray, int]:
-    """BFGS in a trust region, on at `most` so many points. Here the first axis counts the ascents.
-
-    It gives the ends, heights and rough deviations of those that settled, and the points measured.
-    """
+) -> tuple[HostArray, HostArray, HostArray]:
+    """A `Climb` by BFGS in a trust region. Here the first axis counts the ascents."""
     scale, (size, count) = landscape.scale, starts.shape
     heights, slopes = landscape.measure(starts)
     z, slopes, spent = starts.T / scale, slopes.T * scale, count
@@ -140,7 +144,7 @@ def _ascend(
         )
         is_active[own] = ~has_settled[own] & (lengths > 0)
     spreads = np.sqrt(abs(inverses.diagonal(0, 1, 2)))
-    return z[has_settled] * scale, heights[has_settled], spreads[has_settled] * scale, spent
+    return z[has_settled] * scale, heights[has_settled], spreads[has_settled] * scale
 
 
 def _updated(
@@ -157,7 +161,7 @@ def _updated(
 
 
 def _peak_at(landscape: Landscape, z: HostArray, spread: HostArray) -> Peak | None:
-    """From central differences of the gradient. None if that is no peak, or is a ridge."""
+    """From central differences of the gradient. None if that is no peak."""
     size = len(z)
     steps = c.HESSIAN_STEP * np.diag(spread)
     heights, slopes = landscape.measure(
@@ -177,11 +181,8 @@ def _peak_at(landscape: Landscape, z: HostArray, spread: HostArray) -> Peak | No
     if step @ step > c.SAME_PEAK**2 / 4:
         return None
     gaussian = gaussian._replace(loc=gaussian.colour(step[:, None])[:, 0])
-    # On a curved ridge an ascent may end anywhere, and most of such a law's draws miss the mass.
     y = np.random.default_rng(0).standard_normal((size, c.PEAK_CHECKS))
     shortfalls = heights[0] - (y * y).sum(axis=0) / 2 - landscape.measure(gaussian.colour(y))[0]
-    if not np.quantile(shortfalls, 1 / 3, method="nearest") < c.RIDGE_SHORTFALL + size / 4:
-        return None
-    return Peak(
-        gaussian, float(heights[0] + gaussian.log_volume() + size / 2 * math.log(2 * math.pi))
-    )
+    is_normal = np.quantile(shortfalls, 1 / 3, method="nearest") < c.RIDGE_SHORTFALL + size / 4
+    log_mass = heights[0] + gaussian.log_volume() + size / 2 * math.log(2 * math.pi)
+    return Peak(gaussian, float(log_mass), bool(is_normal))

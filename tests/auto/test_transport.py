@@ -50,7 +50,7 @@ def test_a_fit_that_breaks_down_leaves_a_flagged_result(key, monkeypatch):
     def broken(*_):
         raise np.linalg.LinAlgError
 
-    monkeypatch.setattr("jaxmc._auto.eager.with_population", broken)
+    monkeypatch.setattr("jaxmc._auto.method.with_transport_maps", broken)
     with pytest.warns(mc.ReliabilityWarning, match="LOST_REGION"):
         assert np.isfinite(mc.auto(key, jnp.sum, peaks_in_a_box(12)[0], 2**15).log_normalizer)
 
@@ -73,7 +73,7 @@ def test_a_narrow_peak_in_a_box_of_ten_dimensions(key):
     assert_evidence(mc.auto(key, lambda x: x, target, 2**16), 0, 0.003)
 
 
-def test_converge_goes_on_to_a_population_and_resumes(key, tmp_path):
+def test_converge_goes_on_to_transport_maps_and_resumes(key, tmp_path):
     posterior, mean = peaks_in_a_box(12)
     options = {"method": "auto", "checkpoint": tmp_path / "run"}
     first = mc.converge(key, lambda x: x, posterior, rtol=3e-3, **options)
@@ -136,3 +136,35 @@ def test_a_thin_valley_that_winds_through_a_wide_box(key):
     estimate = mc.auto(key, lambda x: x[0] ** 2, posterior, 2**16)
     assert_estimates(estimate, 1.5**2)
     assert_evidence(estimate, -4 * np.log(80), 0.01)
+
+
+def test_one_big_claim_among_thirty(key):
+    claims = mc.LogNormal(np.zeros(30), 1)
+    estimate = mc.tail_probability(key, jnp.sum, claims, 2**16, threshold=300)
+    # The answer is from Asmussen and Kroese's conditional estimator, and is good to 0.04%.
+    assert_estimates(estimate, 5.035e-7)
+    assert estimate.tuned.modes == 30 and estimate.stderr < 0.02 * estimate.value
+
+
+def test_peaks_in_a_box_that_was_not_declared(key):
+    centres = np.random.default_rng(1).uniform(0.2, 0.8, (3, 10))
+
+    def log_density(x):
+        logs = jax.nn.logsumexp(norm.logpdf(x, centres, 0.02).sum(axis=1))
+        return jnp.where(jnp.all((x > 0) & (x < 1)), logs, -jnp.inf)
+
+    estimate = mc.auto(key, lambda x: x, mc.Unnormalized(log_density, shape=10), 2**16)
+    assert_estimates(estimate, centres.mean(axis=0))
+    assert_evidence(estimate, np.log(3), 0.005)
+
+
+def test_narrow_bands_that_cross_beat_plain_points(key):
+    def bands(u):
+        return 1e-3 / ((u[0] - 0.3) ** 2 + 1e-6) + 3e-3 / ((u[0] - u[1] - 0.2) ** 2 + 9e-6)
+
+    square = mc.Box(np.zeros(2), 1)
+    estimate = mc.auto(key, bands, square, 2**16)
+    assert_estimates(estimate, 5.6405709)
+    assert estimate.stderr < mc.estimate(key, bands, square, 2**16, points=mc.Sobol()).stderr / 2
+    events = mc.unweighted_events(key, bands, square, 2**14, proposal=estimate.tuned.proposal)
+    assert_estimates(events.integral, 5.6405709)

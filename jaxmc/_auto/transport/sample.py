@@ -15,17 +15,14 @@ class Sample(NamedTuple):
     size: float
     """How many independent points it is worth."""
 
-    def part(self, shares: HostArray) -> tuple["Sample", float]:
-        """The sample of one mode, given its share in each point; and its mass."""
-        weights = self.weights * shares
-        kept = weights > 1e-4 * self.weights
-        mass = float(weights[kept].sum())
-        own = weights[kept] / mass
-        if not kept.any():
-            return Sample(self.z[:, :1], np.ones(1), 0), 0
+    def part(self, is_own: HostArray) -> "Sample":
+        """The sample of one mode."""
+        if not is_own.any():
+            return Sample(self.z[:, :1], np.ones(1), 0)
+        own = self.weights[is_own] / self.weights[is_own].sum()
         # The points of a light mode are worth as much as the others.
         size = self.size * (self.weights @ self.weights) / (own @ own)
-        return Sample(self.z[:, kept], own, max(min(size, shares[kept].sum()), 1)), mass
+        return Sample(self.z[:, is_own], own, max(min(size, len(own)), 1))
 
     def thinned(self, count: int) -> "Sample":
         """About `count` points. The heavy ones are all kept."""
@@ -41,15 +38,9 @@ class Sample(NamedTuple):
         return Sample(self.z[:, kept], weights, size)
 
 
-def sample_of(z: HostArray, weights: HostArray, worth: float = 1.0) -> Sample:
-    """Equal points become one. `worth` is the share of the effective size that is independent."""
-    keys = np.cos(np.arange(len(z))) @ z
-    kept = weights > 0
-    _, first, copies = np.unique(keys[kept], return_index=True, return_inverse=True)
-    weights = np.bincount(copies, weights[kept]) / weights.sum()
-    return Sample(
-        np.asarray(z[:, kept][:, first], float), weights, max(worth / (weights @ weights), 1)
-    )
+def sample_of(z: HostArray, weights: HostArray) -> Sample:
+    own = weights[weights > 0] / weights.sum()
+    return Sample(np.asarray(z[:, weights > 0], float), own, 1 / (own @ own))
 
 
 def joined(first: Sample, second: Sample) -> Sample:

@@ -1,0 +1,86 @@
+"""The method of a direct call, as a list of stages. A traced call runs only the tuner's."""
+
+import numpy as np
+
+from .._results.status import Status
+from .._streams.labels import Label
+from .._streams.stream import derive
+from .kriging.run import learn_after_tuning
+from .oracle import Oracle, budget_for
+from .state import Stage, State, Task
+from .surrogate import constants as s
+from .surrogate.screening import is_worth_screening, screen
+from .transport.decision import evaluations_for_maps, is_needed
+from .transport.search import with_transport_maps
+from .tuner.candidates import PLAIN, SURROGATE
+from .tuner.choice import Choice, crude_variance
+from .tuner.constants import FEWEST_TO_TUNE
+from .tuner.stages import TUNER
+
+
+def try_plain_points(task: Task, state: State) -> State:
+    """A pilot asks whether plain Sobol points are enough, alone or with a surrogate of `f`."""
+    oracle = task.oracle
+    if not is_worth_screening(task.objective, oracle.n):
+        return state
+    found = screen(task.objective, derive(task.stream, Label.SCREENING), oracle.n, _bounded(oracle))
+    if not 0 < found.plain_variances.mean() < np.inf:
+        return state._replace(is_settled=found.is_easy)
+    gains = {PLAIN: s.PAYS * found.crude_variance / found.plain_variances.mean()}
+    state = state._replace(screening=found, choice=Choice(None, (), gains))
+    is_settled = found.is_easy or found.surrogate_pays(s.DECISIVE)
+    return _with_surrogate(state, found.crude_variance)._replace(is_settled=is_settled)
+
+
+def share_out_budget(task: Task, state: State) -> State:
+    oracle = task.oracle
+    if oracle.n < FEWEST_TO_TUNE or oracle.spent > oracle.n // 2:
+        return state._replace(is_settled=True)
+    return state._replace(budget=budget_for(oracle.problem, oracle.n, oracle.spent))
+
+
+def fit_transport_maps(task: Task, state: State) -> State:
+    """For mass that is curved or has many peaks, which the tuner's normal laws fit badly."""
+    most = evaluations_for_maps(task.oracle, state)
+    if not most or not is_needed(task.objective, state):
+        return state
+    try:
+        return with_transport_maps(task, state, most)
+    except np.linalg.LinAlgError:
+        # A fit met numbers beyond a float's range. The tuner's choice is all that is left.
+        return state._replace(status=state.status | int(Status.LOST_REGION))
+
+
+def reconsider_surrogate(task: Task, state: State) -> State:
+    return _with_surrogate(state, float(crude_variance(state.trials)))
+
+
+STAGES: tuple[Stage, ...] = (
+    try_plain_points,
+    share_out_budget,
+    *TUNER,
+    learn_after_tuning,
+    fit_transport_maps,
+    reconsider_surrogate,
+)
+STAGES_FOR_A_PROPOSAL = tuple(stage for stage in STAGES if stage is not learn_after_tuning)
+"""For a caller that makes the final run itself."""
+
+
+def _with_surrogate(state: State, crude_variance: float) -> State:
+    """With its gain, and with the surrogate itself if that is the highest."""
+    choice, screening = state.choice, state.screening
+    if screening is None or screening.surrogate is None:
+        return state
+    proposal, control, variances = screening.surrogate
+    gain = min(crude_variance / variances.mean(), s.LARGEST_GAIN) * screening.surrogate_pays(1)
+    if gain > max(choice.gains.values()):
+        choice = Choice(proposal, (control,), choice.gains)
+    return state._replace(choice=choice._replace(gains=choice.gains | {SURROGATE: gain}))
+
+
+def _bounded(oracle: Oracle) -> bool:
+    """Whether the draws have all but stopped moving, far out in every normal score."""
+    z = np.ones((oracle.objective.dimension, 1)) * np.array([-8, -5, -1, 1, 5, 8])
+    steps = abs(np.diff(oracle.arguments(z)))
+    return bool((steps[..., 0] + steps[..., 4] <= steps[..., 2] / 100).all())
