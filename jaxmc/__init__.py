@@ -5,6 +5,7 @@ from ._auto.auto import auto
 from ._auto.tail_probability import tail_probability
 from ._controls.control import Control
 from ._controls.stein import Stein
+from ._distributions.base import user_defined as _user_laws  # noqa: F401
 from ._distributions.base.distribution import Distribution
 from ._distributions.combinators.compound import Compound
 from ._distributions.combinators.joint import Joint
@@ -46,6 +47,7 @@ from ._distributions.paths.random_key import RandomKey
 from ._distributions.targets.box import Box
 from ._distributions.targets.posterior import Posterior
 from ._distributions.targets.unnormalized import Unnormalized
+from ._estimators import normal_box as _normal_box  # noqa: F401
 from ._estimators.estimate import estimate
 from ._estimators.events import Events, unweighted_events
 from ._estimators.hit_or_miss import hit_or_miss
@@ -56,6 +58,7 @@ from ._estimators.simulate import simulate
 from ._estimators.simulation import Simulation
 from ._estimators.sum_out import sum_out
 from ._io.files import load, save
+from ._points import user_defined as _user_points  # noqa: F401
 from ._points.antithetic import Antithetic
 from ._points.base import Points
 from ._points.iid import IID

@@ -12,10 +12,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.flatten_util import ravel_pytree
 
 from ._backend.pytrees import PyTree, as_rows
+from ._distributions.base.conversion import converted
 from ._distributions.custom.rejection_loop import RejectionSampler
-from ._distributions.interop.as_distribution import converted
 from ._estimators.simulation import Simulation
 from ._results.estimate import Estimate
 from ._results.indices import SobolIndices
@@ -171,9 +172,11 @@ def proposals(
 ) -> Axes:
     """The density of the target, |f| times it (the ideal proposal), and those of proposals.
 
+    In two dimensions the ideal proposal is shaded, under the draws of each proposal.
+
     Args:
         f: A function of one draw.
-        dist: The target, whose draws are single numbers.
+        dist: The target, whose draws have one number or two.
         proposal: One law, or a dict of them such as `{"before": start, "after": tuned.proposal}`.
         args: A tuple of further arguments for `f`.
         ax: The matplotlib axes to draw on. By default, new ones.
@@ -189,6 +192,10 @@ def proposals(
     given = proposal if isinstance(proposal, Mapping) else {"proposal": proposal}
     named = {name: converted(law, "proposal") for name, law in given.items()}
     target = converted(dist, "dist")
+    if target.event_shape == (2,):
+        return _proposals_in_a_plane(lambda x: f(x, *args), target, named, ax)
+    if target.event_shape:
+        raise ValueError("This picture needs draws of one number or two.")
     x = _grid(*(_draws(law) for law in (target, *named.values())))
     heights = np.exp(np.asarray(target.log_prob(x), float))
     sizes = np.abs(np.asarray(jax.vmap(lambda x: f(x, *args))(jnp.asarray(x)))).reshape(len(x), -1)
@@ -201,6 +208,25 @@ def proposals(
     for name, law in named.items():
         ax.plot(x, np.exp(law.log_prob(x)), linestyle="--", label=name)
     ax.legend()
+    return ax
+
+
+def _proposals_in_a_plane(f: Callable, target: Any, named: dict, ax: Axes | None) -> Axes:
+    count = _MOST_POINTS // max(len(named), 2)
+    samples = {name: law.sample(jax.random.key(0), count) for name, law in named.items()}
+    own = [target.sample(jax.random.key(1), count)] if target._is_normalised else []
+    rows = [np.asarray(target._form.absorb(x, "x"), float) for x in (*samples.values(), *own)]
+    x, y = (_grid(*(draws[:, axis] for draws in rows))[::2] for axis in range(2))
+    points = jnp.asarray(np.reshape(np.meshgrid(x, y), (2, -1)), float)
+    values = jax.vmap(lambda point: ravel_pytree(f(target._form.present(point)))[0], 1)(points)
+    logs = np.asarray(target._as_target(target._form)._density()(points), float)
+    sizes = np.nan_to_num(abs(np.asarray(values)).max(axis=1) * np.exp(logs - np.nanmax(logs)))
+    ax = _axes(ax, xlabel="x[0]", ylabel="x[1]", xlim=x[[0, -1]], ylim=y[[0, -1]])
+    shading = ax.pcolormesh(x, y, sizes.reshape(len(y), -1), cmap="Greys", rasterized=True)
+    ax.figure.colorbar(shading, ax=ax, ticks=[], label="|f| × target")
+    for name, draws in zip(named, rows, strict=False):
+        ax.scatter(draws[:, 0], draws[:, 1], s=3, alpha=0.4, linewidths=0, label=name)
+    ax.legend(markerscale=4)
     return ax
 
 

@@ -81,6 +81,14 @@ class TestTheOthers:
         assert after.ok and before.variance > 30 * after.variance
         assert abs(before.value - after.value) < 4.5 * before.stderr
 
+    def test_bermudan(self, run):
+        results = run("bermudan")
+        lower, upper = results["price"].interval(0.9999)
+        assert results["price"].ok and lower["lower"] < 13.902 < upper["upper"]
+        assert upper["upper"] - lower["lower"] < 0.05
+        # Andersen and Broadie's prices at spots of 90 and 110 give the sum of the two deltas.
+        assert results["delta"].value.sum() == pytest.approx((21.345 - 8.075) / 20, rel=0.02)
+
     def test_service_queue(self, run):
         results = run("service_queue")
         assert_estimates(results["means"], {"served": 2, "time": 2})

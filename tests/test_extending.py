@@ -33,6 +33,42 @@ class Bell(mc.Distribution):
         return jax.scipy.stats.norm.logpdf(x, self.loc, self.scale)
 
 
+class BellWithCDF(Bell):
+    def cdf(self, x):
+        return jax.scipy.stats.norm.cdf(x, self.loc, self.scale)
+
+
+@pytest.mark.thorough
+def test_a_law_with_a_cdf_is_truncated(key):
+    def mean(loc):
+        return mc.estimate(key, abs, mc.Truncated(BellWithCDF(loc, 2), 1), 2**12, points=mc.Sobol())
+
+    exact = stats.truncnorm(0.5, np.inf, 0, 2)
+    assert_estimates(mean(0.0), exact.mean())
+    assert jax.grad(lambda loc: mean(loc).value)(0.0) == pytest.approx(exact.var() / 4, rel=0.01)
+
+
+@pytest.mark.thorough
+def test_a_law_with_a_cdf_in_a_copula(key):
+    law = mc.Joint([BellWithCDF(0, 2), mc.Normal()], [[1, 0.5], [0.5, 1]])
+    assert_estimates(mc.estimate(key, lambda x: x[0] * x[1], law, 1e4), 1)
+    exact = stats.multivariate_normal([0, 0], [[4, 1], [1, 1]]).logpdf([1, 2])
+    assert law.log_prob([1.0, 2.0]) == pytest.approx(exact, rel=1e-4)
+
+
+@pytest.mark.thorough
+def test_mistakes_in_a_cdf_are_named():
+    class Forgetful(Bell):
+        def cdf(self, x):
+            return jax.scipy.stats.norm.cdf(x)
+
+    for law, message in ((Forgetful(1), "CDF of the draws"), (Bell(), "cdf")):
+        with pytest.raises((TypeError, ValueError), match=message):
+            mc.Truncated(law, 0)
+    with pytest.raises(TypeError, match="one real number"):
+        mc.Truncated(BellWithCDF(np.zeros(2)), 0)
+
+
 def test_the_examples_are_short():
     assert len(CLASSES) == 2 and all(text.count("\n") < 25 for text in CLASSES)
 

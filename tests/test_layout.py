@@ -1,6 +1,7 @@
 """The rules of docs/architecture.md."""
 
 import ast
+import graphlib
 import re
 from pathlib import Path
 
@@ -19,6 +20,20 @@ def test_a_folder_imports_only_from_those_above_it():
             if node.level == len(path.parts) and node.module:
                 imported = node.module.partition(".")[0]
                 assert LAYERS.index(imported) <= LAYERS.index(path.parts[0]), (path, imported)
+
+
+def test_no_imports_form_a_circle():
+    """Those within functions, and those for types alone, count too."""
+
+    def imported(path):
+        for node in ast.walk(ast.parse(SOURCES[path])):
+            if isinstance(node, ast.ImportFrom) and node.level:
+                base = path.parents[node.level - 1].joinpath(*(node.module or "").split("."))
+                names = [base / alias.name for alias in node.names] + [base] * bool(node.module)
+                yield from (name.with_suffix(".py") for name in names)
+
+    graph = {path: set(imported(path)) & SOURCES.keys() for path in SOURCES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(SOURCES)
 
 
 def test_xla_is_steered_in_one_place():

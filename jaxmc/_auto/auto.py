@@ -9,8 +9,8 @@ from jax import Array
 
 from .._backend.arguments import as_amount, as_count
 from .._backend.pytrees import PyTree
+from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
-from .._distributions.interop.as_distribution import converted
 from .._engine.solve import report_on
 from .._proposals.guided import guided
 from .._results.estimate import Estimate

@@ -10,8 +10,8 @@ from .oracle import Oracle, budget_for
 from .state import Stage, State, Task
 from .surrogate import constants as s
 from .surrogate.screening import is_worth_screening, screen
-from .transport.decision import evaluations_for_maps, is_needed
-from .transport.search import with_transport_maps
+from .transport.decision import evaluations_for_maps, evaluations_to_check, is_needed
+from .transport.search import has_another_peak, with_transport_maps
 from .tuner.candidates import PLAIN, SURROGATE
 from .tuner.choice import Choice, crude_variance
 from .tuner.constants import FEWEST_TO_TUNE
@@ -36,16 +36,20 @@ def share_out_budget(task: Task, state: State) -> State:
     oracle = task.oracle
     if oracle.n < FEWEST_TO_TUNE or oracle.spent > oracle.n // 2:
         return state._replace(is_settled=True)
-    return state._replace(budget=budget_for(oracle.problem, oracle.n, oracle.spent))
+    others = oracle.spent + evaluations_to_check(oracle)
+    return state._replace(budget=budget_for(oracle.problem, oracle.n, others))
 
 
 def fit_transport_maps(task: Task, state: State) -> State:
     """For mass that is curved or has many peaks, which the tuner's normal laws fit badly."""
-    most = evaluations_for_maps(task.oracle, state)
-    if not most or not is_needed(task.objective, state):
-        return state
     try:
-        return with_transport_maps(task, state, most)
+        if not is_needed(task.objective, state):
+            check = evaluations_to_check(task.oracle)
+            if not (check and has_another_peak(task, state, check)):
+                return state
+            state = state._replace(status=state.status | int(Status.LOST_REGION))
+        most = evaluations_for_maps(task.oracle, state)
+        return with_transport_maps(task, state, most) if most else state
     except np.linalg.LinAlgError:
         # A fit met numbers beyond a float's range. The tuner's choice is all that is left.
         return state._replace(status=state.status | int(Status.LOST_REGION))
@@ -63,8 +67,6 @@ STAGES: tuple[Stage, ...] = (
     fit_transport_maps,
     reconsider_surrogate,
 )
-STAGES_FOR_A_PROPOSAL = tuple(stage for stage in STAGES if stage is not learn_after_tuning)
-"""For a caller that makes the final run itself."""
 
 
 def _with_surrogate(state: State, crude_variance: float) -> State:

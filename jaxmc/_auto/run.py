@@ -24,13 +24,14 @@ from .._engine.host_calls import with_room_for_probes
 from .._engine.problem import Problem
 from .._engine.solve import solve_as_one_program
 from .._points.sobol import Sobol
+from .._results.builder import with_key
 from .._results.estimate import Estimate
 from .._results.status import Status
 from .._streams.stream import key_data_of, stream_of
 from .final_run import HostRunner, estimate_with
 from .findings import Found, for_users, found_in, nothing_tuned, with_findings
-from .kriging.run import learn_and_correct
-from .method import STAGES, STAGES_FOR_A_PROPOSAL, share_out_budget
+from .kriging.run import learn_after_tuning, learn_and_correct
+from .method import STAGES, share_out_budget
 from .oracle import Oracle, budget_for, is_tail, traced_objective
 from .state import Stage, State, Task, run_stages
 from .time_limit import affordable_evaluations, longest_run
@@ -83,12 +84,13 @@ def tune_and_estimate(
             result = _direct(*with_room_for_probes(problem, n), key_data, deadline, bar)
         else:
             result = _traced(*with_room_for_probes(problem, n), key_data)
-    return replace(result, tuned=for_users(result.tuned, dist))
+    return with_key(replace(result, tuned=for_users(result.tuned, dist)), key_data)
 
 
-def tune_on_host(problem: Problem, key_data: Array, n: int) -> Found:
-    """What a direct call with `n` evaluations would choose."""
-    return _on_host(STAGES_FOR_A_PROPOSAL, _oracle(problem, n), key_data)[0]
+def tune_on_host(problem: Problem, key_data: Array, n: int, without: Stage | None) -> Found:
+    """What a direct call with `n` evaluations would choose, if it lacked one of its stages."""
+    stages = [stage for stage in STAGES if stage is not without]
+    return _on_host(stages, _oracle(problem, n), key_data)[0]
 
 
 def _oracle(problem: Problem, n: int, *others: Any) -> Oracle:
@@ -137,7 +139,7 @@ def _traced(problem: Problem, n: int, key_data: Array) -> Estimate:
     held = lax.stop_gradient(problem)
     # Under a bare jax.grad, every number is known once its derivative is dropped.
     if runs_eagerly(held, key_data):
-        found = tune_on_host(held, key_data, n)
+        found = tune_on_host(held, key_data, n, without=learn_after_tuning)
     elif n < FEWEST_TO_TUNE:
         found = Found(nothing_tuned(held))
     else:

@@ -8,9 +8,9 @@ from jax import Array
 
 from .._backend.arguments import as_count, as_real, is_traced
 from .._backend.pytrees import PyTree
+from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.parameters import Parameter
-from .._distributions.interop.as_distribution import converted
 from .._engine.solve import report_on
 from .._results.estimate import Estimate
 from .._tracing.public import public

@@ -16,15 +16,28 @@ from .pytrees import assemble
 
 T = TypeVar("T")
 _PACKAGE = __name__.partition(".")[0]
+_ADAPTERS: dict[type, type] = {}
 
 
 def is_users_class(cls: type) -> bool:
     return cls.__module__.partition(".")[0] != _PACKAGE
 
 
-def replace_base(cls: type, public: type, adapter: type) -> None:
-    """Put the subclass of `public` that calls the user's methods in its place among the bases."""
-    cls.__bases__ = tuple(adapter if base is public else base for base in cls.__bases__)
+def adapts(public: type) -> Callable[[type[T]], type[T]]:
+    """Mark the subclass of `public` that calls a user's methods."""
+
+    def register(adapter: type[T]) -> type[T]:
+        _ADAPTERS[public] = adapter
+        return adapter
+
+    return register
+
+
+def adopt(cls: Any) -> None:
+    """Prepare a user's class. An adapter takes the place of a public base class."""
+    if any(base in _ADAPTERS for base in cls.__bases__):
+        cls.__bases__ = tuple(_ADAPTERS.get(base, base) for base in cls.__bases__)
+    cls._adopt_subclass()
 
 
 def refuse_overrides(cls: type, base: type, *methods: str) -> None:

@@ -6,8 +6,8 @@ from .._backend.arguments import as_count
 from .._backend.precision import in_working_precision
 from .._backend.pytrees import PyTree
 from .._controls.base import BaseControl, as_controls
+from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
-from .._distributions.interop.as_distribution import converted
 from .._points.base import Points, check_points
 from .._points.iid import IID
 from .._proposals.guided import Guided

@@ -11,6 +11,7 @@ from .._backend.arguments import as_count, is_traced
 from .._backend.devices import as_mesh
 from .._backend.xla.compiling import CpuProgram
 from .._results.advice import ADVICE
+from .._results.builder import with_key
 from .._results.estimate import Estimate
 from .._results.reporting import report
 from .._results.status import Status
@@ -41,7 +42,8 @@ def solve(
     problem, count = arrange(*with_room_for_probes(problem, n))
     if chunk_size is not None:
         chunk_size = as_count(chunk_size, "chunk_size", 2)
-    return solve_arranged(problem, key_data, RunSettings(count, chunk_size, as_mesh(mesh)))
+    settings = RunSettings(count, chunk_size, as_mesh(mesh))
+    return with_key(solve_arranged(problem, key_data, settings), key_data)
 
 
 def solve_arranged(problem: Problem, key_data: Array, settings: RunSettings) -> Estimate:

@@ -145,10 +145,9 @@ def _built(name: str, fields: dict[str, Any]) -> Any:
             raise MissingFunctions(f"The functions do not fit the saved {name}: {error}") from error
     if set(fields) != set(entry.fields):
         raise ValueError(f"a {name} has the wrong fields")
-    attributes = {entry.attribute(field): value for field, value in fields.items()}
     if issubclass(entry.cls, tuple):
-        return entry.cls(**attributes)
-    built: Any = assemble(entry.cls, **attributes)
+        return entry.cls(**fields)
+    built: Any = assemble(entry.cls, **fields)
     if isinstance(built, Distribution):
         _for_each_member(_check, built)
     return built

@@ -1,8 +1,10 @@
 """Bringing the objects in an older file up to the present format, one version at a time."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from typing import Any
 
+from .._distributions.base.distribution import Distribution
+from .._distributions.combinators.affine import Affine
 from .archive import VERSION
 
 Fields = dict[str, Any]
@@ -25,7 +27,7 @@ def _from_version_2(name: str, fields: Fields) -> tuple[str, Fields]:
 
 
 def _from_version_3(name: str, fields: Fields) -> tuple[str, Fields]:
-    """Version 4 only adds classes: posteriors, and the proposals that a population fits."""
+    """Version 4 only adds classes: posteriors, and transport maps."""
     return name, fields
 
 
@@ -39,7 +41,9 @@ def _from_version_4(name: str, fields: Fields) -> tuple[str, Fields]:
 
 
 def _from_version_5(name: str, fields: Fields) -> tuple[str, Fields]:
-    """Version 6 has proposals for cut sets and from a start, families, and trained controls."""
+    """Version 6 has more proposals, families, trained controls, and links between estimates."""
+    if name in ("Estimate", "QuantileEstimate"):
+        return name, fields | {"_keys": None, "_links": None}
     if name == "Control":
         return name, fields | {"_parameters": None}
     return name, fields | {"tilts": None} if name == "Component" else fields
@@ -59,3 +63,11 @@ def migrated(name: str, fields: Fields, version: int) -> tuple[str, Fields]:
     for older in range(version, VERSION):
         name, fields = MIGRATIONS[older](name, fields)
     return name, fields
+
+
+def has_changed_since(version: int, laws: Iterable[Distribution], calls_host: bool) -> bool:
+    """Whether the same call had other code and numbers in a checkpoint of that version."""
+    has_new_numbers = (
+        isinstance(x, Affine) or getattr(x, "_excess", None) is not None for x in laws
+    )
+    return version == 1 and (calls_host or any(has_new_numbers))

@@ -1,12 +1,11 @@
 """The table of what a file can hold: each stored name, and the class and fields behind it.
 
 The strings here are the file format, and never change. To rename a class, change the class that an
-entry points to. To rename a field, add it to the entry's `renamed`. To store something new, raise
-`archive.VERSION`, and add a step to `migrations.py`.
+entry points to. To rename a field or to store something new, raise `archive.VERSION`, and add a
+step to `migrations.py`.
 """
 
-from collections.abc import Callable, Mapping
-from types import MappingProxyType
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from .._backend.partitioned import Partitioned
@@ -78,7 +77,8 @@ from .._proposals.normal_scores import NormalScores
 from .._proposals.subspace import InSubspace
 from .._proposals.tilts import Tilts
 from .._proposals.warped_mixture import Component, WarpedMixture
-from .._results.estimate import Estimate, History
+from .._results.estimate import Estimate
+from .._results.fields import History, Links
 from .._results.indices import SobolIndices
 from .._results.levels import Levels
 from .._results.quantiles import QuantileEstimate
@@ -94,14 +94,9 @@ class ByFields(NamedTuple):
     cls: type
     fields: tuple[str, ...]
     """The stored names. A checkpoint hashes a problem's numbers in this order."""
-    renamed: Mapping[str, str] = MappingProxyType({})
-    """From a stored name to the attribute, where the two differ."""
-
-    def attribute(self, field: str) -> str:
-        return self.renamed.get(field, field)
 
     def read_from(self, instance: Any) -> dict[str, Any]:
-        return {field: getattr(instance, self.attribute(field)) for field in self.fields}
+        return {field: getattr(instance, field) for field in self.fields}
 
 
 class ByArguments(NamedTuple):
@@ -152,6 +147,8 @@ _ESTIMATE = (
     "_skewness",
     "_own_flags",
     "_degrees_of_freedom",
+    "_keys",
+    "_links",
 )
 
 STORED: dict[str, ByFields | ByArguments] = {
@@ -260,6 +257,7 @@ STORED: dict[str, ByFields | ByArguments] = {
     "Events": ByFields(Events, ("draws", "signs", "efficiency", "integral")),
     "History": ByFields(History, ("n", "value", "stderr")),
     "Levels": ByFields(Levels, ("n", "mean", "stderr", "variance", "cost", "bias")),
+    "Links": ByFields(Links, ("source", "correlation", "loadings")),
     "QuantileEstimate": ByFields(QuantileEstimate, (*_ESTIMATE, "_curve")),
     "SobolIndices": ByFields(SobolIndices, ("first", "total")),
     "Tuned": ByFields(

@@ -14,7 +14,7 @@ from .._backend.arguments import as_count
 from .._backend.modes import with_usual_modes_in_methods
 from .._backend.placement import follows_placement
 from .._backend.precision import limits
-from .._backend.user_classes import is_users_class, refuse_overrides, replace_base
+from .._backend.user_classes import adopt, is_users_class, refuse_overrides
 from .._backend.xla.chunks import draws_at_once
 from .._backend.xla.compiling import CpuProgram
 from .._backend.xla.fusion import fusion_barrier
@@ -64,12 +64,8 @@ class Points(metaclass=abc.ABCMeta):
     _most_dimensions: ClassVar[float] = math.inf
 
     def __init_subclass__(cls) -> None:
-        if Points in cls.__bases__ and is_users_class(cls):
-            from .user_defined import UserPoints
-
-            replace_base(cls, Points, UserPoints)
         if is_users_class(cls):
-            cls._adopt_subclass()
+            adopt(cls)
 
     def point(self, key: Array, index: Array, n: int, dim: int) -> Array:
         """One point of one set. A subclass defines this, with `jax.numpy`.

@@ -9,7 +9,7 @@ from .._backend.arguments import as_count, is_traced
 from .._backend.modes import users_promotion
 from .._backend.precision import limits
 from .._backend.pytrees import pytree, static
-from .._backend.user_classes import UserClass
+from .._backend.user_classes import UserClass, adapts
 from .._streams.labels import Label
 from .._streams.stream import SMALLEST_TAIL, derive, pilot_stream
 from .._tracing.closure import Closure, close
@@ -37,6 +37,7 @@ _FAULTS = (
 )
 
 
+@adapts(Points)
 class UserPoints(UserClass, Points):
     """The base class that a user's subclass gets in place of `Points`."""
 

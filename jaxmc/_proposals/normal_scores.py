@@ -7,12 +7,12 @@ from jax import Array
 
 from .._backend.pytrees import assemble, pytree, static
 from .._backend.xla.fusion import fusion_barrier
+from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.drawable import BatchFunction, Bound, draws_from_scores
 from .._distributions.base.sampling import flat_batch
 from .._distributions.base.univariate import Univariate
 from .._distributions.families.normal import Normal, normal_from_logs
-from .._distributions.interop.as_distribution import converted
 from .._streams.normals import log_standard_normal, standard_normal
 from .._tracing.form import Entry, Form
 from .named_families import named_family

@@ -99,6 +99,11 @@ ADVICE = {
         "The changes that `move` gives do not add up to the change in `cost`, so the chains follow "
         "the wrong law. Correct them, or leave `gives_change` out."
     ),
+    Status.NONLINEAR: (
+        "The function is far from linear within the error of its argument, as a ratio is if its "
+        "denominator may be 0. So the delta method does not hold. Raise n, or apply the function "
+        "to the ends of the `interval`."
+    ),
     Status.DIVERGED: (
         "Gradient descent made the variance worse, so the result is that of the warm-up. Lower "
         "the optimiser's learning rate, or raise `batch_size`."

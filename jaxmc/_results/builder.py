@@ -7,7 +7,8 @@ from jax import Array
 
 from .._backend.arguments import Count, is_traced
 from .._backend.arrays import xp
-from .._backend.pytrees import PyTree
+from .._backend.pytrees import PyTree, replace
+from .._streams.stream import stream_of
 from .._tracing.layout import Layout
 from .estimate import Estimate
 from .quantiles import QuantileEstimate
@@ -56,6 +57,16 @@ def estimate_from_columns(
         _skewness=None if skewness is None else real_part(skewness),
         **fields,
     )
+
+
+def with_key(estimate: Estimate, key_data: Array) -> Estimate:
+    """Arithmetic on estimates must know which of them share their draws."""
+    return replace(estimate, _keys=_stream_row(key_data))
+
+
+@jax.jit
+def _stream_row(key_data: Array) -> Array:
+    return stream_of(key_data)[None]
 
 
 def revised(estimate: Estimate, **changes: Any) -> Estimate:

@@ -1,40 +1,33 @@
 """The result of an estimator."""
 
-from collections.abc import Iterator
-from typing import Any, NamedTuple
+import operator
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from .._backend.arguments import as_real, is_traced
 from .._backend.modes import with_usual_modes_in_methods
-from .._backend.pytrees import PyTree, pytree, static
+from .._backend.pytrees import PyTree, pytree
+from .delta_method import propagated
+from .fields import Fields
 from .handling import length_of, multiple_of, part_of, shifted
 from .intervals import interval_ends, t_quantile
-from .levels import Levels
 from .printing import format_flags, format_html, format_number, format_values
+from .reporting import report
 from .rows import cells_of, flagged_places, rows_of
-from .status import status_in
-
-NORMAL_DEGREES = 10**9
-"""Degrees of freedom that make a t interval a normal one."""
-
-
-class History(NamedTuple):
-    n: Any
-    value: PyTree
-    stderr: PyTree
+from .status import Status
 
 
 @pytree
 @with_usual_modes_in_methods
-class Estimate:
+class Estimate(Fields):
     """An estimate with its error. It is a pytree, so it passes through `jit` and `vmap`.
 
     With several values, or from a `vmap`, it can be indexed and iterated over, as in `est[2]` or
-    `est["payoff"]`. It can be scaled or shifted by a number, as in `100 * est` or `1 - est`.
+    `est["payoff"]`. Arithmetic works on it, as in `100 * est` or `est[0] / est[1]`.
 
     Attributes:
         value: The estimate, with the structure and shapes of f's values.
@@ -74,52 +67,8 @@ class Estimate:
         0.80 0.80 1000000 True
     """
 
-    value: PyTree
-    stderr: PyTree
-    variance: PyTree
-    n: int = static()
-    status: Array
-    n_nonfinite: Array
-    pareto_k: PyTree = None
-    ess: Any = None
-    r_hat: PyTree = None
-    coefficients: tuple[Any, ...] = ()
-    covariance: Array | None = None
-    log_normalizer: Array | None = None
-    log_normalizer_stderr: Array | None = None
-    tuned: Any = None
-    failure_point: PyTree = None
-    stopped: str | None = static(default=None)
-    history: History | None = None
-    reliability_index: Array | None = None
-    importance_factors: PyTree = None
-    levels: Levels | None = None
-    _limits: tuple[Any, Any] | None = None
-    """Where the variance would vanish, below and above each value."""
-    _skewness: PyTree = None
-    """The skewness of each value's estimate, where it rests on a few replicates."""
-    _own_flags: PyTree = None
-    """With several values, those flags of each that may be about it alone."""
-    _degrees_of_freedom: int = static(default=NORMAL_DEGREES)
     # NumPy then leaves its products with an estimate to `__rmul__`.
     __array_ufunc__ = None
-
-    @property
-    def ok(self) -> Array:
-        """Whether no flag is set."""
-        return self.status == 0
-
-    @property
-    def flags(self) -> PyTree:
-        """The status of each value, shaped like `value`. A flag of the whole run is set for all."""
-        own = self._own_flags
-        shared = self.status if own is None else self.status & ~status_in(own, np.ndim(self.status))
-
-        def of_leaf(value: Array, own: Any = 0) -> Array:
-            index = (..., *(None,) * (np.ndim(value) - np.ndim(self.status)))
-            return jnp.broadcast_to(own & self.status[index] | shared[index], np.shape(value))
-
-        return jax.tree.map(of_leaf, self.value, *[own] * (own is not None))
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """The confidence interval `(lower, upper)`, each shaped like `value`.
@@ -146,6 +95,29 @@ class Estimate:
         lower, upper = (jax.tree.unflatten(structure, side) for side in zip(*ends, strict=True))
         return lower, upper
 
+    def apply(self, fn: Callable[[PyTree], PyTree]) -> "Estimate":
+        """A function of the values, with its error by the delta method.
+
+        If `fn` combines several values of one run, estimate them with `covariance=True`. Without
+        it their errors are added up, which may be far too much. So are the errors of members of a
+        `vmap` that share a key. The flag `NONLINEAR` is set if `fn` bends within the error.
+
+        Args:
+            fn: A differentiable JAX function of `value`. It may return any pytree of arrays.
+
+        Returns:
+            An `Estimate` of `fn(value)`.
+
+        Example:
+            >>> import jax, jaxmc as mc
+            >>> est = mc.estimate(jax.random.key(0), lambda z: z * z, mc.Normal(0, 3), 1e6)
+            >>> print(f"{est.apply(jax.numpy.sqrt).value:.1f}")
+            3.0
+        """
+        if not callable(fn):
+            raise TypeError(f"`fn` must be a function of the estimate's value; got {fn!r}.")
+        return _with_new_warning(Estimate(**propagated(fn, [self])))
+
     def rows(self, level: float = 0.95) -> list[dict[str, Any]]:
         """One dict for each value, as `pandas.DataFrame` or `csv.DictWriter` takes them.
 
@@ -158,7 +130,7 @@ class Estimate:
         """
         if is_traced(self):
             raise TypeError("`rows` needs numbers, so call it outside jit, vmap or grad.")
-        return rows_of(self, level)
+        return rows_of(self, *self.interval(level))
 
     def __len__(self) -> int:
         return length_of(self)
@@ -173,18 +145,27 @@ class Estimate:
         return map(self.__getitem__, range(len(self)))
 
     def __mul__(self, factor: Any) -> "Estimate":
-        return multiple_of(self, _exact(factor))
+        if isinstance(factor, Estimate):
+            return _combined(operator.mul, self, factor)
+        return multiple_of(self, factor)
 
     def __add__(self, shift: Any) -> "Estimate":
-        return shifted(self, _exact(shift))
+        if isinstance(shift, Estimate):
+            return _combined(operator.add, self, shift)
+        return shifted(self, shift)
 
     __rmul__, __radd__ = __mul__, __add__
 
     def __truediv__(self, divisor: Any) -> "Estimate":
-        return self * (1 / as_real(_exact(divisor), "divisor"))
+        if isinstance(divisor, Estimate):
+            return _combined(operator.truediv, self, divisor)
+        return self * (1 / as_real(divisor, "divisor"))
+
+    def __rtruediv__(self, number: Any) -> "Estimate":
+        return _combined(lambda x: as_real(number, "number") / x, self)
 
     def __sub__(self, shift: Any) -> "Estimate":
-        return self + -as_real(_exact(shift), "shift")
+        return self + -(shift if isinstance(shift, Estimate) else as_real(shift, "shift"))
 
     def __rsub__(self, number: Any) -> "Estimate":
         return -self + number
@@ -225,11 +206,20 @@ class Estimate:
         return table if self.levels is None else table + format_html(*self.levels._table())
 
 
-def _exact(operand: Any) -> Any:
-    if isinstance(operand, Estimate):
-        raise TypeError(
-            "Estimates cannot be added, multiplied or divided. For a sum, let `f` return it. For a "
-            "product or a ratio, apply the delta method to the `covariance` of the whole estimate "
-            "(from covariance=True), or use the other's `value` if it is exact enough."
-        )
-    return operand
+def _combined(operation: Callable[..., Array], *operands: Estimate) -> Estimate:
+    """Entry by entry. The members of a `vmap` stay apart."""
+
+    def unbatched(*operands: Estimate) -> Estimate:
+        axes = [0 if np.ndim(operand.status) else None for operand in operands]
+        if 0 in axes:
+            return jax.vmap(unbatched, tuple(axes))(*operands)
+        return Estimate(**propagated(lambda *values: jax.tree.map(operation, *values), operands))
+
+    return _with_new_warning(unbatched(*operands))
+
+
+def _with_new_warning(result: Estimate) -> Estimate:
+    """The operands have warned of their own flags."""
+    if not is_traced(result) and np.any(result.status & int(Status.NONLINEAR)):
+        report(result)
+    return result

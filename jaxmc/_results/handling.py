@@ -1,7 +1,8 @@
 """Parts, multiples and shifts of an estimate, with every field kept in step."""
 
+import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -9,17 +10,17 @@ import numpy as np
 from jax import Array
 
 from .._backend.arguments import as_real, is_traced
+from .._backend.precision import limits
 from .._backend.pytrees import PyTree, replace, same_structure
+from .fields import Fields, Links
 from .status import status_in
 
-if TYPE_CHECKING:
-    from .estimate import Estimate
-
+E = TypeVar("E", bound=Fields)
 # These have the structure and the shapes of `value`, where a call gives them for each value.
 _FOR_EACH_VALUE = "value", "stderr", "variance", "pareto_k", "r_hat", "ess", "_skewness"
 
 
-def length_of(estimate: "Estimate") -> int:
+def length_of(estimate: Fields) -> int:
     """That of the batch; or else of a list of values, or of the first axis of all of them."""
     if np.ndim(estimate.status) == 0 and isinstance(estimate.value, list | tuple):
         return len(estimate.value)
@@ -32,7 +33,7 @@ def length_of(estimate: "Estimate") -> int:
     return lengths.pop()[0]
 
 
-def part_of(estimate: "Estimate", index: Any) -> "Estimate":
+def part_of(estimate: E, index: Any) -> E:
     """The axes that `vmap` added come first, and then those of the values."""
     value, batch = estimate.value, np.ndim(estimate.status)
     is_name = isinstance(value, dict) and isinstance(index, str if batch else str | int)
@@ -67,7 +68,7 @@ def part_of(estimate: "Estimate", index: Any) -> "Estimate":
     return _with_values(estimate, picked)
 
 
-def _with_values(estimate: "Estimate", pick: Callable[[PyTree, int], PyTree]) -> "Estimate":
+def _with_values(estimate: E, pick: Callable[[PyTree, int], PyTree]) -> E:
     """`pick(tree, axes)` takes some of the values from a tree with so many more first axes."""
     changes = {
         name: pick(field, 0)
@@ -77,6 +78,8 @@ def _with_values(estimate: "Estimate", pick: Callable[[PyTree, int], PyTree]) ->
     flags = pick(estimate.flags, 0)
     changes |= {"status": status_in(flags, np.ndim(estimate.status)), "_own_flags": flags}
     changes |= {"covariance": None, "coefficients": ()}
+    if (links := links_of(estimate)) is not None:
+        changes["_links"] = links._replace(loadings=pick(links.loadings, 0))
     if estimate._limits is not None:
         changes["_limits"] = tuple(pick(side, 0) for side in estimate._limits)
     if hasattr(estimate, "_curve"):
@@ -91,12 +94,44 @@ def _with_values(estimate: "Estimate", pick: Callable[[PyTree, int], PyTree]) ->
     return replace(estimate, **changes)
 
 
+def links_of(estimate: Fields) -> Links | None:
+    """Those that it has, or else those of its own covariance."""
+    values, structure = jax.tree.flatten(estimate.value)
+    if (
+        estimate._links is not None
+        or estimate.covariance is None
+        or any(map(np.iscomplexobj, values))
+    ):
+        return estimate._links
+    batch = np.shape(estimate.status)
+    source, errors = (
+        jnp.concatenate([jnp.reshape(x, (*batch, -1)) for x in jax.tree.leaves(tree)], axis=-1)
+        for tree in (estimate.value, estimate.stderr)
+    )
+    size, units = errors.shape[-1], jnp.where(errors > 0, errors, 1)
+    correlation = (
+        estimate.covariance.reshape(*batch, size, size) / units[..., None] / units[..., None, :]
+    )
+    # A covariance of tiny errors has underflowed.
+    holds = ((errors == 0) | (errors * errors > limits().tiny / limits().eps)).all(
+        -1, keepdims=True
+    )
+    ends = np.cumsum([math.prod(np.shape(x)[len(batch) :]) for x in values])
+    rows = jnp.split(errors[..., None] * jnp.eye(size), ends[:-1], axis=-2)
+    loadings = [x.reshape(*np.shape(value), size) for x, value in zip(rows, values, strict=True)]
+    return Links(
+        jnp.where(holds, source, jnp.nan),
+        jnp.nan_to_num(correlation),
+        jax.tree.unflatten(structure, loadings),
+    )
+
+
 def _is_like(field: PyTree, value: PyTree) -> bool:
     shapes = (list(map(np.shape, jax.tree.leaves(tree))) for tree in (field, value))
     return same_structure(field, value) and next(shapes) == next(shapes)
 
 
-def multiple_of(estimate: "Estimate", factor: Any) -> "Estimate":
+def multiple_of(estimate: E, factor: Any) -> E:
     """`factor` is one number, or an array that broadcasts to the values."""
     factor = _fitting(factor, "factor", estimate)
 
@@ -117,6 +152,8 @@ def multiple_of(estimate: "Estimate", factor: Any) -> "Estimate":
         """An end of a range after the scaling, which may swap the ends."""
         return jnp.where(by == 0, 0, jnp.where(by < 0, opposite, own) * by)
 
+    if (links := links_of(estimate)) is not None:
+        changes["_links"] = links._replace(loadings=times(links.loadings, factor[..., None]))
     if estimate._limits is not None:
         ends = estimate._limits, estimate._limits[::-1]
         changes["_limits"] = tuple(jax.tree.map(end, *pair) for pair in ends)
@@ -134,7 +171,7 @@ def multiple_of(estimate: "Estimate", factor: Any) -> "Estimate":
     return replace(estimate, **changes)
 
 
-def shifted(estimate: "Estimate", shift: Any) -> "Estimate":
+def shifted(estimate: E, shift: Any) -> E:
     """`shift` is one number, or an array that broadcasts to the values."""
     shift = _fitting(shift, "shift", estimate)
 
@@ -142,6 +179,7 @@ def shifted(estimate: "Estimate", shift: Any) -> "Estimate":
         return jax.tree.map(lambda leaf: leaf + by, tree)
 
     changes = {"value": moved(estimate.value), "_limits": moved(estimate._limits)}
+    changes["_links"] = links_of(estimate)
     if (curve := getattr(estimate, "_curve", None)) is not None:
         changes["_curve"] = moved(curve, shift[..., None])
     if (history := estimate.history) is not None:
@@ -152,7 +190,7 @@ def shifted(estimate: "Estimate", shift: Any) -> "Estimate":
     return replace(estimate, **changes)
 
 
-def _fitting(number: Any, name: str, estimate: "Estimate") -> Array:
+def _fitting(number: Any, name: str, estimate: Fields) -> Array:
     array, shapes = as_real(number, name), list(map(np.shape, jax.tree.leaves(estimate.value)))
     if any(np.broadcast_shapes(array.shape, shape) != shape for shape in shapes):
         raise ValueError(f"A {name} of shape {array.shape} does not fit values of shapes {shapes}.")

@@ -6,7 +6,7 @@ import os
 import warnings
 from collections.abc import Mapping
 from types import MappingProxyType
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,10 +14,11 @@ import numpy as np
 
 from .._backend.arguments import is_traced
 from .advice import ADVICE
-from .estimate import Estimate
+from .fields import Fields
 from .rows import flagged_places
 from .status import Status
 
+E = TypeVar("E", bound=Fields)
 _PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
 
 
@@ -32,7 +33,7 @@ class ReliabilityWarning(RuntimeWarning):
     """
 
 
-def report(result: Estimate, advice: Mapping[Status, str] = ADVICE) -> Estimate:
+def report(result: E, advice: Mapping[Status, str] = ADVICE) -> E:
     """The result itself, after a warning if it has a flag and that is known."""
     if is_traced(result):
         # A bare jax.grad knows the status, and would otherwise return NaN without a word.

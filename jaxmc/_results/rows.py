@@ -1,17 +1,15 @@
 """An estimate's numbers one by one, each with its name: for data frames, tables and warnings."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
 from .._backend.pytrees import PyTree
+from .fields import Fields
 from .printing import format_number
 from .status import Status, flag_names
-
-if TYPE_CHECKING:
-    from .estimate import Estimate
 
 # A table for the eye has at most so many rows, and a message names at most so many values.
 _MOST_CELLS, _MOST_NAMED = 60, 4
@@ -36,8 +34,8 @@ def numbers_in(*trees: PyTree) -> Iterator[tuple[Any, ...]]:
             yield Place(name, position), *(array[position] for array in arrays)
 
 
-def rows_of(estimate: "Estimate", level: float) -> list[dict[str, Any]]:
-    trees = estimate.value, estimate.stderr, *estimate.interval(level), estimate.flags
+def rows_of(estimate: Fields, lower: PyTree, upper: PyTree) -> list[dict[str, Any]]:
+    trees = estimate.value, estimate.stderr, lower, upper, estimate.flags
     rows = []
     for place, *numbers, status in numbers_in(*trees):
         row: dict[str, Any] = {"name": place.name} if place.name else {}
@@ -51,7 +49,7 @@ def rows_of(estimate: "Estimate", level: float) -> list[dict[str, Any]]:
     return rows
 
 
-def cells_of(estimate: "Estimate") -> dict[str, list[str]]:
+def cells_of(estimate: Fields) -> dict[str, list[str]]:
     """The columns of a table. Of a long one, the middle is left out."""
     found: list[Any] = list(numbers_in(estimate.value, estimate.stderr, estimate.flags))
     if len(found) > _MOST_CELLS:
@@ -66,7 +64,7 @@ def cells_of(estimate: "Estimate") -> dict[str, list[str]]:
     return {"name": names, "value": values} | ({"flags": flags} if any(flags) else {})
 
 
-def flagged_places(estimate: "Estimate") -> dict[Status, str]:
+def flagged_places(estimate: Fields) -> dict[Status, str]:
     """For each flag that is about only some of the values, a phrase that names them."""
     if estimate._own_flags is None:
         return {}

@@ -50,6 +50,7 @@ class Status(enum.IntFlag):
     NOT_CONVERGED = 524288
     JUMP = 1048576
     FIXED_KEY = 2097152
+    NONLINEAR = 4194304
 
 
 def status_from(conditions: Mapping[Status, Any]) -> Array:

@@ -13,12 +13,13 @@ from jax.sharding import Mesh
 
 from .._auto.final_run import with_choice
 from .._auto.findings import nothing_tuned, with_tuning
+from .._auto.method import try_plain_points
 from .._auto.run import tune_on_host
 from .._auto.tuner.candidates import PLAIN
 from .._auto.tuner.constants import FEWEST_TO_TUNE
 from .._backend.arrays import using_numpy
 from .._backend.devices import from_each_process
-from .._backend.precision import as_working_numpy
+from .._backend.precision import as_working_numpy, by_precision
 from .._backend.pytrees import as_rows, replace
 from .._backend.xla.chunks import has_large_chunks
 from .._engine.problem import Problem
@@ -120,7 +121,9 @@ class AutomaticRun:
 
     def _tuned(self, needed: float, plain_draws: int) -> Tuning:
         n = int(min(np.clip(_SHARE_OF_NEEDED * needed, *_BUDGETS), self.max_n - plain_draws))
-        tuned = tune_on_host(self.problems.on_scores, self.key_data, n).tuned  # type: ignore[arg-type]
+        # In float32 the rounding of a surrogate would keep the error above a fine tolerance.
+        without = by_precision(try_plain_points, None)
+        tuned = tune_on_host(self.problems.on_scores, self.key_data, n, without).tuned  # type: ignore[arg-type]
         digest = zlib.crc32(b"".join(leaf.tobytes() for leaf in jax.tree.leaves(tuned))) // 2
         if len(set(from_each_process(self.mesh, digest))) > 1:
             raise ValueError(

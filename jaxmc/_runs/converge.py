@@ -16,8 +16,8 @@ from .._backend.devices import as_mesh
 from .._backend.pytrees import PyTree, replace
 from .._backend.xla.compiling import is_eager
 from .._controls.base import BaseControl, as_controls
+from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
-from .._distributions.interop.as_distribution import converted
 from .._engine.build_problem import build_problem
 from .._engine.problem import Problem
 from .._engine.solve import report_on
@@ -25,6 +25,7 @@ from .._io.archive import PathLike
 from .._points.base import Points
 from .._points.iid import IID
 from .._points.sobol import Sobol
+from .._results.builder import with_key
 from .._results.estimate import Estimate
 from .._results.status import Status
 from .._streams.stream import key_data_of
@@ -131,7 +132,7 @@ def converge(
     is_short = stopped not in ("tolerance", "failure") and bool(tolerance.rtol or tolerance.atol)
     status = np.int32(result.status | int(Status.NOT_CONVERGED) * is_short)
     on_device = jax.device_put(replace(result, status=status, history=None))
-    result = replace(on_device, history=result.history, stopped=stopped)
+    result = with_key(replace(on_device, history=result.history, stopped=stopped), key_data)
     if method is None:
         return report_on(problem, result, key=key)
     return report_on(problem, replace(result, tuned=for_users(result.tuned, dist)), _AUTO_ADVICE)

@@ -20,7 +20,6 @@ from .._backend.pytrees import PyTree, static_fields
 from .._controls.base import TracedControl
 from .._controls.stein import SteinTerms
 from .._distributions.base.distribution import Distribution
-from .._distributions.combinators.affine import Affine
 from .._distributions.combinators.compound import Compound
 from .._distributions.combinators.transformed import Transformed
 from .._distributions.custom.adaptive_rejection import AdaptiveRejection
@@ -36,6 +35,7 @@ from .._distributions.targets.unnormalized import TracedUnnormalized
 from .._engine.problem import Problem
 from .._engine.sampler import ChunkPosition, Sampler
 from .._engine.step import evaluation_of, step_function
+from .._io.migrations import has_changed_since
 from .._io.schema import STORED, STORED_NAMES, ByFields
 from .._points.antithetic import SymmetricPairs
 from .._points.base import Points
@@ -135,7 +135,7 @@ def incomparable_parts(
         found.add("methods")
     if differs["python"] and calls_host:
         found.add("host")
-    if version == 1 and (calls_host or any(map(_changed_in_version_2, _laws_in(problem.sampler)))):
+    if has_changed_since(version, _laws_in(problem.sampler), calls_host):
         found |= {"code", _NUMBERS}
     return found
 
@@ -160,9 +160,7 @@ def _hashed_fields(node: object) -> tuple[str, ...] | None:
     entry = STORED.get(STORED_NAMES.get(cls, ""))
     if not isinstance(entry, ByFields) or issubclass(cls, tuple):
         return HASHED_FIELDS.get(cls)
-    return tuple(
-        name for name in map(entry.attribute, entry.fields) if name not in static_fields(cls)
-    )
+    return tuple(name for name in entry.fields if name not in static_fields(cls))
 
 
 def _in_stored_order(tree: PyTree) -> Iterator[Any]:
@@ -183,11 +181,6 @@ def _laws_in(sampler: Sampler) -> list[Distribution]:
         return [law, *(inner for part in law._parts() for inner in with_parts(part))]
 
     return [part for law in (sampler.target, sampler.proposal) if law for part in with_parts(law)]
-
-
-def _changed_in_version_2(law: Distribution) -> bool:
-    """Whether the same call made a law with other numbers when format version 1 was written."""
-    return isinstance(law, Affine) or getattr(law, "_excess", None) is not None
 
 
 def _describe(points: Points) -> str:

@@ -21,7 +21,8 @@ from .._engine.pilot import pilot_shifts
 from .._engine.plan import Plan
 from .._engine.problem import Problem
 from .._engine.sums import Sums
-from .._results.estimate import Estimate, History
+from .._results.estimate import Estimate
+from .._results.fields import History
 from .._streams.stream import stream_of
 from .checkpoint import State
 from .schedule import arranged

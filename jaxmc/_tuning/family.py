@@ -13,9 +13,9 @@ from .._backend.devices import DeviceAxis
 from .._backend.partitioned import Partitioned
 from .._backend.pytrees import choose, pytree, replace, static
 from .._controls.base import BaseControl
+from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.sampling import flat_batch
-from .._distributions.interop.as_distribution import converted
 from .._engine.build_problem import build_sampler
 from .._engine.sampler import Sampler
 from .._proposals.defensive import defend, reach_of

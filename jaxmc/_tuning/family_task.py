@@ -12,7 +12,7 @@ from .._backend.control_flow import entry, stack
 from .._backend.devices import device_count
 from .._backend.partitioned import Partitioned
 from .._backend.pytrees import replace
-from .._distributions.interop.as_distribution import converted
+from .._distributions.base.conversion import converted
 from .._engine.build_problem import build_problem, build_sampler
 from .._engine.eager import runs_eagerly
 from .._engine.problem import Problem

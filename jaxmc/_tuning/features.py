@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from .._backend.pytrees import PyTree, pytree, static
+from .._distributions.base.conversion import converted, is_law
 from .._distributions.base.sampling import sample_stream
 from .._distributions.combinators.joint import Joint
-from .._distributions.interop.as_distribution import converted, is_law
 from .._streams.labels import Label
 from .._streams.stream import derive, split_stream, stream_of
 

@@ -13,8 +13,8 @@ from .._backend.devices import as_mesh, device_count
 from .._backend.progress import Bar
 from .._backend.pytrees import PyTree
 from .._controls.base import BaseControl, as_controls
+from .._distributions.base.conversion import converted, is_law
 from .._distributions.base.distribution import Distribution
-from .._distributions.interop.as_distribution import converted, is_law
 from .._engine.build_problem import build_problem
 from .._proposals.normal_scores import NormalScores
 from .._results.advice import ADVICE

@@ -256,5 +256,6 @@ def test_the_covariance_of_its_values(key):
 
     found = mc.auto(key, f, mc.Normal(np.zeros(4), 1), 2**14, covariance=True)
     assert_estimates(found, np.array([2, -4]) * (stats.norm.pdf(2) - 2 * stats.norm.sf(2)))
-    expected = np.outer([1, -2], [1, -2]) * found.stderr[0] ** 2
-    np.testing.assert_allclose(found.covariance, expected, 1e-3)
+    np.testing.assert_allclose(np.diag(found.covariance), found.stderr**2, 1e-5)
+    # A floor on the errors raises the diagonal alone.
+    assert -1.001 < found.covariance[0, 1] / found.stderr.prod() < -0.9

@@ -138,7 +138,7 @@ def test_a_host_function_that_is_declared_smooth(key, x64):
 
 
 @pytest.mark.thorough
-def test_a_surrogate_around_a_far_and_narrow_mode(key, x64):
+def test_a_far_and_narrow_mode(key, x64):
     turn = np.array([[0.6, 0.8], [-0.8, 0.6]])
 
     def skewed(t, width):
@@ -156,7 +156,7 @@ def test_a_surrogate_around_a_far_and_narrow_mode(key, x64):
     runs = [mc.auto(each, f, mc.Normal(np.zeros(2), 1), 2**16) for each in jax.random.split(key, 3)]
     for run in runs:
         assert_estimates(run, mean(0.1) * mean(0.3))
-    assert any(chosen(run) == "surrogate" and "Warped" in repr(run.tuned.proposal) for run in runs)
+        assert run.stderr < 1e-3 * run.value
 
 
 @pytest.mark.thorough

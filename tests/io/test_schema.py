@@ -25,7 +25,7 @@ def descendants(base):
 def test_each_entry_has_all_the_fields_of_its_class():
     for name, entry in STORED.items():
         if isinstance(entry, ByFields):
-            assert sorted(map(entry.attribute, entry.fields)) == sorted(fields_of(entry.cls)), name
+            assert sorted(entry.fields) == sorted(fields_of(entry.cls)), name
     for cls, fields in HASHED_FIELDS.items():
         derived = {"_rotation"} if cls is mc.BrownianMotion else set()
         assert set(fields) == set(fields_of(cls)) - set(static_fields(cls)) - derived, cls
@@ -44,13 +44,13 @@ def test_every_older_version_has_a_migration():
     assert list(MIGRATIONS) == list(range(1, archive.VERSION))
 
 
-def test_a_file_outlives_the_names_of_a_class_and_its_fields(tmp_path, monkeypatch):
+def test_a_file_outlives_the_name_of_a_class(tmp_path, monkeypatch):
     @dataclasses.dataclass
     class Renamed:
-        decay: float
+        rate: float
 
     mc.save(tmp_path / "law", mc.Exponential(2))
-    monkeypatch.setitem(STORED, "Exponential", ByFields(Renamed, ("rate",), {"rate": "decay"}))
+    monkeypatch.setitem(STORED, "Exponential", ByFields(Renamed, ("rate",)))
     assert mc.load(tmp_path / "law") == Renamed(2)
     with pytest.raises(TypeError, match="cannot store the Renamed"):
         mc.save(tmp_path / "other", Renamed(2))

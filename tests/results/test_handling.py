@@ -79,15 +79,11 @@ def test_a_complement_has_the_reflected_interval(single):
     part = single["beyond"]
     for other in (1 - part, -(part - 1), np.ones(3) + -part):
         np.testing.assert_allclose(other.interval(), 1 - np.array(part.interval())[::-1], 1e-6)
-    with pytest.raises(TypeError, match="covariance"):
-        part - part
 
 
 def test_other_multiples(single):
     part = single["beyond"]
     np.testing.assert_allclose((np.arange(3) * part).stderr, np.arange(3) * part.stderr)
-    with pytest.raises(TypeError, match="covariance"):
-        part / part
     with pytest.raises(ValueError):
         single * np.ones(3)
 

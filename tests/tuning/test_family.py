@@ -43,7 +43,8 @@ def test_each_member_has_its_own_best_shift(tails):
     assert coverage(found, stats.norm.sf(levels)) > 0.9
     best = np.exp(levels**2 + stats.norm.logsf(2 * levels) - 2 * stats.norm.logsf(levels)) - 1
     assert np.all(relative_variances(found) < 1.3 * best + 0.3)
-    assert tails.ok and tails.n == (600 + 8 * 20) * 4096 and "relative variance" in repr(tails)
+    assert tails.ok and "relative variance" in repr(tails)
+    assert tails.n == (600 + 8 * 20) * 4096 + 2048 * 256
 
 
 def test_bad_input(tails, key):

@@ -18,13 +18,15 @@ FINAL_SHARE = 7 / 16  # The final run keeps this share of `n`.
 SPLIT_FINAL_SHARE = 3 / 4  # Two final runs together keep this share of `n`.
 FEWEST_EVALUATIONS = 3000  # With fewer evaluations, no maps are fitted.
 MOST_EVALUATIONS = 2**17  # More evaluations would cost seconds and gain little.
+CHECK_SHARE = 1 / 16  # This share of `n` checks that a posterior has no second peak.
+MOST_TO_CHECK = 2**12  # That check makes a few dozen ascents within this many evaluations.
 ASCENT_SHARE = 0.55  # The ascents take at most this share of the evaluations.
 TRIAL_SHARE = 1 / 20  # The last trials take this share of the evaluations.
 
 # The active subspace of a tail
 
 SUBSPACE_GRADIENTS = 64  # The subspace is estimated from this many gradients.
-SUBSPACE_BUDGET = 1 / 3  # Those gradients take at most this share of the evaluations.
+SUBSPACE_BUDGET = 1 / 3  # Those gradients, and the search in it, each take up to this share.
 LARGEST_SUBSPACE = 12  # A subspace with more directions is not used.
 SUBSPACE_SHARE = 0.995  # The subspace must hold this share of the squared gradients.
 

@@ -18,6 +18,16 @@ def evaluations_for_maps(oracle: Oracle, state: State) -> int:
     return min(left, c.MOST_EVALUATIONS) if left >= c.FEWEST_EVALUATIONS else 0
 
 
+def evaluations_to_check(oracle: Oracle) -> int:
+    """Those that may look for a second peak of a posterior."""
+    objective = oracle.objective
+    is_checked = (
+        not (objective.is_normalised or objective.has_noise)
+        and objective.dimension <= c.LARGEST_DIMENSION
+    )
+    return is_checked * min(int(c.CHECK_SHARE * oracle.n), c.MOST_TO_CHECK)
+
+
 def is_needed(objective: Objective, state: State) -> bool:
     if objective.has_noise or state.choice.proposal.is_tilted:
         return False

@@ -106,8 +106,8 @@ def refine(
     evaluations: int,
     stream: HostArray,
     is_late: Callable[[], bool],
-) -> Refined:
-    """`explored` has the tuner's draws and their tempered weights."""
+) -> Refined | None:
+    """None if no draw has mass. `explored` has the tuner's draws and their tempered weights."""
     (broad, tuned, peaks, patches), rounds = starts, _Rounds(objective, differentiate, stream)
     if tuned is not None:
         rounds.add(tuned, c.TUNER_SHARE * evaluations)
@@ -121,6 +121,8 @@ def refine(
         rounds.add(_exploring(maps, evened, broad), c.PATCH_SHARE * evaluations)
     # The tuner's draws would only blur what the ascents have found.
     has_found = bool(peaks or patches) and rounds.weights.any()
+    if not (has_found or explored[1].any()):
+        return None
     sample = prior = sample_of(*((rounds.history.z, rounds.weights) if has_found else explored))
     mixture, probes = fit_mixture(sample, peaks), None
     size = (evaluations - len(rounds.history.labels)) / c.REFINING_ROUNDS

@@ -11,6 +11,7 @@ from ..state import State, Task
 from ..tuner import constants as tuner
 from ..tuner.candidates import PLAIN, TRANSPORT_MAPS, Candidate
 from ..tuner.choice import choose_best, is_out_of_reach
+from ..tuner.explore import Search, explore
 from ..tuner.gaussians import standard_gaussian
 from ..tuner.history import SampleHistory
 from ..tuner.lost_regions import misses_a_mirror_image, misses_a_region
@@ -25,12 +26,33 @@ from .refine import Starts, components_of, refine
 from .starts import ascend_to_peaks, follow_ridges, gather_starts
 from .subspace import active_subspace, embedded, restricted
 
-_ASCENTS, _REFINING, _TRIALS = range(3)
+_ASCENTS, _REFINING, _TRIALS, _IN_SUBSPACE, _CHECK = range(5)
+
+
+def has_another_peak(task: Task, state: State, evaluations: int) -> bool:
+    """Whether a few ascents find two. The tuner may fit one perfectly, and never see the rest."""
+    (objective, _, oracle), end = task, task.oracle.spent + evaluations
+    slopes = slopes_of(
+        objective, state.history, oracle.differentiate if oracle.has_gradients else None
+    )
+    random = np.random.default_rng(np.asarray(split_stream(_stream(task), _CHECK)))
+    peaks = ascend_to_peaks(objective, state, slopes, lambda: end - oracle.spent, random).peaks
+    locs = state.modes.gaussian.loc[state.modes.is_active].T
+    gaps = (np.square(x.gaussian.whiten(locs)).sum(axis=0).min() for x in peaks)
+    return len(peaks) > 1 or any(gap > (len(locs) ** 0.5 + c.APART) ** 2 for gap in gaps)
+
+
+def _stream(task: Task) -> HostArray:
+    return derive(task.stream, Label.TRANSPORT_MAPS)
+
+
+def _fit_weights(objective: Objective, history: SampleHistory) -> HostArray:
+    return tempered_weights(history.log_masses(objective), c.FEWEST_TO_BEND)
 
 
 def with_transport_maps(task: Task, state: State, evaluations: int) -> State:
     """The tuner's state, with a new choice if the maps give a better one."""
-    (objective, _, oracle), stream = task, derive(task.stream, Label.TRANSPORT_MAPS)
+    (objective, _, oracle), stream = task, _stream(task)
     random = np.random.default_rng(np.asarray(split_stream(stream, _ASCENTS)))
     size = _trial_size(state, evaluations)
     checks = tuner.MIRRORED_DRAWS + state.budget.tuning.checks * (objective.dimension + 1)
@@ -41,31 +63,37 @@ def with_transport_maps(task: Task, state: State, evaluations: int) -> State:
 
     differentiate = oracle.differentiate if oracle.has_gradients else None
     slopes, basis = slopes_of(objective, state.history, differentiate), None
-    weights = tempered_weights(state.history.log_masses(objective), c.FEWEST_TO_BEND)
+    ascents, explored = Ascents([], []), state.history
     if objective.is_tail and objective.dimension > c.MOST_BENT:
         basis = active_subspace(
-            state.history, weights, slopes, int(c.SUBSPACE_BUDGET * evaluations)
+            explored, _fit_weights(objective, explored), slopes, left(c.SUBSPACE_BUDGET)
         )
     if basis is not None:
-        objective, ascents = restricted(objective, basis, random), Ascents([], [])
-        starts, z = Starts(standard_gaussian(objective.dimension)), basis.T @ state.history.z
+        objective = restricted(objective, basis, random)
+        batch = (
+            max(left(c.SUBSPACE_BUDGET) // tuner.MOST_ROUNDS // tuner.BATCH_UNIT, 1)
+            * tuner.BATCH_UNIT
+        )
+        search = Search(tuner.MOST_ROUNDS, batch, tuner.FEWEST_MODES)
+        explored = explore(objective, split_stream(stream, _IN_SUBSPACE), search)[0]
+        starts = Starts(standard_gaussian(objective.dimension))
     elif objective.dimension <= c.LARGEST_DIMENSION:
         end = oracle.spent + left(c.ASCENT_SHARE)
         ascents = ascend_to_peaks(objective, state, slopes, lambda: end - oracle.spent, random)
         patches, ascents = follow_ridges(objective, state, slopes, ascents, left(c.RIDGE_SHARE))
-        starts, z = gather_starts(objective, state, ascents, patches), state.history.z
+        starts = gather_starts(objective, state, ascents, patches)
     else:
         return state
-    if not (weights.any() or starts.peaks or starts.patches):
-        return state
+    z, weights = explored.z, _fit_weights(objective, explored)
 
     # A tail's mass has no slope but the target's.
     inputs = objective, None if objective.is_tail else differentiate, starts, (z, weights)
     own = split_stream(stream, _REFINING)
-    mixture, history, misses_a_neck = refine(*inputs, left(), own, lambda: oracle.is_late)
-    if not (history.log_masses(objective) > -np.inf).any():
+    refined = refine(*inputs, left(), own, lambda: oracle.is_late)
+    if refined is None or not (refined.history.log_masses(objective) > -np.inf).any():
         return state
 
+    mixture, history, misses_a_neck = refined
     ours = _candidate(mixture, starts)
     tuned = max(state.trials, key=state.choice.gains.__getitem__)
     rivals = {name: state.candidates[name] for name in (PLAIN, tuned)}

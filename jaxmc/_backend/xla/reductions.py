@@ -18,6 +18,8 @@ from .platforms import by_platform, on_cpu
 LONGEST_WRITTEN_OUT = 32
 # jaxlib 0.10.2 gets a fused sum wrong only if its result has more bytes than this.
 _LARGEST_FUSED_SUM = 2**17
+# From JAX 0.12 on, such sums are right.
+_MAY_FUSE_WRONGLY = jax.__version_info__ < (0, 12)
 
 
 def reduce_entries(combine: Callable, native: Callable, x: Array, axes: Sequence[int]) -> Array:
@@ -27,7 +29,12 @@ def reduce_entries(combine: Callable, native: Callable, x: Array, axes: Sequence
     only a few entries each. Written out, it fuses with the arithmetic around it.
     """
     size = math.prod(x.shape[axis] for axis in axes)
-    if size > LONGEST_WRITTEN_OUT and combine is lax.add and x.dtype.kind == "f":
+    if (
+        _MAY_FUSE_WRONGLY
+        and size > LONGEST_WRITTEN_OUT
+        and combine is lax.add
+        and x.dtype.kind == "f"
+    ):
         return _long_sum(x, tuple(axes))
     if not 1 < size <= LONGEST_WRITTEN_OUT:
         return native(x, tuple(axes))

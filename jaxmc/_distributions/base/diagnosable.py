@@ -3,7 +3,7 @@
 import functools
 import operator
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -17,9 +17,6 @@ from ..._tracing.traced import Traced
 from .alike import of_each
 from .drawable import BatchFunction, Drawable, Truth
 from .sampling import flat_batch
-
-if TYPE_CHECKING:
-    from .distribution import Distribution
 
 # Floats lie between eps / 2 and eps apart, relative to their size.
 _USUAL_SPACING = 0.75
@@ -117,7 +114,7 @@ class Diagnosable(Drawable):
         parts = zip(self._parts(), moves._parts(), strict=True)
         return _any(part._moves_singular_matrix(moved) for part, moved in parts)
 
-    def _users_maps(self) -> list[tuple[Traced, "Distribution"]]:
+    def _users_maps(self) -> list[tuple[Traced, Any]]:
         """The user's functions that a draw passes through, each with the law of its argument."""
         return [found for part in self._parts() for found in part._users_maps()]
 

@@ -15,7 +15,7 @@ from jax import Array
 from ..._backend.arguments import is_traced
 from ..._backend.modes import with_usual_modes_in_methods
 from ..._backend.precision import in_working_precision
-from ..._backend.user_classes import is_users_class, refuse_overrides, replace_base, retraced
+from ..._backend.user_classes import adopt, is_users_class, refuse_overrides, retraced
 from ..._streams.stream import key_data_of
 from ..._tracing.form import Form
 from .sampling import as_shape, sample_stream
@@ -39,6 +39,7 @@ class Distribution(Tunable):
        entries are added up.
     4. If the draws are bounded, write `support(self)`, which returns `(low, high)`. The density
        is not asked about draws outside, and `tune` leaves the parameters that this method reads.
+    5. For a law of one real number, write `cdf(self, x)` to use it in `Truncated` or in a copula.
 
     The methods use `jax.numpy`. They are checked against each other when an instance is made.
 
@@ -63,14 +64,10 @@ class Distribution(Tunable):
     """
 
     def __init_subclass__(cls) -> None:
-        if not is_users_class(cls):
+        if is_users_class(cls):
+            adopt(cls)
+        else:
             with_usual_modes_in_methods(cls)
-            return
-        if Distribution in cls.__bases__:
-            from .user_defined import UserDistribution
-
-            replace_base(cls, Distribution, UserDistribution)
-        cls._adopt_subclass()
 
     def sample(self, key: Array, shape: int | Sequence[int] = ()) -> Any:
         """Independent draws. They are the ones that `estimate` makes from the same key.

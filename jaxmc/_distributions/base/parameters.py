@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterator, Sequence
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -16,9 +16,6 @@ from ..._backend.precision import float_dtype
 from ..._backend.pytrees import replace
 from .alike import of_each
 from .constraints import SCALE, Constraint
-
-if TYPE_CHECKING:
-    from .distribution import Distribution
 
 Parameter = ArrayLike | Sequence[Any]
 
@@ -85,7 +82,7 @@ class Parameterised:
         names = (field.name for field in fields if not field.metadata.get("static"))
         return {name: getattr(self, name) for name in names if name not in self._constraints}
 
-    def _parts(self) -> list["Distribution"]:
+    def _parts(self) -> list[Any]:
         """The distributions that this one is made of."""
         nodes = jax.tree.leaves(self._other_fields(), is_leaf=is_distribution)
         return [node for node in nodes if is_distribution(node)]

@@ -1,10 +1,8 @@
 """Checks that the methods of a user's subclass of `Distribution` describe one and the same law."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import Any, TypeAlias
 
 import jax
 import jax.numpy as jnp
@@ -14,9 +12,8 @@ from jax import Array, lax
 from ..._backend.precision import in_working_precision, limits
 from .parameters import Requirement
 
-if TYPE_CHECKING:
-    from .user_defined import UserDistribution
-
+UserDistribution: TypeAlias = Any
+"""The class in `user_defined.py`, which is built on these checks."""
 # The methods are checked against each other on so many draws.
 _CHECKED_DRAWS = 64
 # The two log densities may differ by this much, and by the rounding of a large one.

@@ -12,7 +12,7 @@ from jax import Array, lax
 
 from ..._backend.autodiff import clip_value, safe_divide
 from ..._backend.pytrees import assemble, choose, replace
-from ..._backend.user_classes import UserClass
+from ..._backend.user_classes import UserClass, adapts
 from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
 from ..._numerics.elementary import step_towards
@@ -21,6 +21,7 @@ from ..._tracing.closure import Closure
 from ..._tracing.form import Form
 from ..._tracing.layout import Layout, Slot
 from ..._tracing.traced import Traced
+from ..families.uniform import Uniform
 from .diagnosable import coarseness
 from .distribution import Distribution
 from .drawable import BatchFunction, Bound, Truth
@@ -34,6 +35,7 @@ _SAFE_SHARE = 0.9
 _HALVINGS = 10
 
 
+@adapts(Distribution)
 class UserDistribution(UserClass, Distribution):
     """The base class that a user's subclass gets in place of `Distribution`."""
 
@@ -171,8 +173,6 @@ class UserDistribution(UserClass, Distribution):
     # For the diagnostics.
 
     def _users_maps(self) -> list[tuple[Traced, Distribution]]:
-        from ..families.uniform import Uniform
-
         shape = self._methods.uniform_shape
         return [
             (self._draw_function(), assemble(Uniform, low=jnp.zeros(shape), high=jnp.ones(shape)))

@@ -19,24 +19,17 @@ from ..._numerics.covariance import is_singular
 from ..._tracing.form import Form
 from ..base.alike import Alike, grouped, of_each
 from ..base.constraints import COVARIANCE, POSITIVE
+from ..base.conversion import converted, is_law
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter, Requirement
 from ..base.univariate import Univariate
+from ..custom.from_cdf import with_cdf
 from .copulas import copula_density, copula_points
 
 
-def _is_law(node: Any) -> bool:
-    """Whether it is a distribution, or can be made one."""
-    from ..interop.as_distribution import is_law  # That module makes Joints too.
-
-    return is_law(node)
-
-
 def _as_part(path: Any, part: Any) -> Distribution:
-    from ..interop.as_distribution import converted
-
     return part if _is_part(part) else converted(part, "parts" + jax.tree_util.keystr(path))
 
 
@@ -52,7 +45,7 @@ def _as_written(tree: PyTree) -> Any:
             return node
         return collections.OrderedDict((key, _as_written(value)) for key, value in node.items())
 
-    return jax.tree.map(visit, tree, is_leaf=lambda node: _is_law(node) or type(node) is dict)
+    return jax.tree.map(visit, tree, is_leaf=lambda node: is_law(node) or type(node) is dict)
 
 
 def _by_labels(matrix: Any, parts: PyTree) -> Any:
@@ -72,7 +65,7 @@ def _rows_of(x: Array, rows: np.ndarray) -> Array:
 
 
 def _paths(tree: PyTree) -> list[str]:
-    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree, _is_law)]
+    return [jax.tree_util.keystr(path) for path, _ in jax.tree.leaves_with_path(tree, is_law)]
 
 
 @pytree
@@ -102,16 +95,17 @@ class Joint(Distribution):
     def __init__(
         self, parts: PyTree, correlation: Parameter | None = None, *, df: Parameter | None = None
     ) -> None:
-        if _is_law(parts) or not jax.tree.leaves(parts, _is_law):
+        if is_law(parts) or not jax.tree.leaves(parts, is_law):
             raise TypeError(
                 f"Joint: `parts` must be a dict or list of distributions; got {parts!r}."
             )
 
         # JAX sorts the keys of a dict. The parts and the correlation are stored in that order.
-        laws = jax.tree.map_with_path(_as_part, parts, is_leaf=_is_law)
+        laws = jax.tree.map_with_path(_as_part, parts, is_leaf=is_law)
         vars(self).update(parts=laws, correlation=None, df=None)
         if correlation is None and df is None:
             return
+        vars(self).update(parts=jax.tree.map(with_cdf, laws, is_leaf=_is_part))
         if df is not None and as_real(df, "df").ndim:
             raise ValueError(f"Joint: `df` must be one number; got {df}.")
         matrix = np.eye(self.event_shape[0]) if correlation is None else correlation
@@ -123,8 +117,9 @@ class Joint(Distribution):
         for path, part in zip(_paths(self.parts), self._parts(), strict=True):
             if not (isinstance(part, Univariate) and part._has_independent_entries):
                 raise TypeError(
-                    f"Joint: a copula needs parts with a CDF, and `parts{path}` has none. Join the "
-                    "others in a Joint of their own, and make that a part beside this one."
+                    f"Joint: a copula needs parts with a CDF, and `parts{path}` has none. Give it "
+                    "a `cdf` method, or join the others in a Joint of their own, and make that a "
+                    "part beside this one."
                 )
         if matrix.shape != 2 * self.event_shape:
             raise ValueError(

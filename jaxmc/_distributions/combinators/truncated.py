@@ -23,6 +23,7 @@ from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter, Requirement
 from ..base.tunable import ONE_SIGMA_TAIL
 from ..base.univariate import Univariate, both_log_tails
+from ..custom.from_cdf import with_cdf
 
 # Moments are exact sums over up to so many counts. Over more, quadrature is as good.
 _MOST_SUMMED_COUNTS = 8192
@@ -79,12 +80,13 @@ class Truncated(Univariate):
     def __init__(
         self, dist: Distribution, low: Parameter = -math.inf, high: Parameter = math.inf
     ) -> None:
+        dist = with_cdf(dist)
         is_scalar = isinstance(dist, Univariate) and dist._has_independent_entries
         if not is_scalar or dist._form.has("mixed"):
             raise TypeError(
                 "Truncated: `dist` must be a scalar law with a CDF, or a scalar family with array "
-                f"parameters, such as jaxmc.Normal(0, 1); got {dist!r}. State a scalar law of your "
-                "own with jaxmc.FromQuantile, and use jaxmc.Rejection for others."
+                f"parameters, such as jaxmc.Normal(0, 1); got {dist!r}. Give a scalar law of your "
+                "own a `cdf` method, and use jaxmc.Rejection for others."
             )
         vars(self).update(dist=dist)
         self._set(low=low, high=high)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._backend.arguments import is_traced
 from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import pytree
@@ -21,8 +22,15 @@ from ..base.constraints import OPEN_BOUND
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter, Requirement
+from ..base.user_checks import checked_uniforms
+from ..base.user_defined import UserDistribution
 from .function_law import FunctionLaw, as_interval, derivative_at
 from .piecewise import search_grid
+
+# A user's CDF is checked on this many draws.
+_CHECKS = 4096
+# Kolmogorov's statistic passes this once in 1e7 samples.
+_LARGEST_GAP = 3.0
 
 
 @pytree
@@ -108,3 +116,21 @@ def _is_cdf(law: FromCDF) -> Array:
     values = law._at(jnp.append(search_grid(law.low, law.high), jnp.minimum(law.high, 1e30)))
     starts = (values[0] >= -1e-5) & ((values[0] <= 1e-5) | (law.low > -jnp.inf))
     return starts & (abs(values[-1] - 1) <= 1e-5) & jnp.all(jnp.diff(values) >= -1e-5)
+
+
+def with_cdf(law: Any) -> Any:
+    """A user's scalar law with a `cdf` method, as one that `Truncated` and a copula take."""
+    if not (isinstance(law, UserDistribution) and callable(cdf := getattr(law, "cdf", None))):
+        return law
+    if law.event_shape or not law._form.has("continuous"):
+        raise TypeError(
+            f"The `cdf` of {law._name} serves only if a draw is one real number. For an array, put "
+            "a law for each entry in a jaxmc.Joint, and for counts use jaxmc.Categorical."
+        )
+    scalar, u = FromCDF(cdf, *law._support()), checked_uniforms(law._point_dimension, _CHECKS)
+    gaps = jnp.sort(scalar._at(law._draws_at(u))) - jnp.sort(u[0])
+    # One uniform gives even levels, and several give those of a random sample.
+    allowed = _LARGEST_GAP / (_CHECKS if len(u) == 1 else math.sqrt(_CHECKS))
+    if not (is_traced(gaps) or abs(gaps).max() < allowed):
+        raise ValueError(f"{law._name}: `cdf` must be the CDF of the draws of `from_uniform`.")
+    return scalar

@@ -21,6 +21,7 @@ from .common.concentrations import (
     stepped_concentrations,
 )
 from .common.fitted import FittedFamily
+from .common.from_moments import checked_moments
 from .common.logit_beta import LogitBeta
 
 
@@ -47,6 +48,21 @@ class Beta(FittedFamily):
 
     def __init__(self, concentration1: Parameter, concentration0: Parameter) -> None:
         self._set(concentration1=concentration1, concentration0=concentration0)
+
+    @classmethod
+    def from_moments(cls, mean: Parameter, sd: Parameter) -> Self:
+        """The law with a given mean and standard deviation.
+
+        Args:
+            mean: The mean of a draw.
+            sd: The standard deviation of a draw.
+
+        Returns:
+            A `Beta`.
+        """
+        mean, sd = checked_moments(cls, mean, sd, low=0, high=1)
+        total = mean * (1 - mean) / sd**2 - 1
+        return cls(mean * total, (1 - mean) * total)
 
     def _support(self) -> tuple[Bound, Bound]:
         return 0.0, 1.0

@@ -17,6 +17,7 @@ from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import underflow_at_zero
 from .common.fitted import FittedFamily
+from .common.from_moments import checked_moments
 from .common.log_gamma import LogGamma
 
 
@@ -93,6 +94,20 @@ class Gamma(GammaLike):
 
     def __init__(self, concentration: Parameter, rate: Parameter = 1.0) -> None:
         self._set(concentration=concentration, rate=rate)
+
+    @classmethod
+    def from_moments(cls, mean: Parameter, sd: Parameter) -> Self:
+        """The law with a given mean and standard deviation.
+
+        Args:
+            mean: The mean of a draw.
+            sd: The standard deviation of a draw.
+
+        Returns:
+            A `Gamma`.
+        """
+        mean, sd = checked_moments(cls, mean, sd, low=0)
+        return cls((mean / sd) ** 2, mean / sd / sd)
 
     def _stepped(self, step: Self, frozen: Self) -> Self:
         a, rate = self.concentration, self.rate

@@ -1,7 +1,7 @@
 """The Gumbel family."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +17,7 @@ from ..._numerics.elementary import (
 from ..base.constraints import REAL, SCALE
 from ..base.parameters import Parameter
 from ..base.scalar import LocationScale
+from .common.from_moments import checked_moments
 from .common.hazards import from_log_hazard, to_log_hazard
 
 
@@ -40,6 +41,21 @@ class Gumbel(LocationScale):
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)
+
+    @classmethod
+    def from_moments(cls, mean: Parameter, sd: Parameter) -> Self:
+        """The law with a given mean and standard deviation.
+
+        Args:
+            mean: The mean of a draw.
+            sd: The standard deviation of a draw.
+
+        Returns:
+            A `Gumbel`.
+        """
+        mean, sd = checked_moments(cls, mean, sd)
+        scale = sd * (math.sqrt(6) / math.pi)
+        return cls(mean - np.euler_gamma * scale, scale)
 
     def _quantile(self, point: Array) -> Array:
         return self.loc - self.scale * log_positive(-log_of_point(point))

@@ -1,7 +1,7 @@
 """The log-normal family."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
@@ -19,6 +19,7 @@ from ..base.distribution import Distribution
 from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily, clip_positive, overflow, underflow_at_zero
+from .common.from_moments import checked_moments
 from .normal import normal_from_logs, normal_log_tails
 
 
@@ -42,6 +43,21 @@ class LogNormal(ScalarFamily):
 
     def __init__(self, loc: Parameter = 0.0, scale: Parameter = 1.0) -> None:
         self._set(loc=loc, scale=scale)
+
+    @classmethod
+    def from_moments(cls, mean: Parameter, sd: Parameter) -> Self:
+        """The law with a given mean and standard deviation.
+
+        Args:
+            mean: The mean of a draw.
+            sd: The standard deviation of a draw.
+
+        Returns:
+            A `LogNormal`.
+        """
+        mean, sd = checked_moments(cls, mean, sd, low=0)
+        variance = jnp.log1p(jnp.square(sd / mean))
+        return cls(jnp.log(mean) - variance / 2, jnp.sqrt(variance))
 
     def _support(self) -> tuple[Bound, Bound]:
         return 0.0, math.inf

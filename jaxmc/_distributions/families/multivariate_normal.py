@@ -1,6 +1,8 @@
 """The multivariate normal family."""
 
 import math
+from collections.abc import Callable
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 from jax import Array
@@ -18,7 +20,8 @@ from .common.elliptical import Elliptical, correlated_normals
 class MultivariateNormal(Elliptical):
     """The normal law of a vector with mean `loc` and covariance matrix `cov`.
 
-    With a singular `cov` it can be drawn from, but has no density.
+    With a singular `cov` it can be drawn from, but has no density. Its method
+    `probability(key, low, high, n)` gives an `Estimate` of the probability of a box.
 
     Args:
         loc: The mean: a vector, or one number for all entries.
@@ -35,6 +38,8 @@ class MultivariateNormal(Elliptical):
     _constraints = {"loc": REAL, "cov": COVARIANCE}
     _MATRIX = "cov"
     _largest_normal_score = math.inf
+    probability: ClassVar[Callable[..., Any]]
+    """`probability(key, low, high, n)` estimates the probability of a box."""
 
     def __init__(self, loc: Parameter, cov: Parameter) -> None:
         self._set_elliptical(loc, cov)

@@ -1,7 +1,7 @@
 """The uniform family."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,7 @@ from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter, Requirement
 from ..base.scalar import ScalarFamily
 from ..base.univariate import ByPlainTails
+from .common.from_moments import checked_moments
 
 
 @pytree
@@ -39,6 +40,20 @@ class Uniform(ByPlainTails, ScalarFamily):
     def __init__(self, low: Parameter = 0.0, high: Parameter = 1.0) -> None:
         self._set(low=low, high=high)
         check_not_merged(low, high, "Uniform: `low` must be less than `high`")
+
+    @classmethod
+    def from_moments(cls, mean: Parameter, sd: Parameter) -> Self:
+        """The law with a given mean and standard deviation.
+
+        Args:
+            mean: The mean of a draw.
+            sd: The standard deviation of a draw.
+
+        Returns:
+            A `Uniform`.
+        """
+        mean, sd = checked_moments(cls, mean, sd)
+        return cls(mean - 3**0.5 * sd, mean + 3**0.5 * sd)
 
     def _requirements(self) -> Iterator[Requirement]:
         yield from super()._requirements()

@@ -1,8 +1,9 @@
 """The Weibull family."""
 
 import math
-from typing import Any
+from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -15,12 +16,14 @@ from ..._numerics.elementary import (
     log_ratio,
     polynomial,
 )
+from ..._numerics.roots import solve_increasing
 from ..base.constraints import POSITIVE
 from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter
 from ..base.scalar import ScalarFamily, clip_positive, underflow_at_zero
+from .common.from_moments import checked_moments
 from .common.hazards import from_log_hazard, to_log_hazard
 
 
@@ -44,6 +47,21 @@ class Weibull(ScalarFamily):
 
     def __init__(self, scale: Parameter, concentration: Parameter) -> None:
         self._set(scale=scale, concentration=concentration)
+
+    @classmethod
+    def from_moments(cls, mean: Parameter, sd: Parameter) -> Self:
+        """The law with a given mean and standard deviation.
+
+        Args:
+            mean: The mean of a draw.
+            sd: The standard deviation of a draw.
+
+        Returns:
+            A `Weibull`.
+        """
+        mean, sd = checked_moments(cls, mean, sd, low=0)
+        power = _power_for(sd / mean)
+        return cls(mean * jnp.exp(-lax.lgamma(1 + power)), 1 / power)
 
     def _support(self) -> tuple[Bound, Bound]:
         return 0.0, math.inf
@@ -70,15 +88,9 @@ class Weibull(ScalarFamily):
         return from_log_hazard(self.concentration * log_ratio(x, self.scale, x - self.scale))
 
     def _moments(self) -> tuple[Any, Any]:
-        from scipy import special  # SciPy is slow to import.
-
-        h = 1 / self.concentration
-        mean = self.scale * jnp.exp(lax.lgamma(1 + h))
-        # log Gamma(1 + 2h) - 2 log Gamma(1 + h) cancels for a small h, where its series does not.
-        terms = [float((-1) ** n * special.zeta(n) * (2**n - 2) / n) for n in range(2, 40)]
-        series = h * h * polynomial(terms, jnp.minimum(h, 0.2))
-        excess = jnp.where(h < 0.2, series, lax.lgamma(1 + 2 * h) - 2 * lax.lgamma(1 + h))
-        return mean, jnp.expm1(excess) * mean * mean
+        power = 1 / self.concentration
+        mean = self.scale * jnp.exp(lax.lgamma(1 + power))
+        return mean, jnp.expm1(_log_moment_ratio(power)) * mean * mean
 
     def _underflows(self) -> list[Underflow]:
         mass = jnp.exp(self.concentration * (math.log(limits().tiny) - jnp.log(self.scale)))
@@ -91,3 +103,23 @@ class Weibull(ScalarFamily):
 
     def _units(self) -> dict[str, Array | float]:
         return {"scale": 0.8 / jnp.maximum(self.concentration, 1), "concentration": 0.6}
+
+
+def _log_moment_ratio(h: Array) -> Array:
+    """The log of the mean square over the squared mean, for a concentration of 1 / h."""
+    from scipy import special  # SciPy is slow to import.
+
+    # log Gamma(1 + 2h) - 2 log Gamma(1 + h) cancels for a small h, where its series does not.
+    terms = [float((-1) ** n * special.zeta(n) * (2**n - 2) / n) for n in range(2, 40)]
+    series = h * h * polynomial(terms, jnp.minimum(h, 0.2))
+    return jnp.where(h < 0.2, series, lax.lgamma(1 + 2 * h) - 2 * lax.lgamma(1 + h))
+
+
+@jax.jit
+def _power_for(variation: Array) -> Array:
+    """One over the concentration that has this coefficient of variation."""
+
+    def excess(goal: Array, h: Array) -> Array:
+        return _log_moment_ratio(jnp.clip(h, 0, 1e6)) - goal
+
+    return solve_increasing(excess, jnp.log1p(variation * variation), jnp.shape(variation))

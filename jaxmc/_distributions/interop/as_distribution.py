@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from ..._backend.user_classes import retraced
 from ..._tracing.public import public
+from ..base.conversion import converted, is_law, is_scipy_law
 from ..base.distribution import Distribution
 from .foreign import wrap_foreign
 from .from_jax_libraries import from_jax_library
-from .from_scipy import from_scipy, is_scipy_law
+from .from_scipy import from_scipy
 
 
 @public
@@ -34,15 +34,8 @@ def as_distribution(obj: Any) -> Distribution:
     return converted(obj, "obj")
 
 
-def is_law(obj: Any) -> bool:
-    """Whether it is a distribution, or can be made one."""
-    has_sample = not isinstance(obj, type) and callable(getattr(obj, "sample", None))
-    return has_sample or is_scipy_law(obj)
-
-
-def converted(obj: Any, name: str) -> Distribution:
-    if isinstance(obj, Distribution):
-        return retraced(obj)
+@converted.register(object)
+def _from_another_library(obj: Any, name: str) -> Distribution:
     if is_scipy_law(obj):
         return from_scipy(obj, name)
     if not is_law(obj):

@@ -87,12 +87,6 @@ _VECTORS: dict[str, Callable[[Any], Distribution]] = {
 }
 
 
-def is_scipy_law(obj: Any) -> bool:
-    """Also one of a user's subclass. This imports nothing."""
-    homes = (cls.__module__ for cls in type(obj).__mro__)
-    return any(home.startswith("scipy.stats") for home in homes)
-
-
 def from_scipy(law: Any, name: str) -> Distribution:
     stats = sys.modules["scipy.stats"]
     if _is_stock(type(law)) and type(law).__name__ in _VECTORS:

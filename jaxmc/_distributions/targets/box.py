@@ -1,7 +1,7 @@
 """Boxes to integrate over."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -49,13 +49,13 @@ class Box(ByPlainTails, ScalarFamily):
     """Whether all bounds are known to be finite, which saves the other cases' arithmetic."""
     _constraints = {"lower": BOUND, "upper": BOUND}
     _is_region = True
+    _nested: ClassVar[Any]
+    """`NestedBox`, which is made of boxes and so sets this itself."""
 
     def __new__(cls, lower: Parameter = 0, upper: Parameter = 0) -> Any:
         if not any(map(callable, jax.tree.leaves((lower, upper)))):
             return super().__new__(cls)
-        from .nested_box import NestedBox  # It is made of boxes.
-
-        return NestedBox(lower, upper)
+        return cls._nested(lower, upper)
 
     def __init__(self, lower: Parameter, upper: Parameter) -> None:
         bounds = as_real(lower, "lower"), as_real(upper, "upper")

@@ -268,3 +268,6 @@ def _warp_for(box: NestedBox) -> Beta:
     is_bounded = jnp.stack([_is_bounded(side).all() for side in sides])[:, None]
     first, second = (1 + _POWER_SHARE * is_bounded * jnp.maximum(jnp.round(2 * powers) / 2, 0)).T
     return assemble(Beta, concentration1=first, concentration0=second)
+
+
+Box._nested = NestedBox

@@ -12,9 +12,9 @@ from ..._backend.autodiff import refuse_derivative
 from ..._backend.pytrees import pytree, replace, static
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace_scalar
+from ..base.conversion import converted
 from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, draws_from_scores
-from ..interop.as_distribution import converted
 from ..interop.numpyro_model import ModelLikelihood, ModelPrior
 
 _NO_DRAWS = (

@@ -48,7 +48,7 @@ class MovingDecisions:
 
         def values(own: list, x: Array) -> Array:
             parts = jax.tree.unflatten(functions, own)
-            return jnp.concatenate([function.as_written(x) for function in parts])
+            return jnp.concatenate([jnp.zeros(0), *(function.as_written(x) for function in parts)])
 
         draw = jax.ShapeDtypeStruct(problem.sampler.target.event_shape, jnp.zeros(()).dtype)
         closed = jax.make_jaxpr(values)([leaves[index] for index in self.own], draw)

@@ -12,7 +12,8 @@ import numpy as np
 from ..._backend.arrays import HostArray
 from ..._backend.precision import as_working_numpy
 from ..._results.builder import build_estimate
-from ..._results.estimate import NORMAL_DEGREES, Estimate
+from ..._results.estimate import Estimate
+from ..._results.fields import NORMAL_DEGREES
 from ..._results.levels import Levels
 from ..._results.status import Status
 from ..checkpoint import read_checkpoint
