@@ -15,6 +15,7 @@ from jax import Array
 from jax.flatten_util import ravel_pytree
 
 from ._backend.pytrees import PyTree, as_rows
+from ._distributions.abilities.targets import as_target
 from ._distributions.base.conversion import converted
 from ._distributions.custom.rejection_loop import RejectionSampler
 from ._estimators.simulation import Simulation
@@ -219,7 +220,7 @@ def _proposals_in_a_plane(f: Callable, target: Any, named: dict, ax: Axes | None
     x, y = (_grid(*(draws[:, axis] for draws in rows))[::2] for axis in range(2))
     points = jnp.asarray(np.reshape(np.meshgrid(x, y), (2, -1)), float)
     values = jax.vmap(lambda point: ravel_pytree(f(target._form.present(point)))[0], 1)(points)
-    logs = np.asarray(target._as_target(target._form)._density()(points), float)
+    logs = np.asarray(as_target(target, target._form)._density()(points), float)
     sizes = np.nan_to_num(abs(np.asarray(values)).max(axis=1) * np.exp(logs - np.nanmax(logs)))
     ax = _axes(ax, xlabel="x[0]", ylabel="x[1]", xlim=x[[0, -1]], ylim=y[[0, -1]])
     shading = ax.pcolormesh(x, y, sizes.reshape(len(y), -1), cmap="Greys", rasterized=True)

@@ -16,6 +16,8 @@ from .._backend.arrays import HostArray, using_numpy, xp
 from .._backend.precision import as_float64, float_dtype
 from .._backend.threads import one_blas_thread
 from .._backend.xla.compiling import CpuProgram
+from .._distributions.abilities.scores import largest_score_of, score_density_at, scores_have_scale
+from .._distributions.abilities.targets import integration_factor
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._distributions.combinators.joint import Joint
 from .._distributions.families.bernoulli import Bernoulli
@@ -188,8 +190,8 @@ def _objective(problem: Problem, evaluate: Callable[[Array], Evaluations]) -> Ob
         f.threshold if isinstance(f, Exceedance) else None,
         sampler.can_draw_target,
         bool(f.layout.mark("bi").all()),
-        np.reshape(sampler.target._largest_normal_score, (-1, 1)),
-        has_scale=sampler.target._has_scale(),
+        np.reshape(largest_score_of(sampler.target), (-1, 1)),
+        has_scale=scores_have_scale(sampler.target),
         has_noise=sampler.has_keys,
         is_smooth=problem.is_smooth,
         edges=_edges(links) if (links := _bernoulli_parts(sampler.target)) else None,
@@ -215,14 +217,14 @@ def _evaluations(problem: Problem, z: Array, arguments: Array) -> Evaluations:
     f, sampler, scores = problem.integrand.f, problem.sampler, None
     if isinstance(f, Exceedance):
         scores = sampler.with_failures(f.score(arguments), arguments)[0]
-        factor = sampler.target._integration_factor(arguments)
+        factor = integration_factor(sampler.target, arguments)
         values = jnp.where(scores > f.threshold, 1.0 if factor is None else factor, 0.0)
         values = values.reshape(1, -1)
     else:
         values = problem.with_integrand(controls=()).columns_at(arguments)
     log_target: Any = None
     if not sampler.can_draw_target:
-        log_target = sampler.target._normal_score_density_at(z, arguments)
+        log_target = score_density_at(sampler.target, z, arguments)
     elif isinstance(sampler.target, Guided):
         values = weigh(values, root_weights(sampler.target.log_weights(arguments)))
     return Evaluations(values, scores, log_target)

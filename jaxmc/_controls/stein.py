@@ -15,6 +15,8 @@ from .._backend.arguments import as_count
 from .._backend.precision import in_working_precision
 from .._backend.pytrees import pytree, static
 from .._backend.xla.fusion import fusion_barrier
+from .._distributions.abilities.targets import as_target, is_region
+from .._distributions.abilities.tuning import centre_of, spread_of
 from .._distributions.base.distribution import Distribution, check_distribution
 from .._distributions.targets.box import Box
 from .._tracing.layout import Layout
@@ -65,14 +67,14 @@ class Stein(BaseControl):
         dist: Distribution,
         sampling_distribution: Distribution,
     ) -> TracedControl:
-        target = in_working_precision(self.target._as_target(dist._form)) if self.target else dist
+        target = in_working_precision(as_target(self.target, dist._form)) if self.target else dist
         if not target._has_density:
             raise TypeError(
                 f"`{name}` needs the density of the draws. Give it one, as in "
                 "Stein(2, target=Unnormalized(log_density))."
             )
         if any(entry.measure != "continuous" for entry in target._form.entries) or (
-            target._is_region and not (isinstance(target, Box) and target.finite)
+            is_region(target) and not (isinstance(target, Box) and target.finite)
         ):
             raise TypeError(
                 f"`{name}` needs a continuous law, or an integral with fixed, finite bounds. Use a "
@@ -86,7 +88,7 @@ class Stein(BaseControl):
                 f"most {_MOST_TERMS:,}. Lower its degree."
             )
         origin = lax.stop_gradient(
-            (sampling_distribution._centre(), sampling_distribution._spread())
+            (centre_of(sampling_distribution), spread_of(sampling_distribution))
         )
         centre, spread = (x.reshape(size, 1) for x in origin)
         terms = SteinTerms(target, centre, spread, self.degree, count)

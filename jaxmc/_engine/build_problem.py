@@ -6,6 +6,7 @@ from .._backend.arguments import as_count
 from .._backend.precision import in_working_precision
 from .._backend.pytrees import PyTree
 from .._controls.base import BaseControl, as_controls
+from .._distributions.abilities.targets import as_target, default_proposal
 from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
 from .._points.base import Points, check_points
@@ -88,15 +89,15 @@ def arrange(problem: Problem, n: int | float) -> tuple[Problem, int]:
 
 def _converted_laws(dist: object, proposal: object) -> tuple[Distribution, Distribution | None]:
     target = converted(dist, "dist")
-    proposal = target._default_proposal() if proposal is None else proposal
+    proposal = default_proposal(target) if proposal is None else proposal
     if proposal is None:
-        return target._as_target(None), None
+        return as_target(target, None), None
     if isinstance(proposal, str):
         proposal = NormalScores(target, proposal)
     proposal = converted(proposal, "proposal")
     if isinstance(proposal, NormalScores) and isinstance(proposal.dist, Guided):
         target = Guided(target, proposal.dist.start) if not isinstance(target, Guided) else target
-    target = target._as_target(proposal._form)
+    target = as_target(target, proposal._form)
     _check_proposal(proposal, target)
     return target, proposal
 

@@ -5,6 +5,8 @@ from typing import Any
 from jax import Array
 
 from .._backend.pytrees import pytree, replace, static
+from .._distributions.abilities.jumps import draws_jump
+from .._distributions.abilities.targets import integration_factor
 from .._distributions.base.drawable import BatchFunction
 from .._tracing.traced import traced_in
 from .integrand import Integrand
@@ -76,7 +78,7 @@ class Problem:
             return self.gradient == "score"
         sampler = self.sampler
         # A user's symmetry acts on whole draws, and so hides the choices behind them.
-        hides_choices = sampler.target._jumps and bool(traced_in(sampler.points))
+        hides_choices = draws_jump(sampler.target) and bool(traced_in(sampler.points))
         counts_on_host = self.calls_host and bool(self.integrand.layout.mark("bi").any())
         return sampler.is_weighted or hides_choices or counts_on_host
 
@@ -84,7 +86,7 @@ class Problem:
     def weighs_choices(self) -> bool:
         """Whether the law's discrete choices take the likelihood ratio, and the rest does not."""
         is_pathwise = self.gradient == "auto" and not self.uses_likelihood_ratio
-        return is_pathwise and self.sampler.target._jumps
+        return is_pathwise and draws_jump(self.sampler.target)
 
     @property
     def may_hold_draws(self) -> bool:
@@ -105,7 +107,7 @@ class Problem:
 
     def columns_at(self, arguments: Array, likelihood_ratio: Array | None = None) -> Array:
         """The integrand's columns for a batch of f's arguments, before any weight."""
-        factor = self.sampler.target._integration_factor(arguments)
+        factor = integration_factor(self.sampler.target, arguments)
         if likelihood_ratio is not None:
             factor = likelihood_ratio if factor is None else factor * likelihood_ratio
         return self.sampler.with_failures(self.integrand(arguments, factor), arguments)

@@ -4,6 +4,7 @@ A draw is what the sampling distribution gives, and an argument is what f sees. 
 unless the proposal acts on normal scores.
 """
 
+import functools
 from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -15,6 +16,9 @@ from jax import Array, lax
 from .._backend.autodiff import refuse_derivative
 from .._backend.pytrees import assemble, pytree
 from .._backend.xla.reductions import sum_entries
+from .._distributions.abilities.float_limits import rounded_coordinates
+from .._distributions.abilities.jumps import choice_density, draws_jump, with_choices_held
+from .._distributions.abilities.scores import score_density, score_direction
 from .._distributions.base.distribution import Distribution, refuse_if_degenerate
 from .._distributions.base.drawable import BatchFunction
 from .._distributions.base.parameters import raise_if_invalid
@@ -117,7 +121,7 @@ class Sampler:
     def may_jump(self) -> bool:
         """Whether the arguments or the weights may be discontinuous in the points."""
         by_function = any(function.may_jump for function in traced_in(self))
-        return by_function or any(law._jumps for law in self.stages)
+        return by_function or any(draws_jump(law) for law in self.stages)
 
     @property
     def footprint(self) -> int:
@@ -204,13 +208,16 @@ class ChoiceSampler(Sampler):
         return True
 
     def _from_points(self, count: int) -> BatchFunction:
-        sampler, logs = self.target._held()._sampler(count), self.target._log_choices(count)
+        sampler, logs = (
+            with_choices_held(self.target)._sampler(count),
+            choice_density(self.target, count),
+        )
 
         def rows(points: Array) -> Array:
             draws = sampler(points).reshape(-1, *points.shape[1:])
             return jnp.concatenate([draws, logs(points)[None]])
 
-        direction = self.target._normal_score_direction
+        direction = functools.partial(score_direction, self.target)
         law: Any = SimpleNamespace(_sampler=lambda _: rows, _normal_score_direction=direction)
         return self.points._sampler_of(law, count)
 
@@ -285,7 +292,7 @@ class NormalScoreSampler(ImportanceSampler):
         bounds: list[Array] = []
         self.target._map_bounds(bounds.append)
         has_ratio = not bounds and self.target._has_density
-        return self.can_draw_target and not (has_ratio or self.target._jumps)
+        return self.can_draw_target and not (has_ratio or draws_jump(self.target))
 
     @property
     def law_with_edges(self) -> Distribution | None:
@@ -293,13 +300,13 @@ class NormalScoreSampler(ImportanceSampler):
 
     @property
     def rounded_scores(self) -> np.ndarray:
-        return np.flatnonzero(self.target._rounded_coordinates())
+        return np.flatnonzero(rounded_coordinates(self.target))
 
     def of_arguments(self) -> Sampler:
         return Sampler(self.target, self.points)
 
     def _nominal_density(self, holds_arguments: bool) -> BatchFunction:
-        return self.target._normal_score_density(holds_arguments)
+        return score_density(self.target, holds_arguments)
 
     def argument_function(self, holds_arguments: bool = False) -> ArgumentFunction:
         target, holds_arguments = self.target, holds_arguments and not self.moves_arguments

@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from .._backend.arguments import as_count, is_traced
 from .._backend.devices import as_mesh
 from .._backend.xla.compiling import CpuProgram
+from .._distributions.abilities.targets import why_mass_is_missed
 from .._results.advice import ADVICE
 from .._results.builder import with_key
 from .._results.estimate import Estimate
@@ -92,7 +93,7 @@ def _advice_for(sampler: Sampler, advice: Mapping[Status, str]) -> Mapping[Statu
     own = dict(advice)
     if sampler.failure:
         own[Status.NONFINITE] += f" Or a draw failed: {sampler.failure}"
-    if cause := sampler.target._why_mass_is_missed:
+    if cause := why_mass_is_missed(sampler.target):
         for flag in (Status.NOTHING_SEEN, Status.FEW_DRAWS, Status.HEAVY_TAIL):
             own[flag] = f"{cause} Otherwise: {own[flag]}"
     return own

@@ -10,6 +10,7 @@ from jax import Array
 from .._backend.arguments import as_real, is_traced
 from .._backend.autodiff import refuse_derivative
 from .._backend.pytrees import PyTree
+from .._distributions.abilities.targets import is_empty_region
 from .._distributions.base.parameters import Parameter
 from .._distributions.targets.box import Box
 from .._engine.build_problem import build_problem
@@ -87,7 +88,7 @@ def hit_or_miss(
     low, high = (limits[0] for limits in both._limits or ())
     status = both.status & int(Status.NONFINITE | Status.INVALID_PARAMETER | Status.FIXED_KEY)
     status |= (abs(both.value[1]) > 0) * int(Status.OUT_OF_BOUND)
-    status |= ((both.stderr[0] == 0) & ~room._is_empty()) * int(Status.NOTHING_SEEN)
+    status |= ((both.stderr[0] == 0) & ~is_empty_region(room)) * int(Status.NOTHING_SEEN)
     value = jnp.where(both.n_nonfinite > 0, jnp.nan, both.value[0] + base)
     result = revised(
         both,

@@ -17,6 +17,8 @@ from .._backend.pytrees import PyTree, replace
 from .._backend.xla.chunks import usual_chunk
 from .._backend.xla.compiling import CpuProgram, may_use_numpy
 from .._backend.xla.groups import in_groups
+from .._distributions.abilities.jumps import draws_jump
+from .._distributions.abilities.targets import integral_of, is_region
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
 from .._engine.build_problem import arrange, build_problem
@@ -75,10 +77,10 @@ def simulate(
     """
     problem = build_problem(f, dist, args, proposal, points=points)
     simulation = simulate_problem(key_data_of(key), problem, n)
-    if not problem.sampler.target._is_region:
+    if not is_region(problem.sampler.target):
         return simulation
     with jax.ensure_compile_time_eval():
-        volume = problem.sampler.target._integral_of(1.0)
+        volume = integral_of(problem.sampler.target, 1.0)
     is_scaled = is_traced(volume) or float(volume) != 1
     return replace(simulation, _is_of_a_region=True, _is_scaled=is_scaled)
 
@@ -98,7 +100,7 @@ def _simulate(problem: Problem, key_data: Array, n: int) -> Simulation:
     problem = problem.with_sampler(proposal=lax.stop_gradient(problem.sampler.proposal))
     sampler = problem.sampler
     rows = in_groups(planner(_all_rows, problem, RunSettings(n)), problem, stream_of(key_data))
-    if not sampler.weighs_arguments and sampler.target._jumps:
+    if not sampler.weighs_arguments and draws_jump(sampler.target):
         rows = refuse_derivative(
             rows,
             sampler.target,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from .._backend.modes import with_usual_modes
+from .._distributions.abilities.outcomes import outcomes_of
 from .._distributions.base.distribution import Distribution, check_distribution
 
 
@@ -40,7 +41,7 @@ def sum_out(f: Callable[..., Any], given: Distribution | Callable[[Any], Distrib
     def conditional_mean(x: Any, *args: Any) -> Any:
         law = given(x) if callable(given) else given
         check_distribution(law, "given(x)")
-        outcomes, chances = law._outcomes()
+        outcomes, chances = outcomes_of(law)
         values = jax.vmap(lambda k: f(x, law._form.present(k), *args))(outcomes)
 
         def average(value: jax.Array) -> jax.Array:

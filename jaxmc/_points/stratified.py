@@ -11,6 +11,7 @@ from .._backend.arguments import as_count, as_real, is_traced
 from .._backend.pytrees import pytree, replace, static
 from .._backend.xla.fusion import fusion_barrier
 from .._backend.xla.reductions import sum_first
+from .._distributions.abilities.scores import score_direction
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.drawable import BatchFunction
 from .._distributions.base.parameters import Parameter
@@ -88,7 +89,7 @@ class Stratified(Points):
         if self.direction is None:
             return super()._sampler_of(law, count)
         sampler = law._sampler(count)
-        direction = lax.stop_gradient(law._normal_score_direction(self.direction))
+        direction = lax.stop_gradient(score_direction(law, self.direction))
         return lambda points: sampler(_turned(fusion_barrier(lambda: points), direction))
 
     def _arranged(self, n: int, dim: int) -> tuple[Points, int]:

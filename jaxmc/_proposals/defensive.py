@@ -12,6 +12,7 @@ from jax import Array, lax
 from .._backend.devices import DeviceAxis
 from .._backend.precision import limits
 from .._backend.pytrees import assemble
+from .._distributions.abilities.tuning import centre_of, spread_of, widened_law
 from .._distributions.base.distribution import Distribution
 from .._distributions.combinators.mixture import Mixture
 
@@ -28,14 +29,14 @@ def defend(
         return fitted
     # In many dimensions, a slightly wider copy already lies well outside the original.
     factor = 1 + 1 / math.sqrt(math.prod(fitted.event_shape))
-    wide = lax.stop_gradient(fitted)._widened(factor, floor=target)
+    wide = widened_law(lax.stop_gradient(fitted), factor, floor=target)
     weights = jnp.array([1 - share, share / 2, share / 2])
-    return assemble(Mixture, components=(fitted, wide, target._widened(reach)), weights=weights)
+    return assemble(Mixture, components=(fitted, wide, widened_law(target, reach)), weights=weights)
 
 
 def reach_of(draws: Array, weights: Array, target: Distribution, devices: DeviceAxis) -> Array:
     """How much wider the target must be for its typical draw to lie as far out as these."""
-    distances = (draws - target._centre()[..., None]) / target._spread()[..., None]
+    distances = (draws - centre_of(target)[..., None]) / spread_of(target)[..., None]
     squares = jnp.mean(jnp.square(distances).reshape(-1, len(weights)), axis=0)
     log_squares = jnp.log(jnp.clip(squares, limits().tiny, limits().max))
     return jnp.maximum(

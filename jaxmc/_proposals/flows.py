@@ -12,6 +12,7 @@ from .._backend.precision import matmul
 from .._backend.pytrees import pytree, replace
 from .._backend.xla.fusion import fusion_barrier
 from .._backend.xla.reductions import sum_entries
+from .._distributions.abilities.tuning import centre_of, spread_of, stepped_law, widened_law
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.drawable import BatchFunction
 from .._distributions.families.multivariate_normal import MultivariateNormal
@@ -103,13 +104,13 @@ class SplineFlow(Distribution):
         return log_density
 
     def _centre(self) -> Array:
-        return self.base._centre()
+        return centre_of(self.base)
 
     def _spread(self) -> Array:
-        return self.base._spread()
+        return spread_of(self.base)
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
-        return self.base._widened(factor, floor)
+        return widened_law(self.base, factor, floor)
 
     def _map_bounds(self, function: Any) -> Self:
         return self
@@ -117,7 +118,7 @@ class SplineFlow(Distribution):
     def _stepped(self, step: Self, frozen: Self) -> Self:
         return replace(
             self,
-            base=self.base._stepped(step.base, frozen.base),
+            base=stepped_law(self.base, step.base, frozen.base),
             knots=self.knots + _KNOT_UNIT * step.knots,
             couplings=jax.tree.map(
                 lambda x, dx: x + _NETWORK_UNIT * dx, self.couplings, step.couplings

@@ -8,8 +8,16 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.pytrees import assemble, pytree, replace
+from .._distributions.abilities.scores import draws_from_scores, score_sampler
+from .._distributions.abilities.targets import (
+    as_target,
+    integral_of,
+    integration_factor,
+    is_empty_region,
+    is_region,
+)
 from .._distributions.base.distribution import Distribution
-from .._distributions.base.drawable import BatchFunction, Bound, draws_from_scores
+from .._distributions.base.drawable import BatchFunction, Bound
 from .._distributions.targets.box import Box
 from .._streams.normals import log_standard_normal
 from .._tracing.form import Form
@@ -43,8 +51,8 @@ class Guided(Distribution):
         return self.target._is_normalised
 
     @property
-    def _is_region(self) -> bool:  # type: ignore[override]
-        return self.target._is_region
+    def _is_region(self) -> bool:
+        return is_region(self.target)
 
     @property
     def _point_dimension(self) -> int:
@@ -60,7 +68,7 @@ class Guided(Distribution):
         return assemble(Box, lower=low, upper=high, finite=False)
 
     def _as_target(self, form: Form | None) -> Distribution:
-        return replace(self, target=self.target._as_target(form))
+        return replace(self, target=as_target(self.target, form))
 
     def _support(self) -> tuple[Bound, Bound]:
         return self.target._support()
@@ -76,19 +84,19 @@ class Guided(Distribution):
         return self.target._density()
 
     def _integration_factor(self, draws: Array) -> Array | None:
-        return self.target._integration_factor(draws)
+        return integration_factor(self.target, draws)
 
     def _integral_of(self, constant: float) -> Array | float:
-        return self.target._integral_of(constant)
+        return integral_of(self.target, constant)
 
     def _is_empty(self) -> Any:
-        return self.target._is_empty()
+        return is_empty_region(self.target)
 
     def _from_normal_scores(self, count: int) -> BatchFunction:
         from scipy import special  # SciPy is slow to import.
 
         laws = lax.stop_gradient((self._defence, self.start))
-        first, second = (law._from_normal_scores(count) for law in laws)
+        first, second = (score_sampler(law, count) for law in laws)
         sizes, edge = [law._point_dimension for law in laws], float(special.ndtri(_DEFENSIVE_SHARE))
         return lambda z: jnp.where(z[-1] < edge, first(z[: sizes[0]]), second(z[: sizes[1]]))
 
@@ -110,7 +118,7 @@ class Guided(Distribution):
 
 
 def guided(dist: Distribution, start: Distribution) -> Guided:
-    target, ours = dist._as_target(start._form), start._form
+    target, ours = as_target(dist, start._form), start._form
     if not (ours.agrees(target._form, "shape") and ours.agrees(target._form, "measure")):
         raise ValueError(
             f"`start` must give draws like those of `dist`, which are "

@@ -9,6 +9,7 @@ from jax import Array
 from .._backend.precision import matmul
 from .._backend.pytrees import pytree, replace
 from .._backend.xla.fusion import fusion_barrier
+from .._distributions.abilities.tuning import spread_of
 from .._distributions.base.constraints import POSITIVE, REAL
 from .._distributions.base.distribution import Distribution
 from .._distributions.base.drawable import BatchFunction
@@ -58,7 +59,7 @@ class LowRankNormal(Distribution):
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         if floor is None:
             return replace(self, scale=self.scale * factor)
-        scale = jnp.maximum(self.scale * factor, floor._spread())
+        scale = jnp.maximum(self.scale * factor, spread_of(floor))
         return replace(self, scale=scale, stretches=jnp.maximum(self.stretches, 1))
 
     def _stepped(self, step: Self, frozen: Self) -> Self:

@@ -7,9 +7,12 @@ from jax import Array
 
 from .._backend.pytrees import assemble, pytree, static
 from .._backend.xla.fusion import fusion_barrier
+from .._distributions.abilities.jumps import draws_jump
+from .._distributions.abilities.scores import draws_from_scores, score_density
+from .._distributions.abilities.targets import as_target
 from .._distributions.base.conversion import converted
 from .._distributions.base.distribution import Distribution
-from .._distributions.base.drawable import BatchFunction, Bound, draws_from_scores
+from .._distributions.base.drawable import BatchFunction, Bound
 from .._distributions.base.sampling import flat_batch
 from .._distributions.base.univariate import Univariate
 from .._distributions.families.normal import Normal, normal_from_logs
@@ -39,7 +42,7 @@ class NormalScoreTarget(Distribution):
         return standard_normal
 
     def _density(self) -> BatchFunction:
-        return self.law._normal_score_density()
+        return score_density(self.law)
 
     def to_draws(self) -> BatchFunction:
         """The map from a batch of scores to draws, after any set-up."""
@@ -106,7 +109,7 @@ class NormalScores(Distribution):
 
     @property
     def _law(self) -> Distribution:
-        return self.dist._as_target(self.dist._form)
+        return as_target(self.dist, self.dist._form)
 
     @property
     def event_shape(self) -> tuple[int, ...]:
@@ -126,7 +129,7 @@ class NormalScores(Distribution):
 
     @property
     def _jumps(self) -> bool:
-        return self.dist._jumps or self.scores._jumps
+        return draws_jump(self.dist) or draws_jump(self.scores)
 
     def _support(self) -> tuple[Bound, Bound]:
         return self.dist._support()

@@ -19,6 +19,7 @@ from .._backend.precision import float_dtype
 from .._backend.pytrees import PyTree, static_fields
 from .._controls.base import TracedControl
 from .._controls.stein import SteinTerms
+from .._distributions.abilities.optional import optional
 from .._distributions.base.distribution import Distribution
 from .._distributions.combinators.compound import Compound
 from .._distributions.combinators.transformed import Transformed
@@ -88,13 +89,19 @@ HASHED_FIELDS: dict[type, tuple[str, ...]] = {
 }
 
 
+@optional("_closures")
+def _closures_of(law: Distribution) -> list[Closure]:
+    """The user's methods that are part of a law's structure, and so are no leaves."""
+    return []
+
+
 def identity_of_run(problem: Problem, key_data: Array) -> Identity:
     """The problem's point set must not have been laid out yet."""
     sampler, integrand = problem.sampler, problem.integrand
     parts = integrand.f, sampler.target, sampler.proposal, integrand.controls, sampler.points
     nodes = list(_in_stored_order(parts))
     functions = [node for node in nodes if isinstance(node, Traced)]
-    methods = [closure for law in _laws_in(sampler) for closure in law._closures]
+    methods = [closure for law in _laws_in(sampler) for closure in _closures_of(law)]
     points = sampler.points._compilable(_PROBE_RUN, sampler.point_dimension)
     methods += points._closures
     options = problem.covariance, problem.diagnostics, problem.columns, integrand.regressors

@@ -19,8 +19,9 @@ from .._backend.devices import DeviceAxis
 from .._backend.precision import as_working_numpy, limits, matmul
 from .._backend.pytrees import replace
 from .._backend.xla.reductions import sum_first
+from .._distributions.abilities.scores import draws_from_scores
+from .._distributions.abilities.tuning import widened_law
 from .._distributions.base.distribution import Distribution
-from .._distributions.base.drawable import draws_from_scores
 from .._distributions.base.sampling import flat_batch
 from .._engine.eager import runs_eagerly
 from .._engine.problem import Problem
@@ -111,7 +112,7 @@ def suspicion(problem: Problem, fitted: Sampler, stream: Array) -> Array:
     observed, origin = objective.evaluate(z), nominal_of(fitted)
     own = replace(problem, sampler=fitted)
     means = abs(draw(own, stream, start(), SCREENING_DRAWS // 4, DeviceAxis()).outputs).mean(axis=1)
-    wide = replace(fitted, proposal=law._widened(1.0, floor=origin))
+    wide = replace(fitted, proposal=widened_law(law, 1.0, floor=origin))
     logs = jnp.log(abs(observed.values) / means[:, None]).max(axis=0) - _log_ratios(wide, z)
     return (logs > math.log(_HEAVIEST_TERM)).sum() / (
         observed.values.any(axis=0).sum() + FEWEST_HITS

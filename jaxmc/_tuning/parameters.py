@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from .._controls.base import BaseControl
+from .._distributions.abilities.tuning import stepped_law
 from .._distributions.base.distribution import Distribution
 
 Frozen = tuple[bool, ...]
@@ -82,8 +83,8 @@ def take_step(proposal: Any, step: list[Array], frozen: Frozen) -> Any:
         jnp.zeros_like(x) if fixed else next(changes)
         for x, fixed in zip(leaves, frozen, strict=True)
     ]
-    moved = proposal._stepped(
-        jax.tree.unflatten(structure, full), jax.tree.unflatten(structure, frozen)
+    moved = stepped_law(
+        proposal, jax.tree.unflatten(structure, full), jax.tree.unflatten(structure, frozen)
     )
     choices = zip(leaves, jax.tree.leaves(moved), frozen, strict=True)
     return jax.tree.unflatten(structure, [old if fixed else new for old, new, fixed in choices])

@@ -13,6 +13,7 @@ from .._backend.pytrees import choose, replace
 from .._backend.xla.batching import cannot_skip
 from .._backend.xla.chunks import is_brief
 from .._backend.xla.compiling import CpuProgram
+from .._distributions.abilities.tuning import takes_long_steps
 from .._distributions.base.distribution import Distribution
 from .._engine.eager import runs_eagerly
 from .._engine.problem import Problem
@@ -123,7 +124,7 @@ def _warmed_up(
 ) -> tuple[WarmUp, Array, int]:
     """And whether it lost a region, and the evaluations that it took."""
     start: Any = problem.sampler.proposal
-    if all(settings.frozen) or not start._takes_long_steps:
+    if all(settings.frozen) or not takes_long_steps(start):
         return WarmUp(start, jnp.ones(())), jnp.array(False), 0
     stream = derive(stream_of(key_data), Label.WARM_UP)
     found, lost = warm_up(problem, stream, settings.pairs, settings.frozen, devices)

@@ -13,6 +13,8 @@ from .._backend.devices import as_mesh, device_count
 from .._backend.progress import Bar
 from .._backend.pytrees import PyTree
 from .._controls.base import BaseControl, as_controls
+from .._distributions.abilities.targets import as_target, default_proposal
+from .._distributions.abilities.tuning import usual_family
 from .._distributions.base.conversion import converted, is_law
 from .._distributions.base.distribution import Distribution
 from .._engine.build_problem import build_problem
@@ -171,13 +173,13 @@ def tune(
 def _start(dist: Any, proposal: Any, has_controls: bool) -> Any:
     """The proposal to start from, if any."""
     law = converted(dist, "dist")
-    if proposal is None and (law._default_proposal() is not None or not has_controls):
-        proposal = law._usual_family
+    if proposal is None and (default_proposal(law) is not None or not has_controls):
+        proposal = usual_family(law)
     if isinstance(proposal, str):
         return NormalScores(dist, proposal)
     if proposal is not None or has_controls:
         return proposal
-    if not law._as_target(None)._has_density:
+    if not as_target(law, None)._has_density:
         raise TypeError(
             "`dist` has no density, so it cannot be its own proposal. Name a family that moves the "
             'normals behind its draws, such as proposal="shift", or use jaxmc.auto.'

@@ -17,6 +17,7 @@ from .._backend.devices import DeviceAxis
 from .._backend.pytrees import choose
 from .._backend.xla.fusion import fusion_barrier
 from .._backend.xla.loops import packed_loop, short_steps
+from .._distributions.abilities.tuning import widened_law
 from .._distributions.base.distribution import Distribution
 from .._engine.problem import Problem
 from .._engine.sampler import Sampler
@@ -93,7 +94,7 @@ def warm_up(
         is_home = is_blind & (state.misses % 4 != 0)
         widening = jnp.where(is_home, 1, _WIDENING**state.misses)
         position = position_of(index * devices.size + devices.own_index, own)
-        new = _draw(problem, fitted._widened(widening), reach, widening, stream, position, own)
+        new = _draw(problem, widened_law(fitted, widening), reach, widening, stream, position, own)
         draws = choose(state.kept.log_mass > -jnp.inf, state.kept, new)
         hits = devices.sum(draws.log_mass > -jnp.inf)
         enough = hits >= min(_ENOUGH_HITS, pairs // 4 + 1)
@@ -132,8 +133,8 @@ def _has_lost_a_region(state: _State, target: Distribution, devices: DeviceAxis)
     """Whether the fit moved away from some of the first hits, and no longer draws near them."""
     fitted, found = state.result.fitted, state.found
     # At the width of the search, the two laws differ by where they lie.
-    searched = target._widened(found.widening)
-    copies = (fitted._widened(1.0, floor=searched), fitted._widened(found.widening))
+    searched = widened_law(target, found.widening)
+    copies = (widened_law(fitted, 1.0, floor=searched), widened_law(fitted, found.widening))
     x = jnp.concatenate([found.x, state.latest.x], axis=-1)
     nearest = jnp.maximum(*(copy._density()(x) for copy in copies))
     early, late = jnp.split(nearest < searched._density()(x) - 1, 2)

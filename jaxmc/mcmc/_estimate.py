@@ -14,7 +14,7 @@ from .._backend.precision import limits, matmul
 from .._backend.pytrees import PyTree, replace
 from .._backend.xla.chunks import usual_chunk
 from .._controls.base import BaseControl
-from .._distributions.base.diagnosable import coarseness
+from .._distributions.abilities.float_limits import coarseness
 from .._engine.build_problem import build_stored_problem
 from .._engine.derivatives.continuity import check_derivatives, with_checked_derivatives
 from .._engine.diagnostics.flags import flags_by_output, is_off_its_mean, is_unseen

@@ -12,6 +12,7 @@ from .._backend.modes import with_usual_modes_in_methods
 from .._backend.precision import in_working_precision
 from .._backend.pytrees import PyTree, choose, same_structure
 from .._backend.xla.fusion import fusion_barrier
+from .._distributions.abilities.targets import as_target
 from .._distributions.base.distribution import Distribution
 from .._engine.diagnostics.rounding import is_rough_density
 from .._numerics.elementary import log_of_point
@@ -250,7 +251,7 @@ def log_density_of(target: Any, x: Any) -> Any:
     if target._is_normalised:
         return target.log_prob(x)
     form = form_of(x)
-    return target._as_target(form)._density()(form.absorb(x, "initial")[..., None])
+    return as_target(target, form)._density()(form.absorb(x, "initial")[..., None])
 
 
 def check_function(function: Any, owner: str, name: str) -> None:

@@ -14,7 +14,7 @@ from jax.scipy.linalg import solve_triangular
 from .._backend.arguments import as_real, is_traced
 from .._backend.precision import limits, matmul
 from .._backend.pytrees import PyTree, choose, pytree, static
-from .._distributions.base.diagnosable import coarseness
+from .._distributions.abilities.float_limits import coarseness
 from .._distributions.base.parameters import Parameter
 from .._results.status import Status
 from ._kernel import (

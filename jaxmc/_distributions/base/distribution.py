@@ -1,7 +1,7 @@
 """The public base class of distributions.
 
-Its private methods come in four layers, each in its own file: `Parameterised`, `Drawable`,
-`Diagnosable` and `Tunable`. A user's subclass gets them all from `user_defined.py`.
+Its fields are in `parameters.py`, and what the loop needs of every law is in `drawable.py`. The
+rest is optional, and in `abilities/`. A user's subclass gets its hooks from `user_defined.py`.
 """
 
 import math
@@ -17,13 +17,12 @@ from ..._backend.modes import with_usual_modes_in_methods
 from ..._backend.precision import in_working_precision
 from ..._backend.user_classes import adopt, is_users_class, refuse_overrides, retraced
 from ..._streams.stream import key_data_of
-from ..._tracing.form import Form
+from .drawable import Drawable
 from .sampling import as_shape, sample_stream
-from .tunable import Tunable
 
 
 @with_usual_modes_in_methods
-class Distribution(Tunable):
+class Distribution(Drawable):
     """A probability law. Subclass it for a law of your own.
 
     A distribution is an immutable pytree whose leaves are its parameters. Array parameters make
@@ -100,20 +99,6 @@ class Distribution(Tunable):
     def _adopt_subclass(cls) -> None:
         """Prepare a user's subclass. A family never calls `from_uniform`, so it refuses one."""
         refuse_overrides(cls, Distribution, "from_uniform")
-
-    def _as_target(self, form: Form | None) -> "Distribution":
-        """The law as the loop reads it, for a proposal with draws of this form or for none."""
-        return self
-
-    def _default_proposal(self) -> "Distribution | str | None":
-        """For a target that has no draws of its own: a law, or the name of a family."""
-        return None
-
-    def _widened(
-        self, factor: Array | float, floor: "Distribution | None" = None
-    ) -> "Distribution":
-        """A law about `factor` times as wide, and as wide as `floor`, if the family has one."""
-        return self
 
 
 def check_distribution(value: object, name: str) -> None:

@@ -5,8 +5,10 @@ draws of shape (*event_shape, rows, columns). A density takes (*event_shape, bat
 """
 
 import abc
+import functools
 import math
-from collections.abc import Callable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any, ClassVar, TypeAlias
 
 import jax
@@ -14,8 +16,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..._backend.xla.fusion import fusion_barrier
-from ..._streams.normals import log_standard_normal, normal_point
 from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Entry, Form
 from .parameters import Parameterised
@@ -34,15 +34,13 @@ MANY_DRAWS = 2**16
 
 
 class Drawable(Parameterised, abc.ABC):
-    """The second layer of `Distribution`."""
+    """A law must define `event_shape` and `_sampler`. The rest has defaults."""
 
     _entry: ClassVar[tuple[str, ...]] = ()
     """The measure and the kind of an `Entry`, unless they are continuous and real."""
     _is_normalised: ClassVar[bool] = True
     _follows_points: ClassVar[bool] = True
     """Whether near points give near draws, so that spreading the points out can help."""
-    _is_region: ClassVar[bool] = False
-    """Whether it stands for a region to integrate over, and not for a probability law."""
 
     @property
     @abc.abstractmethod
@@ -84,28 +82,6 @@ class Drawable(Parameterised, abc.ABC):
     def _sampler(self, count: int) -> BatchFunction:
         """The map from points to draws, chosen for `count` draws in all."""
 
-    def _from_normal_scores(self, count: int) -> BatchFunction:
-        """`_sampler`, for the points' normal scores. Coordinates for keys stay as they are."""
-        sampler, size = self._sampler(count), self._point_dimension - self._key_dimension
-        if not self._key_dimension:
-            return lambda z: sampler(fusion_barrier(normal_point, z))
-        return lambda z: sampler(
-            jnp.concatenate([fusion_barrier(normal_point, z[:size]), z[size:]])
-        )
-
-    def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
-        """The log density of the normal scores. They are standard normal for most laws.
-
-        With `holds_draws`, a derivative by the parameters is at a fixed draw, not a fixed score.
-        """
-        if not self._key_dimension:
-            return log_standard_normal
-        return lambda z: log_standard_normal(z[: self._score_dimension])
-
-    def _normal_score_density_at(self, z: Array, draws: Array) -> Array:
-        """The same, for a batch of scores whose draws are at hand."""
-        return self._normal_score_density()(z)
-
     def _density(self) -> BatchFunction:
         """The map from finite draws to log densities."""
         raise TypeError(
@@ -143,50 +119,11 @@ class Drawable(Parameterised, abc.ABC):
         own_low, own_high = self._support()
         return at_most(own_low, low) & at_most(high, own_high)
 
-    # For the techniques that only some laws allow.
-
-    def _normal_score_direction(self, direction: Array) -> Array:
-        """The direction among the points' normal scores along which `direction @ x` grows."""
-        raise TypeError(
-            f"Stratified: `direction` needs draws from a Normal, a MultivariateNormal or a Mixture "
-            f"of them, not from {self._name}. Draw normals, and transform them inside `f`."
-        )
-
-    def _outcomes(self) -> tuple[Array, Array]:
-        """All the values that a draw can take, along a first axis, and their probabilities."""
-        raise TypeError(
-            f"Only a law with finitely many values can be summed out, and {self._name} is not one. "
-            "Use a Categorical, a Bernoulli of up to 16 entries, or a Binomial of one fixed count."
-        )
-
-    # For a region, which turns an expectation into an integral.
-
-    def _integration_factor(self, draws: Array) -> Array | None:
-        """What f is multiplied by at each draw in a batch."""
-        return None
-
-    def _integral_of(self, constant: float) -> Array | float:
-        """The exact answer for a constant f."""
-        return constant
-
-    def _is_empty(self) -> Array | np.bool_:
-        return np.False_
+    def _is_degenerate(self) -> Truth:
+        """Whether some number in a draw is fixed by the others, so that there is no density."""
+        return any_of(part._is_degenerate() for part in self._parts())
 
 
-def draws_from_scores(law: Drawable, count: int = MANY_DRAWS) -> BatchFunction:
-    """The map from a batch of normal scores to draws. Any coordinates for keys may follow them.
-
-    A run brings those, since the last digits of a score are no basis for a key. A tuner or a probe
-    need not, and its keys are then made from the scores.
-    """
-    to_draws, keys = law._from_normal_scores(count), law._key_dimension
-
-    def draws(z: Array) -> Array:
-        if keys:
-            scores, for_keys = jnp.split(z, [law._score_dimension])
-            if not len(for_keys):
-                for_keys = z[np.arange(keys) % len(z)] + jnp.arange(keys)[:, None] * z[-1]
-            z = jnp.concatenate([scores[: law._point_dimension - keys], for_keys])
-        return fusion_barrier(to_draws, z[:, None])[..., 0, :]
-
-    return draws
+def any_of(flags: Iterable[Truth]) -> Truth:
+    """The OR of bools, which stays known under a trace if they all are."""
+    return functools.reduce(operator.or_, flags, np.False_)

@@ -29,7 +29,7 @@ class Requirement(NamedTuple):
 
 
 class Parameterised:
-    """The first layer of `Distribution`: its fields."""
+    """The fields of a `Distribution`."""
 
     _constraints: ClassVar[dict[str, Constraint]] = {}
     """The name of each parameter, and the set in which it lies."""

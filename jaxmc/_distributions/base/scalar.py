@@ -12,7 +12,8 @@ from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import replace
 from ..._backend.xla.reductions import sum_entries
-from .diagnosable import Underflow, coarseness
+from ..abilities.float_limits import Underflow, coarseness
+from ..abilities.tuning import spread_of
 from .distribution import Distribution
 from .drawable import BatchFunction, Truth
 from .univariate import Univariate
@@ -80,7 +81,7 @@ class ScalarFamily(Univariate):
 
     def _widening(self, factor: Array | float, floor: Distribution | None) -> Array | float:
         """The factor, raised for each entry until the spread reaches that of `floor`."""
-        return factor if floor is None else jnp.maximum(factor, floor._spread() / self._spread())
+        return factor if floor is None else jnp.maximum(factor, spread_of(floor) / self._spread())
 
 
 class LocationScale(ScalarFamily):

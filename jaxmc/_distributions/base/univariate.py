@@ -28,6 +28,7 @@ from ..._streams.stream import (
     start,
     stream_of,
 )
+from ..abilities.float_limits import has_hard_end
 from .distribution import Distribution
 from .drawable import BatchFunction, Truth
 from .parameters import Parameter
@@ -168,7 +169,7 @@ class Univariate(Distribution):
     def _has_hard_end(self) -> bool:
         # Floats go on towards 0 for longer than points do, and `_underflows` covers the rest.
         is_soft = (isinstance(end, float) and abs(end) in (0, math.inf) for end in self._support())
-        return super()._has_hard_end or not (self._is_discrete or all(is_soft))
+        return has_hard_end.default(self) or not (self._is_discrete or all(is_soft))
 
     def _inner_value(self) -> Array:
         """A value at which the formulas are harmless. It stands in for one outside the support,

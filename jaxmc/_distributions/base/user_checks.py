@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.precision import in_working_precision, limits
+from ..abilities.float_limits import coarseness_of
 from .parameters import Requirement
 
 UserDistribution: TypeAlias = Any
@@ -126,7 +127,7 @@ def _density_agrees(law: UserDistribution, log_jacobians: Array) -> Array:
     """A one-to-one map of uniforms gives draws whose density is one over its Jacobian."""
     dim = law._point_dimension
     logs = law._log_density_at(law._draws_at(checked_uniforms(dim)))
-    slack = _ABSOLUTE_SLACK + _RELATIVE_SLACK * abs(logs) + dim * law._coarseness()
+    slack = _ABSOLUTE_SLACK + _RELATIVE_SLACK * abs(logs) + dim * coarseness_of(law)
     excess = logs + log_jacobians
     # A map such as abs gives each number from two places. The integral then checks the density.
     is_folded = (dim == 1) & (abs(excess - math.log(2)) <= slack)
@@ -164,4 +165,4 @@ def _lacks_mass(law: UserDistribution) -> Array:
 def _passes_one(law: UserDistribution, terms: Array) -> Array:
     terms = jnp.minimum(terms, _LARGEST_TERM)
     allowed = _ERRORS * terms.std() / math.sqrt(_INTEGRATION_POINTS) + _ABSOLUTE_SLACK
-    return terms.mean() > 1 + allowed + math.prod(law.event_shape) * law._coarseness()
+    return terms.mean() > 1 + allowed + math.prod(law.event_shape) * coarseness_of(law)

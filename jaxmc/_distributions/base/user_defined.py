@@ -21,8 +21,8 @@ from ..._tracing.closure import Closure
 from ..._tracing.form import Form
 from ..._tracing.layout import Layout, Slot
 from ..._tracing.traced import Traced
+from ..abilities.float_limits import coarseness
 from ..families.uniform import Uniform
-from .diagnosable import coarseness
 from .distribution import Distribution
 from .drawable import BatchFunction, Bound, Truth
 from .parameters import Requirement

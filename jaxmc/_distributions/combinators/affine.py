@@ -12,8 +12,15 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import pytree, replace, static
 from ..._numerics.elementary import log, step_towards
 from ..._tracing.form import Form
+from ..abilities.float_limits import (
+    Underflow,
+    coarseness,
+    coarseness_of,
+    skips_counts,
+    underflows_of,
+)
+from ..abilities.tuning import centre_of, spread_of, widened_law
 from ..base.constraints import BOUND, POSITIVE_BOUND
-from ..base.diagnosable import Underflow, coarseness
 from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter
@@ -109,31 +116,31 @@ class Affine(Univariate):
         return self.loc + self.scale * mean, jnp.square(self.scale) * variance
 
     def _centre(self) -> Array:
-        return self.loc + self.scale * self.dist._centre()
+        return self.loc + self.scale * centre_of(self.dist)
 
     def _spread(self) -> Array:
-        return self.scale * self.dist._spread()
+        return self.scale * spread_of(self.dist)
 
     def _skips_counts(self) -> Truth:
         is_large = jnp.any(abs(self.loc) > 1 / limits().eps)
-        return self.dist._skips_counts() | (self._is_discrete & is_large)
+        return skips_counts(self.dist) | (self._is_discrete & is_large)
 
     def _coarseness(self) -> Array:
         own = coarseness(abs(self._centre()) / self._spread())
         is_rounded = self._skips_counts() if self._is_discrete else True
-        return jnp.maximum(self.dist._coarseness(), jnp.where(is_rounded, own, 0))
+        return jnp.maximum(coarseness_of(self.dist), jnp.where(is_rounded, own, 0))
 
     def _underflows(self) -> list[Underflow]:
         """Floats are sparse beside an end that is no longer 0, so more mass is lost there."""
         found = []
-        for _, drawn, _ in self.dist._underflows():
+        for _, drawn, _ in underflows_of(self.dist):
             last, middle = self._moved_draws(drawn), self._centre()
             nearby = last + 16 * (step_towards(last, middle) - last)
             nearby = jnp.where(abs(nearby - last) < abs(middle - last), nearby, last)
             beyond = jnp.minimum(*self._tails_anywhere(last))
-            mass = jnp.sum(beyond, where=drawn != self.dist._centre())
+            mass = jnp.sum(beyond, where=drawn != centre_of(self.dist))
             found.append(Underflow(jnp.minimum(mass, 1), last, nearby))
         return found
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
-        return replace(self, dist=self.dist._widened(factor))
+        return replace(self, dist=widened_law(self.dist, factor))

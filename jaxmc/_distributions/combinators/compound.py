@@ -12,6 +12,13 @@ from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace
+from ..abilities.jumps import (
+    choice_density,
+    draws_jump,
+    draws_jump_with,
+    users_maps,
+    with_choices_held,
+)
 from ..base.distribution import Distribution, check_distribution
 from ..base.drawable import BatchFunction
 from ..base.sampling import flat_batch
@@ -46,7 +53,9 @@ class Compound(Distribution):
         def law(y: Any) -> Distribution:
             found = conditional(y)
             check_distribution(found, "conditional(y)")
-            examples.append((found._form, found._point_dimension, found._footprint, found._jumps))
+            examples.append(
+                (found._form, found._point_dimension, found._footprint, draws_jump(found))
+            )
             return found
 
         if not callable(conditional):
@@ -80,25 +89,25 @@ class Compound(Distribution):
 
     @property
     def _jumps(self) -> bool:
-        return self.prior._jumps or self._example[3]
+        return draws_jump(self.prior) or self._example[3]
 
     def _jumps_with(self, moves: Self) -> bool:
-        return self.prior._jumps_with(moves.prior) or (
+        return draws_jump_with(self.prior, moves.prior) or (
             self._example[3] and any(jax.tree.leaves(moves))
         )
 
     def _held(self) -> Self:
-        return replace(self, prior=self.prior._held())
+        return replace(self, prior=with_choices_held(self.prior))
 
     def _log_choices(self, count: int) -> BatchFunction:
-        of_prior, size = self.prior._log_choices(count), self.prior._point_dimension
+        of_prior, size = choice_density(self.prior, count), self.prior._point_dimension
         if not self._example[3]:
             return lambda points: of_prior(points[:size])
-        of_rest = self._held()._given(lambda law: law._log_choices(1), count)
+        of_rest = self._held()._given(lambda law: choice_density(law, 1), count)
         return lambda points: of_prior(points[:size]) + of_rest(points)
 
     def _users_maps(self) -> list[tuple[Traced, Distribution]]:
-        return [(self.conditional, self.prior), *self.prior._users_maps()]
+        return [(self.conditional, self.prior), *users_maps(self.prior)]
 
     @property
     def _failure(self) -> str:
@@ -108,7 +117,7 @@ class Compound(Distribution):
         )
 
     def _sampler(self, count: int) -> BatchFunction:
-        return self._given(lambda law: law._held()._sampler(1), count)
+        return self._given(lambda law: with_choices_held(law)._sampler(1), count)
 
     def _given(self, make: Callable[[Distribution], BatchFunction], count: int) -> BatchFunction:
         """The map from points that draws Y, and passes the rest to `make(conditional(Y))`."""

@@ -17,10 +17,13 @@ from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_first
 from ..._numerics.covariance import is_singular
 from ..._tracing.form import Form
+from ..abilities.float_limits import Underflow, rounded_coordinates, underflows_of
+from ..abilities.jumps import choice_density, draws_jump, moves_singular_matrix, with_choices_held
+from ..abilities.scores import largest_score_of, score_sampler
+from ..abilities.tuning import centre_of, spread_of, widened_law
 from ..base.alike import Alike, grouped, of_each
 from ..base.constraints import COVARIANCE, POSITIVE
 from ..base.conversion import converted, is_law
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter, Requirement
@@ -210,8 +213,8 @@ class Joint(Distribution):
 
     def _from_normal_scores(self, count: int) -> BatchFunction:
         if self.correlation is not None:
-            return super()._from_normal_scores(count)
-        return self._side_by_side(lambda part: part._from_normal_scores(count), count)
+            return score_sampler.default(self, count)
+        return self._side_by_side(lambda part: score_sampler(part, count), count)
 
     def _by_score(self, of_part: Callable[[Distribution], Any]) -> np.ndarray:
         """What each part says of its normal scores: of all alike, or of each."""
@@ -220,10 +223,10 @@ class Joint(Distribution):
         return np.concatenate(rows) if rows else np.reshape(of_part(self._parts()[0]), 1)
 
     @property
-    def _largest_normal_score(self) -> Any:  # type: ignore[override]
+    def _largest_normal_score(self) -> Any:
         if self.correlation is not None:
-            return Distribution._largest_normal_score
-        return self._by_score(lambda part: part._largest_normal_score)
+            return largest_score_of.default(self)
+        return self._by_score(largest_score_of)
 
     def _density(self) -> BatchFunction:
         parts: PyTree = self._parts()
@@ -264,25 +267,25 @@ class Joint(Distribution):
 
     def _moves_singular_matrix(self, moves: "Joint") -> Truth:
         own = is_singular(self.correlation) if moves.correlation else np.False_
-        return super()._moves_singular_matrix(moves) | own
+        return moves_singular_matrix.default(self, moves) | own
 
     def _rounded_coordinates(self) -> np.ndarray:
         if self.correlation is not None:
-            return super()._rounded_coordinates()
-        return self._by_score(lambda part: part._rounded_coordinates())
+            return rounded_coordinates.default(self)
+        return self._by_score(rounded_coordinates)
 
     def _held(self) -> "Joint":
         if self.correlation is not None:
-            return super()._held()
-        parts = jax.tree.map(lambda part: part._held(), self.parts, is_leaf=_is_part)
+            return with_choices_held.default(self)
+        parts = jax.tree.map(with_choices_held, self.parts, is_leaf=_is_part)
         return replace(self, parts=parts)
 
     def _log_choices(self, count: int) -> BatchFunction:
-        if self.correlation is not None or not self._jumps:
-            return super()._log_choices(count)
+        if self.correlation is not None or not draws_jump(self):
+            return choice_density.default(self, count)
         coordinates = self._coordinates_of_parts()
-        groups = [group for group in grouped(self._parts()) if group.laws[0]._jumps]
-        maps = [x.batch_function(lambda part: part._log_choices(count), count) for x in groups]
+        groups = [group for group in grouped(self._parts()) if draws_jump(group.laws[0])]
+        maps = [x.batch_function(lambda part: choice_density(part, count), count) for x in groups]
         rows = [np.stack([coordinates[place] for place in group.places]) for group in groups]
 
         def total(points: Array) -> Array:
@@ -309,7 +312,7 @@ class Joint(Distribution):
         return all(c is True for c in covering) or jnp.all(jnp.array(covering))
 
     def _underflows(self) -> list[Underflow]:
-        found = of_each(lambda part: part._underflows(), self._parts())
+        found = of_each(underflows_of, self._parts())
         spanned = [(x, span) for own, span in zip(found, self._spans(), strict=True) for x in own]
         if not spanned:
             return []
@@ -329,10 +332,10 @@ class Joint(Distribution):
         return jnp.where(is_whole, jnp.round(centre := self._centre()), centre)
 
     def _centre(self) -> Array:
-        return self._joined(of_each(lambda part: part._centre(), self._parts()))
+        return self._joined(of_each(centre_of, self._parts()))
 
     def _spread(self) -> Array:
-        return self._joined(of_each(lambda part: part._spread(), self._parts()))
+        return self._joined(of_each(spread_of, self._parts()))
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
         floors = (
@@ -341,7 +344,7 @@ class Joint(Distribution):
             else None
         )
         widened = [
-            part._widened(factor, floors[i] if floors else None)
+            widened_law(part, factor, floors[i] if floors else None)
             for i, part in enumerate(self._parts())
         ]
         structure = jax.tree.structure(self.parts, is_leaf=_is_part)

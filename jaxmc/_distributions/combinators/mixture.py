@@ -14,9 +14,12 @@ from ..._backend.pytrees import pytree, replace
 from ..._backend.xla.reductions import reduce_entries, sum_first
 from ..._numerics.elementary import log
 from ..._tracing.form import Entry, Form
+from ..abilities.float_limits import Underflow, underflows_of
+from ..abilities.jumps import choice_density, with_choices_held
+from ..abilities.scores import score_direction
+from ..abilities.tuning import centre_of, spread_of, stepped_law, widened_law
 from ..base.alike import Alike, grouped, of_each
 from ..base.constraints import WEIGHTS, shift_weights
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution, check_distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter
@@ -98,13 +101,13 @@ class Mixture(Univariate):
         return True
 
     def _held(self) -> Self:
-        components = tuple(component._held() for component in self.components)
+        components = tuple(with_choices_held(component) for component in self.components)
         return replace(self, components=components, weights=lax.stop_gradient(self.weights))
 
     def _log_choices(self, count: int) -> BatchFunction:
         """The whole density is less noisy than the chosen weight, and sees a weight of 0."""
         if not self._has_density:
-            return super()._log_choices(count)
+            return choice_density.default(self, count)
         held = self._held()
         sampler, own, others = held._sampler(count), self._density(), held._density()
 
@@ -198,10 +201,10 @@ class Mixture(Univariate):
         return jnp.any(jnp.array(covering) & (self.weights > 0))
 
     def _normal_score_direction(self, direction: Array) -> Array:
-        return jnp.append(self._average(lambda law: law._normal_score_direction(direction)), 0)
+        return jnp.append(self._average(lambda law: score_direction(law, direction)), 0)
 
     def _underflows(self) -> list[Underflow]:
-        found = of_each(lambda law: law._underflows(), self.components)
+        found = of_each(underflows_of, self.components)
         pairs = zip(jnp.unstack(self._shares), found, strict=True)
         return [x._replace(mass=share * x.mass) for share, own in pairs for x in own]
 
@@ -235,15 +238,18 @@ class Mixture(Univariate):
         return mean, self._average(lambda law: law.variance + jnp.square(law.mean - mean))
 
     def _centre(self) -> Array:
-        return self._average(lambda law: law._centre())
+        return self._average(centre_of)
 
     def _spread(self) -> Array:
-        return self._average(lambda law: law._spread())
+        return self._average(spread_of)
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
-        return replace(self, components=tuple(c._widened(factor, floor) for c in self.components))
+        return replace(
+            self, components=tuple(widened_law(c, factor, floor) for c in self.components)
+        )
 
     def _stepped(self, step: Self, frozen: Self) -> Self:
         return replace(
-            super()._stepped(step, frozen), weights=shift_weights(self.weights, step.weights)
+            stepped_law.default(self, step, frozen),
+            weights=shift_weights(self.weights, step.weights),
         )

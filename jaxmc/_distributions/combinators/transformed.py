@@ -13,6 +13,8 @@ from ..._backend.xla.fusion import fusion_barrier
 from ..._backend.xla.reductions import sum_entries
 from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace
+from ..abilities.jumps import choice_density, users_maps, with_choices_held
+from ..abilities.tuning import widened_law
 from ..base.distribution import Distribution, check_distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Requirement
@@ -100,13 +102,13 @@ class Transformed(Distribution):
             yield Requirement("inverse", wording, _inverts(self))
 
     def _held(self) -> "Transformed":
-        return replace(self, dist=self.dist._held())
+        return replace(self, dist=with_choices_held(self.dist))
 
     def _log_choices(self, count: int) -> BatchFunction:
-        return self.dist._log_choices(count)
+        return choice_density(self.dist, count)
 
     def _users_maps(self) -> list[tuple[Traced, Distribution]]:
-        return [(self.forward, self.dist), *self.dist._users_maps()]
+        return [(self.forward, self.dist), *users_maps(self.dist)]
 
     @property
     def _has_hard_end(self) -> bool:
@@ -160,7 +162,7 @@ class Transformed(Distribution):
         return False
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
-        return replace(self, dist=self.dist._widened(factor))
+        return replace(self, dist=widened_law(self.dist, factor))
 
 
 @jax.jit

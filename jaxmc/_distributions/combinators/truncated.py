@@ -16,12 +16,12 @@ from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log, log_add, log_subtract, step_towards
 from ..._streams.stream import SMALLEST_TAIL
 from ..._tracing.form import Form
+from ..abilities.float_limits import Underflow, coarseness, coarseness_of, underflows_of
+from ..abilities.tuning import ONE_SIGMA_TAIL, widened_law
 from ..base.constraints import OPEN_BOUND
-from ..base.diagnosable import Underflow, coarseness
 from ..base.distribution import Distribution
 from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter, Requirement
-from ..base.tunable import ONE_SIGMA_TAIL
 from ..base.univariate import Univariate, both_log_tails
 from ..custom.from_cdf import with_cdf
 
@@ -236,7 +236,7 @@ class Truncated(Univariate):
 
     def _underflows(self) -> list[Underflow]:
         (low, high), found = self._support(), []
-        for mass, drawn, nearby in self.dist._underflows():
+        for mass, drawn, nearby in underflows_of(self.dist):
             kept = jnp.any((low <= drawn) & (drawn <= high))
             share = jnp.where(
                 kept, jnp.minimum(mass / jnp.exp(self._window().log_mass.min()), 1), 0
@@ -246,7 +246,7 @@ class Truncated(Univariate):
 
     def _coarseness(self) -> Array:
         if self._is_discrete:
-            return self.dist._coarseness()
+            return coarseness_of(self.dist)
         low, high = self._support()
         # A narrow window has about the spread of a uniform law.
         window = jnp.where(
@@ -257,7 +257,7 @@ class Truncated(Univariate):
         ends = jnp.where(jnp.isfinite(ends), ends, 0)
         crowding = jnp.where(ends == 0, 0, abs(ends) * jnp.exp(self._log_pdf(ends)))
         window = jnp.maximum(window, jnp.where(crowding < jnp.inf, crowding, 0).max(axis=0))
-        return jnp.maximum(self.dist._coarseness(), coarseness(window))
+        return jnp.maximum(coarseness_of(self.dist), coarseness(window))
 
     def _centre(self) -> Array:
         return self._quantile(jnp.full(self.event_shape, 0.49))
@@ -269,7 +269,7 @@ class Truncated(Univariate):
         return jnp.maximum((high - low) / 2, limits().tiny ** 0.5)
 
     def _widened(self, factor: Array | float, floor: Distribution | None = None) -> Distribution:
-        return replace(self, dist=self.dist._widened(factor))
+        return replace(self, dist=widened_law(self.dist, factor))
 
 
 def _atoms(distribution: Distribution) -> list[Any]:

@@ -12,9 +12,9 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, log1p, step_towards
 from ..._numerics.roots import search_rows
-from ..base.diagnosable import coarseness
+from ..abilities.float_limits import coarseness
+from ..abilities.tuning import ONE_SIGMA_TAIL
 from ..base.drawable import Bound, Truth
-from ..base.tunable import ONE_SIGMA_TAIL
 from ..base.univariate import ByPlainTails
 
 # A smaller tilt is raised to this one, so that no formula divides 0 by 0.

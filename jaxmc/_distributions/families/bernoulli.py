@@ -6,6 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.pytrees import pytree, replace
+from ..abilities.outcomes import outcomes_of
 from ..base.constraints import PROBABILITY
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
@@ -47,7 +48,7 @@ class Bernoulli(ByPlainTails, FamilyWithProbs):
 
     def _outcomes(self) -> tuple[Array, Array]:
         if self.probs.size > 16:
-            return super()._outcomes()
+            return outcomes_of.default(self)
         bits = jnp.arange(2**self.probs.size)[:, None] >> jnp.arange(self.probs.size) & 1
         chances = jnp.where(bits, self.probs.ravel(), self._complement.ravel()).prod(axis=1)
         return bits.reshape(-1, *self.event_shape).astype(float), chances

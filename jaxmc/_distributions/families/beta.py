@@ -9,8 +9,9 @@ from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log, log_ratio
+from ..abilities.float_limits import Underflow
+from ..abilities.tuning import stepped_law
 from ..base.constraints import POSITIVE
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter
@@ -123,6 +124,6 @@ class Beta(FittedFamily):
             any(frozen._shape_parameters())
             or self.concentration1.shape != self.concentration0.shape
         ):
-            return super()._stepped(step, frozen)
+            return stepped_law.default(self, step, frozen)
         a, b = stepped_concentrations(*(jnp.stack(d._shape_parameters()) for d in (self, step)))
         return replace(self, concentration1=a, concentration0=b)

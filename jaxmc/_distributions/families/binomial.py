@@ -8,6 +8,7 @@ from jax import Array
 from ..._backend.arguments import is_traced
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log
+from ..abilities.outcomes import outcomes_of
 from ..base.constraints import PROBABILITY, Constraint
 from ..base.drawable import Bound
 from ..base.parameters import Parameter
@@ -55,7 +56,7 @@ class Binomial(CountFamily, FamilyWithProbs):
 
     def _outcomes(self) -> tuple[Array, Array]:
         if self.event_shape or is_traced(self.total_count):
-            return super()._outcomes()
+            return outcomes_of.default(self)
         counts = jnp.arange(int(self.total_count) + 1, dtype=float)
         return counts, jnp.exp(self._density()(counts))
 

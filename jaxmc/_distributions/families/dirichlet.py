@@ -15,8 +15,8 @@ from ..._backend.pytrees import assemble, pytree, replace
 from ..._backend.xla.fusion import fusion_barrier, keep_rounded
 from ..._backend.xla.reductions import reduce_entries, sum_entries, sum_first
 from ..._numerics.elementary import log
+from ..abilities.float_limits import Underflow
 from ..base.constraints import SCALE
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.parameters import Parameter, Requirement

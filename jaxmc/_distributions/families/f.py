@@ -10,8 +10,8 @@ from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log
+from ..abilities.float_limits import Underflow
 from ..base.constraints import POSITIVE
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter

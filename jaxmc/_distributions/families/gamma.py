@@ -10,8 +10,9 @@ from ..._backend.autodiff import clip_value
 from ..._backend.precision import limits
 from ..._backend.pytrees import assemble, pytree, replace
 from ..._numerics.elementary import log, log_ratio
+from ..abilities.float_limits import Underflow
+from ..abilities.tuning import shared_unit
 from ..base.constraints import POSITIVE
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter
@@ -115,8 +116,8 @@ class Gamma(GammaLike):
         # where it can. Otherwise a change of concentration moves the mean too.
         follows = not (frozen.rate or frozen.concentration) and rate.shape == self.event_shape
         unit = 1.0 if follows else lax.rsqrt(1 + a)
-        growth = jnp.exp(step.concentration * self._unit(a, unit))
-        rate_growth = jnp.exp(step.rate * self._unit(rate, lax.rsqrt(jnp.maximum(a, 1))))
+        growth = jnp.exp(step.concentration * shared_unit(self, a, unit))
+        rate_growth = jnp.exp(step.rate * shared_unit(self, rate, lax.rsqrt(jnp.maximum(a, 1))))
         return replace(
             self, concentration=a * growth, rate=rate * rate_growth * (growth if follows else 1)
         )

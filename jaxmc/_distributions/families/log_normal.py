@@ -13,8 +13,8 @@ from ..._numerics.elementary import (
     log,
 )
 from ..._streams.normals import standard_normal
+from ..abilities.float_limits import Underflow, coarseness
 from ..base.constraints import REAL, SCALE
-from ..base.diagnosable import Underflow, coarseness
 from ..base.distribution import Distribution
 from ..base.drawable import Bound, Truth
 from ..base.parameters import Parameter

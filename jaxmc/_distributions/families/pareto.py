@@ -14,8 +14,8 @@ from ..._numerics.elementary import (
     log_ratio,
     step_towards,
 )
+from ..abilities.float_limits import Underflow
 from ..base.constraints import POSITIVE, POSITIVE_BOUND
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter

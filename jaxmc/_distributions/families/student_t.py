@@ -12,8 +12,8 @@ from ..._backend.precision import limits
 from ..._backend.pytrees import pytree
 from ..._numerics.elementary import log, log1p, log1p_square, stirling_remainder
 from ..._numerics.log_concave import LogConcave, Rule, exact_rule
+from ..abilities.float_limits import Underflow
 from ..base.constraints import POSITIVE, REAL, SCALE
-from ..base.diagnosable import Underflow
 from ..base.parameters import Parameter
 from ..base.scalar import LocationScale, overflow
 from .common.fitted import FittedFamily

@@ -17,8 +17,8 @@ from ..._numerics.elementary import (
     polynomial,
 )
 from ..._numerics.roots import solve_increasing
+from ..abilities.float_limits import Underflow
 from ..base.constraints import POSITIVE
-from ..base.diagnosable import Underflow
 from ..base.distribution import Distribution
 from ..base.drawable import Bound
 from ..base.parameters import Parameter

@@ -21,6 +21,7 @@ from ..._streams.normals import log_standard_normal, normal_point, standard_norm
 from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Entry, Form
 from ..._tracing.traced import Traced, trace, trace_scalar
+from ..abilities.scores import largest_score_of, score_sampler
 from ..base.distribution import Distribution
 from ..base.drawable import PILOT_DRAWS, BatchFunction, Bound, Truth
 from ..combinators.truncated import Truncated
@@ -107,7 +108,7 @@ def _describe(site: dict) -> _Site:
     own = _own_law(law) if site["scale"] is None else None
     if own is not None:
         entry = Entry(law.shape(), "discrete", "index") if law.is_discrete else Entry(law.shape())
-        return _Site(entry, np.broadcast_to(own._largest_normal_score, own._point_dimension), True)
+        return _Site(entry, np.broadcast_to(largest_score_of(own), own._point_dimension), True)
     if law.is_discrete:
         raise TypeError(
             f"The latent site {site['name']!r} is discrete, and only Bernoulli, Poisson and single "
@@ -128,7 +129,7 @@ def _value_at(site: dict, described: _Site, z: Array) -> Array:
     own = _own_law(law)
     assert own is not None
     # Its parameters may differ from draw to draw, so it is set up for a single one.
-    x = own._from_normal_scores(1)(z[:, None, None])[..., 0, 0]
+    x = score_sampler(own, 1)(z[:, None, None])[..., 0, 0]
     return x.astype(int) if law.is_discrete else x
 
 
@@ -281,7 +282,7 @@ class TracedModelPrior(Distribution):
         return len(self.largest_scores)
 
     @property
-    def _largest_normal_score(self) -> np.ndarray:  # type: ignore[override]
+    def _largest_normal_score(self) -> np.ndarray:
         return np.array(self.largest_scores)
 
     def _map_bounds(self, function: Callable[[Array], Any]) -> "TracedModelPrior":

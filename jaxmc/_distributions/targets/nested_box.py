@@ -23,6 +23,7 @@ from ..._backend.xla.reductions import sum_entries
 from ..._tracing.form import Entry, Form, is_key
 from ..._tracing.program import inner_constants
 from ..._tracing.traced import Traced, trace_scalar, traced_in
+from ..abilities.float_limits import coarseness_of
 from ..base.distribution import Distribution
 from ..base.drawable import BatchFunction, Bound, Truth
 from ..base.sampling import flat_batch
@@ -151,7 +152,7 @@ class NestedBox(Distribution):
 
     def _coarseness(self) -> Array:
         sides = self._walk(lambda _, side: side._quantile(jnp.full(1, 0.4)), 1)[1]
-        return jnp.max(jnp.array([_COARSENESS * limits().eps, *(x._coarseness() for x in sides)]))
+        return jnp.max(jnp.array([_COARSENESS * limits().eps, *(coarseness_of(x) for x in sides)]))
 
 
 def _is_surely_finite(end: Array | Traced) -> bool:

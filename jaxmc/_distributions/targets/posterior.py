@@ -12,9 +12,12 @@ from ..._backend.autodiff import refuse_derivative
 from ..._backend.pytrees import pytree, replace, static
 from ..._tracing.form import Form
 from ..._tracing.traced import Traced, trace_scalar
+from ..abilities.float_limits import rounded_coordinates
+from ..abilities.scores import draws_from_scores, largest_score_of, score_density, score_sampler
+from ..abilities.targets import as_target, is_region
 from ..base.conversion import converted
 from ..base.distribution import Distribution
-from ..base.drawable import BatchFunction, Bound, draws_from_scores
+from ..base.drawable import BatchFunction, Bound
 from ..interop.numpyro_model import ModelLikelihood, ModelPrior
 
 _NO_DRAWS = (
@@ -51,7 +54,7 @@ class Posterior(Distribution):
 
     def __init__(self, prior: Any, log_likelihood: Callable) -> None:
         prior = converted(prior, "prior")
-        if not prior._is_normalised or prior._is_region:
+        if not prior._is_normalised or is_region(prior):
             raise TypeError(
                 f"Posterior: `prior` must be a normalised law, and this {prior._name} is not. For "
                 "a box use jaxmc.Uniform, and for an improper prior jaxmc.Unnormalized."
@@ -108,7 +111,7 @@ class Posterior(Distribution):
                 "`log_likelihood` must return a real number. For a constraint, return "
                 "jnp.where(holds, 0, -jnp.inf)."
             )
-        return kind(self.prior._as_target(None), traced)
+        return kind(as_target(self.prior, None), traced)
 
 
 @pytree
@@ -149,11 +152,11 @@ class TracedPosterior(Distribution):
         return self.prior._follows_points
 
     @property
-    def _largest_normal_score(self) -> Any:  # type: ignore[override]
-        return self.prior._largest_normal_score
+    def _largest_normal_score(self) -> Any:
+        return largest_score_of(self.prior)
 
     def _rounded_coordinates(self) -> np.ndarray:
-        return self.prior._rounded_coordinates()
+        return rounded_coordinates(self.prior)
 
     def _support(self) -> tuple[Bound, Bound]:
         return self.prior._support()
@@ -165,7 +168,7 @@ class TracedPosterior(Distribution):
         raise TypeError(_NO_DRAWS)
 
     def _from_normal_scores(self, count: int) -> BatchFunction:
-        return self.prior._from_normal_scores(count)
+        return score_sampler(self.prior, count)
 
     def _normal_score_density(self, holds_draws: bool = False) -> BatchFunction:
         prior = self.prior
@@ -174,7 +177,7 @@ class TracedPosterior(Distribution):
 
         def log_density(z: Array) -> Array:
             x = to_draws(z)
-            logs = self._with_likelihood(fixed._normal_score_density()(z), x)
+            logs = self._with_likelihood(score_density(fixed)(z), x)
             if not holds_draws:
                 return logs
             if not prior._has_density:
@@ -186,7 +189,7 @@ class TracedPosterior(Distribution):
         return log_density
 
     def _normal_score_density_at(self, z: Array, draws: Array) -> Array:
-        return self._with_likelihood(self.prior._normal_score_density()(z), draws)
+        return self._with_likelihood(score_density(self.prior)(z), draws)
 
     def _with_likelihood(self, log_prior: Array, draws: Array) -> Array:
         return jnp.where(

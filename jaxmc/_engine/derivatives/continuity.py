@@ -16,6 +16,13 @@ from jax import Array
 
 from ..._backend.autodiff import on_derivative, spoil_derivative
 from ..._backend.pytrees import replace
+from ..._distributions.abilities.jumps import (
+    draws_jump_with,
+    has_kinked_density,
+    moves_singular_matrix,
+    moving_entries,
+    users_maps,
+)
 from ..._distributions.base.distribution import Distribution
 from ..._results.estimate import Estimate
 from ..._results.status import Status, status_by_value, status_from
@@ -113,14 +120,14 @@ def _judge(
     moves = [jax.tree.unflatten(jax.tree.structure(problem), order) for order in orders]
     follows = has_boundary_term and MovingDecisions(problem, orders[-1]).can_follow
     check = _for_jumps(problem, moves, n, follows)
-    is_singular = problem.sampler.stages[-1]._moves_singular_matrix(moves[-1].sampler.stages[-1])
+    is_singular = moves_singular_matrix(problem.sampler.stages[-1], moves[-1].sampler.stages[-1])
     target, law_moves = problem.sampler.target, moves[-1].sampler.target
     is_held = problem.uses_likelihood_ratio and not problem.sampler.moves_arguments
     if (
         is_held
         and any(jax.tree.leaves(law_moves))
         or problem.weighs_choices
-        and target._jumps_with(law_moves)
+        and draws_jump_with(target, law_moves)
     ):
         is_singular = is_singular | target._is_degenerate()
     leaves = np.array(orders[-1]) & is_singular
@@ -183,10 +190,10 @@ class _JumpSearch:
             yield self._in_density(lambda s: s.sampling_distribution, drawing)
         has_ratio = sampler.is_weighted or not self.is_pathwise or self.problem.weighs_choices
         uses_density = has_ratio and target._has_density and not sampler.moves_arguments
-        if weights_move or (uses_density and not target._has_smooth_density):
+        if weights_move or (uses_density and has_kinked_density(target)):
             yield self._in_density(lambda s: s.target, drawing)
         if moves_draws:
-            for index in range(len(sampler.stages[-1]._users_maps())):
+            for index in range(len(users_maps(sampler.stages[-1]))):
                 yield self._in_users_map(index)
 
     def _motions(self, drawn_by: Callable[[Sampler], Any], moves_draw: bool) -> list[Motion]:
@@ -218,7 +225,7 @@ class _JumpSearch:
         others = moves if sampler.is_weighted else moves.with_sampler(target=None)
         only_target_moves = not any(jax.tree.leaves(others))
         entries = (
-            sampler.nominal._moving_entries(moves.sampler.nominal) if only_target_moves else True
+            moving_entries(sampler.nominal, moves.sampler.nominal) if only_target_moves else True
         )
         return lines_of(
             sampler.sampling_distribution,
@@ -261,7 +268,7 @@ class _JumpSearch:
 
     def _in_users_map(self, index: int) -> Jumps | None:
         def map_in(sampler: Sampler) -> tuple[Traced, Distribution]:
-            return sampler.stages[-1]._users_maps()[index]
+            return users_maps(sampler.stages[-1])[index]
 
         law = map_in(self.problem.sampler)[1]
         motions = self._motions(lambda sampler: (map_in(sampler)[1], sampler.proposal), True)

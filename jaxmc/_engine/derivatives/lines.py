@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from ..._distributions.abilities.jumps import tail_draws
 from ..._distributions.base.distribution import Distribution
 from ..._distributions.base.drawable import BatchFunction
 from ..._streams.normals import normal_point, standard_normal
@@ -46,7 +47,7 @@ def lines_of(
     widths = np.stack([np.ones(count), np.repeat(_WIDTHS, count // len(_WIDTHS))])
     reach = math.sqrt(2 * math.log(n)) + _BEYOND_THE_RUN
     points = normal_point(jnp.clip(scores * widths, -reach, reach))
-    draws = law._tail_draws(points).reshape(*law.event_shape, 2 * count)
+    draws = tail_draws(law, points).reshape(*law.event_shape, 2 * count)
     draws = jnp.moveaxis(
         lax.stop_gradient(draws if to_arguments is None else to_arguments(draws)), -1, 0
     )

@@ -12,6 +12,8 @@ from jax import Array, lax
 from ..._backend.autodiff import held_if
 from ..._backend.jaxprs import value_and_change
 from ..._backend.xla.rewrites import on_batch
+from ..._distributions.abilities.jumps import with_choices_held
+from ..._distributions.abilities.scores import score_sampler
 from ..._distributions.base.distribution import Distribution
 from ..._distributions.base.drawable import MANY_DRAWS, BatchFunction
 from ..._tracing.decisions import Decisions, Look
@@ -127,8 +129,8 @@ def from_scores(problem: Problem, holds_draws: Array) -> BatchFunction:
     if problem.uses_likelihood_ratio:
         law = lax.stop_gradient(law)
     elif problem.gradient == "auto":
-        law = held_if(holds_draws, law)._held()
-    to_draws, size = law._from_normal_scores(MANY_DRAWS), law._point_dimension
+        law = with_choices_held(held_if(holds_draws, law))
+    to_draws, size = score_sampler(law, MANY_DRAWS), law._point_dimension
 
     def draws(z: Array) -> Array:
         own = to_draws(z[:size, None])[..., 0, :]

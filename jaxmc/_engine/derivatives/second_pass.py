@@ -30,6 +30,7 @@ from ..._backend.modes import with_usual_modes
 from ..._backend.precision import limits, matmul
 from ..._backend.pytrees import PyTree, replace
 from ..._backend.xla.groups import in_groups
+from ..._distributions.abilities.jumps import draws_jump_with, has_kinked_density
 from ..._numerics.moments import Moments, sum_products
 from ..loop import run
 from ..plan import Plan, RunSettings, planner
@@ -120,7 +121,7 @@ def _with_findings(
     )
     outputs, target, holds = problem.integrand.outputs, problem.sampler.target, check.holds_draws
     columns = is_lost[:outputs] | is_lost[outputs:].any()
-    may_hold = problem.may_hold_draws and target._has_smooth_density
+    may_hold = problem.may_hold_draws and not has_kinked_density(target)
     if may_hold and moving.of_draws and not moves_a_bound(moves.sampler.target):
         is_crowded = term.has_jump.sum() > _MOST_VALUES_THAT_JUMP
         holds = holds | (columns.any() | is_crowded) & ~target._is_degenerate()
@@ -143,7 +144,7 @@ def _refuse_wrong_derivatives(problem: Problem, moves: Problem, moving: MovingDe
             "bounds fixed with jax.lax.stop_gradient."
         )
     stages = zip(sampler.stages, moves.sampler.stages, strict=True)
-    if problem.gradient == "pathwise" and any(law._jumps_with(moved) for law, moved in stages):
+    if problem.gradient == "pathwise" and any(draws_jump_with(law, moved) for law, moved in stages):
         remedy = 'gradient="auto"' if sampler.target._has_density else "jaxmc.sensitivity"
         raise RefusedDerivative(
             "The draws of a discrete law, or a mixture's choice of component, jump as this "

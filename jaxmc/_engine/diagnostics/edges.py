@@ -14,6 +14,8 @@ from ..._backend.arrays import xp
 from ..._backend.precision import limits
 from ..._backend.pytrees import replace
 from ..._backend.xla.batching import zeros_unless
+from ..._distributions.abilities.float_limits import coarseness_of, has_hard_end, underflows_of
+from ..._distributions.abilities.jumps import users_maps
 from ..._distributions.base.distribution import Distribution
 from ..._numerics.elementary import normal_log_sf
 from ..._numerics.extremes import Tail
@@ -55,7 +57,7 @@ def edge_calls(problem: Problem) -> int:
     """The most calls that the probes here make to a function on the host."""
     sampler, law = problem.sampler, problem.sampler.law_with_edges
     drawn = sampler.of_arguments().sampling_distribution
-    calls = 2 * len(jax.eval_shape(lambda law: law._underflows(), drawn))
+    calls = 2 * len(jax.eval_shape(underflows_of, drawn))
     if problem.probes_edges and len(sampler.rounded_scores):
         calls += _HOST_TAIL_PROBES
     if law is not None and _tries_edges(problem, law):
@@ -67,7 +69,7 @@ def underflow_bias(problem: Problem) -> Array:
     """The change in each column's mean from the mass that a family says is drawn as one float."""
     problem = replace(problem, sampler=problem.sampler.of_arguments())
     columns = problem.integrand.columns
-    underflows = problem.sampler.sampling_distribution._underflows()
+    underflows = underflows_of(problem.sampler.sampling_distribution)
     if not underflows:
         return jnp.zeros(columns)
     masses, drawn, nearby = (jnp.stack(part, axis=-1) for part in zip(*underflows, strict=True))
@@ -111,7 +113,7 @@ def mass_beyond_edges(problem: Problem, n: Count, is_long: Array | None) -> Arra
     law, columns = problem.sampler.law_with_edges, problem.integrand.columns
     if law is None or is_long is None or not _tries_edges(problem, law):
         return jnp.zeros(columns)
-    in_last_float = n * jnp.maximum(law._coarseness(), limits().epsneg)
+    in_last_float = n * jnp.maximum(coarseness_of(law), limits().epsneg)
     seems_to_rise = (in_last_float * _NEAR_AN_EDGE > 1) & is_long
     is_needed = problem.sampler.is_weighted | seems_to_rise | (in_last_float > 0.5)
     return zeros_unless(is_needed, lambda: _unreached_mass(problem, law), columns)
@@ -146,8 +148,8 @@ def _sides(problem: Problem, law: Distribution) -> tuple[int, int]:
 
 def _may_rise_at_an_edge(problem: Problem, law: Distribution) -> bool:
     is_bounded = problem.integrand.layout.mark("b").all() and problem.sampler.can_draw_target
-    may_blow_up = law._users_maps() or any(fn.may_blow_up for fn in traced_in(problem))
-    return bool(may_blow_up and not is_bounded and law._has_hard_end)
+    may_blow_up = users_maps(law) or any(fn.may_blow_up for fn in traced_in(problem))
+    return bool(may_blow_up and not is_bounded and has_hard_end(law))
 
 
 def _unreached_mass(problem: Problem, law: Distribution) -> Array:

@@ -7,6 +7,8 @@ from jax import Array
 from ..._backend.arguments import Count
 from ..._backend.arrays import put, stop_gradient, xp
 from ..._backend.precision import limits
+from ..._distributions.abilities.jumps import draws_jump
+from ..._distributions.abilities.targets import is_region
 from ..._points.error_models import HiddenErrors
 from ..problem import Problem
 from ..totals import Totals
@@ -34,7 +36,7 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
     coarseness = facts.target_coarseness
     matters = coarseness > _USUAL_COARSENESS * limits().eps
     shift = xp.where(matters, coarseness / _SPACINGS_PER_DEVIATION, 0)
-    is_scaled = sampler.is_weighted or sampler.target._is_region
+    is_scaled = sampler.is_weighted or is_region(sampler.target)
     of_parameters = shift * (size if is_scaled else deviation)
 
     roundings = 1.0
@@ -56,7 +58,7 @@ def error_floor(problem: Problem, totals: Totals, n: Count, facts: LawFacts) -> 
 
     # What a surrogate leaves is tiny, but f and it are rounded at their own size.
     own = xp.maximum(roundings * limits().eps * size, of_parameters)[columns]
-    if not problem.is_smooth or sampler.target._jumps:
+    if not problem.is_smooth or draws_jump(sampler.target):
         # They may agree on every draw, and part in a region that none has hit.
         own = xp.maximum(own, deviation[columns] / n)
     if tail is not None:

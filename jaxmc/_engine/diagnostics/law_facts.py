@@ -6,6 +6,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from ..._backend.arguments import Count
+from ..._distributions.abilities.float_limits import coarseness_of
+from ..._distributions.abilities.targets import integral_of, is_empty_region
 from ..problem import Problem
 from .rounding import has_coarse_draws
 
@@ -27,9 +29,9 @@ def law_facts(problem: Problem, n: Count) -> LawFacts:
     largest = problem.normalisation.largest_frequency(sampler.is_weighted)
     facts = (
         sampler.is_valid(),
-        sampler.target._is_empty(),
-        sampler.target._coarseness(),
+        is_empty_region(sampler.target),
+        coarseness_of(sampler.target),
         has_coarse_draws(sampler, problem.integrand, n),
-        sampler.target._integral_of(largest),
+        integral_of(sampler.target, largest),
     )
     return LawFacts(*map(jnp.asarray, facts))

@@ -8,6 +8,7 @@ from jax import Array
 from ..._backend.arguments import Count
 from ..._backend.arrays import xp
 from ..._backend.precision import limits
+from ..._distributions.abilities.float_limits import coarseness_of, skips_counts
 from ..._tracing.traced import traced_in
 from ..integrand import Integrand
 from ..sampler import Sampler
@@ -23,10 +24,10 @@ _ROUGHEST = 4
 
 
 def has_coarse_draws(sampler: Sampler, integrand: Integrand, n: Count) -> Array:
-    coarseness = functools.reduce(jnp.maximum, (law._coarseness() for law in sampler.stages))
+    coarseness = functools.reduce(jnp.maximum, (coarseness_of(law) for law in sampler.stages))
     is_coarse = is_too_coarse(coarseness, n)
     if any(function.reads_last_digits for function in traced_in(integrand.f)):
-        is_coarse |= sampler.stages[-1]._skips_counts()
+        is_coarse |= skips_counts(sampler.stages[-1])
     return is_coarse
 
 

@@ -16,7 +16,8 @@ from ...._backend.xla.fusion import fusion_barrier
 from ...._backend.xla.reductions import sum_entries
 from ...._numerics.covariance import is_singular
 from ...._streams.normals import standard_normal
-from ...base.diagnosable import coarseness
+from ...abilities.float_limits import coarseness
+from ...abilities.tuning import spread_of
 from ...base.distribution import Distribution
 from ...base.drawable import BatchFunction, Truth
 from ...base.parameters import Parameter
@@ -84,7 +85,7 @@ class Elliptical(Distribution):
         matrix = self._matrix * factor**2
         if floor is not None:
             least = (
-                floor._matrix if isinstance(floor, Elliptical) else jnp.diag(floor._spread() ** 2)
+                floor._matrix if isinstance(floor, Elliptical) else jnp.diag(spread_of(floor) ** 2)
             )
             root = jnp.linalg.cholesky(least)
             # Where the floor is the identity, raise every eigenvalue to at least 1.
