@@ -108,7 +108,7 @@ if __name__ == "__main__":
     parser.add_argument("--genz", action="store_true", help="Genz's six families")
     parser.add_argument("--smooth", action="store_true", help="smooth integrands of full rank")
     parser.add_argument("--evidence", action="store_true", help="the evidence of posteriors")
-    parser.add_argument("--calls", type=int, help="failure probabilities from so many calls")
+    parser.add_argument("--calls", type=int, help="failure probabilities from this many calls")
     options = parser.parse_args()
     jax.config.update("jax_enable_x64", True)
     warnings.simplefilter("ignore")

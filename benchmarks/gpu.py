@@ -51,7 +51,7 @@ def work(kind: str, share: int, shares: int, is_small: bool, path: Path) -> None
 
 
 def run(kind: str, precisions: list[str], shares: int, is_small: bool, deadline: float) -> dict:
-    """Run so many processes for each precision side by side, and gather what they finished."""
+    """Run `shares` processes for each precision side by side, and gather what they finished."""
     report: dict = {precision: {} for precision in precisions}
     with tempfile.TemporaryDirectory() as folder, contextlib.ExitStack() as stack:
         workers = []

@@ -28,7 +28,7 @@ USUAL_DRAWS = 2**28
 # A small run has this many times fewer draws, and strikes.
 SMALLER, FEWER_STRIKES = 2**9, 50
 ROUNDS = 5
-# The peers move the mean of a normal proposal by so many rounds of the cross-entropy method.
+# The peers move the mean of a normal proposal by this many rounds of the cross-entropy method.
 SHIFT_ROUNDS, SHIFT_DRAWS, BOOK_DRAWS = 8, 2048, 2**14
 MOST_ERRORS = 5.5
 

@@ -47,7 +47,7 @@ __all__ = [
     "weights",
 ]
 
-# A curve has so many points, which is about one for each pixel.
+# A curve has this many points, which is about one for each pixel.
 _GRID = 512
 # More draws than this would only blacken a picture.
 _MOST_POINTS = 4000

@@ -56,7 +56,6 @@ class TestTheOthers:
         error = estimate.log_normalizer - results["exact_evidence"]
         assert abs(error) < 4.5 * estimate.log_normalizer_stderr < 0.01
 
-    @pytest.mark.release
     def test_heston_greeks(self, run):
         results = run("heston_greeks")
         first, gamma = results["first"], results["gamma"]
@@ -74,7 +73,6 @@ class TestTheOthers:
         np.testing.assert_allclose([results["b"], results["h"]], 260.4096, rtol=1e-3)
         assert results["final"].ok and results["final"].value == pytest.approx(1e-6, rel=0.05)
 
-    @pytest.mark.release
     def test_credit_portfolio(self, run):
         results = run("credit_portfolio")
         before, after = results["before"], results["after"]
@@ -103,7 +101,6 @@ class TestTheOthers:
         results = run("travelling_salesman", tmp_path / "tour.png")
         assert results["result"].cost < 7 and (tmp_path / "tour.png").exists()
 
-    @pytest.mark.release
     def test_pictures(self, run, tmp_path):
         axes = run("pictures", tmp_path / "pictures.png")["axes"]
         assert all(ax.has_data() and ax.get_ylabel() for ax in axes)

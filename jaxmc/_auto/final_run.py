@@ -23,7 +23,7 @@ from .._results.status import status_in
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
 from .._tracing.layout import Layout
-from .findings import Found, example_proposal
+from .findings import Findings, example_proposal
 from .tuner.budget import Budget, FinalRun, final_run
 
 # The run on plain points takes this share of `n`, so its error is 1.26 times that of all of it.
@@ -40,7 +40,7 @@ def with_choice(problem: Problem, proposal: Distribution | None, controls: tuple
 
 
 def estimate_with(
-    found: Found, problem: Problem, key_data: Array, left: int, runner: Runner
+    found: Findings, problem: Problem, key_data: Array, left: int, runner: Runner
 ) -> Estimate:
     """From at most `left` evaluations. The result does not count those of tuning."""
 

@@ -25,7 +25,7 @@ from .tuner.gaussians import widened_target
 from .tuner.warps import unwarped
 
 
-class Found(NamedTuple):
+class Findings(NamedTuple):
     tuned: Tuned
     """Its proposal is the law of the normal scores."""
     design_point: DesignPoint | None = None
@@ -34,10 +34,10 @@ class Found(NamedTuple):
 
 def found_in(
     state: State, problem: Problem, evaluations: int, to_arguments: Callable[[Any], Any]
-) -> Found:
+) -> Findings:
     tuned = nothing_tuned(problem, evaluations)
     if (choice := state.choice) is None:
-        return Found(tuned)
+        return Findings(tuned)
     tuned = replace(
         tuned,
         proposal=choice.proposal or tuned.proposal,
@@ -48,7 +48,7 @@ def found_in(
     )
     z = state.design_point
     point = None if z is None else describe_design_point(z, to_arguments)
-    return Found(tuned, point, choice.split)
+    return Findings(tuned, point, choice.split)
 
 
 def with_untried(gains: dict[str, Any]) -> dict[str, Any]:
@@ -75,7 +75,7 @@ def with_tuning(result: Estimate, tuned: Tuned, evaluations: int) -> Estimate:
     return revised(result, n=result.n + evaluations, status=status, tuned=tuned, history=history)
 
 
-def with_findings(result: Estimate, problem: Problem, found: Found) -> Estimate:
+def with_findings(result: Estimate, problem: Problem, found: Findings) -> Estimate:
     result = with_tuning(result, found.tuned, found.tuned.n)
     if found.design_point is None:
         return result

@@ -29,7 +29,7 @@ from .._results.estimate import Estimate
 from .._results.status import Status
 from .._streams.stream import key_data_of, stream_of
 from .final_run import HostRunner, estimate_with
-from .findings import Found, for_users, found_in, nothing_tuned, with_findings
+from .findings import Findings, for_users, found_in, nothing_tuned, with_findings
 from .kriging.run import learn_after_tuning, learn_and_correct
 from .method import STAGES, share_out_budget
 from .oracle import Oracle, budget_for, is_tail, traced_objective
@@ -87,7 +87,7 @@ def tune_and_estimate(
     return with_key(replace(result, tuned=for_users(result.tuned, dist)), key_data)
 
 
-def tune_on_host(problem: Problem, key_data: Array, n: int, without: Stage | None) -> Found:
+def tune_on_host(problem: Problem, key_data: Array, n: int, without: Stage | None) -> Findings:
     """What a direct call with `n` evaluations would choose, if it lacked one of its stages."""
     stages = [stage for stage in STAGES if stage is not without]
     return _on_host(stages, _oracle(problem, n), key_data)[0]
@@ -98,7 +98,7 @@ def _oracle(problem: Problem, n: int, *others: Any) -> Oracle:
     return Oracle(problem, n, batch, *others)
 
 
-def _on_host(stages: Sequence[Stage], oracle: Oracle, key_data: Array) -> tuple[Found, State]:
+def _on_host(stages: Sequence[Stage], oracle: Oracle, key_data: Array) -> tuple[Findings, State]:
     with oracle.on_numpy():
         task = Task(oracle.objective, stream_of(np.asarray(key_data)), oracle)
         state = run_stages(stages, task, State())
@@ -141,7 +141,7 @@ def _traced(problem: Problem, n: int, key_data: Array) -> Estimate:
     if runs_eagerly(held, key_data):
         found = tune_on_host(held, key_data, n, without=learn_after_tuning)
     elif n < FEWEST_TO_TUNE:
-        found = Found(nothing_tuned(held))
+        found = Findings(nothing_tuned(held))
     else:
         found = _tune_in_program(held, key_data, budget=budget_for(held, n))
     return _estimate_in_program(problem, key_data, found, left=n - found.tuned.n)
@@ -159,7 +159,7 @@ def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Est
     result, problem, key_data = primals
 
     def run(problem: Problem) -> tuple[Array, Array]:
-        found = _estimate_in_program(problem, key_data, Found(result.tuned), left=FEWEST_TO_TUNE)
+        found = _estimate_in_program(problem, key_data, Findings(result.tuned), left=FEWEST_TO_TUNE)
         return found.value, found.status
 
     _, change, status = jvp_of_moving(run, problem, tangents[1])
@@ -167,13 +167,13 @@ def _with_derivative_jvp(primals: tuple, tangents: tuple) -> tuple[Estimate, Est
     return _with_derivative(result, problem, key_data), replace(no_change(result), value=change)
 
 
-def _tune(problem: Problem, key_data: Array, budget: Budget) -> Found:
+def _tune(problem: Problem, key_data: Array, budget: Budget) -> Findings:
     state = run_stages(TUNER, Task(traced_objective(problem), stream_of(key_data)), State(budget))
     to_arguments = problem.sampler.argument_function()
     return found_in(state, problem, budget.tuning.evaluations, lambda z: to_arguments(z)[0])
 
 
-def _estimate(problem: Problem, key_data: Array, found: Found, left: int) -> Estimate:
+def _estimate(problem: Problem, key_data: Array, found: Findings, left: int) -> Estimate:
     def runner(chosen: Problem, key_data: Array, settings: Any) -> Estimate:
         return solve_as_one_program(chosen, key_data, settings=settings)
 

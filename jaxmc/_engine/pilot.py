@@ -18,7 +18,7 @@ from .step import draw_function
 _PILOT_PAIRS = 128
 # It reads on until the kept weights add up to this many times the largest.
 _ENOUGH_WEIGHT = 8
-# A function on the host sees only so many of them.
+# A function on the host sees only this many of them.
 _HOST_CALLS = 4
 # Its count of chunks is an int32.
 _MOST_CHUNKS = 2**30

@@ -62,7 +62,7 @@ _SIZE_CLASSES = (
 )
 # A replicate of 2^k points takes the largest of these chunks that fits.
 _BINARY_CHUNKS = (2**18, 2**15, 2**12)
-# Whether a class is brief is judged by so many chunks: 16 runs of 8, since its program is reused.
+# Whether a class is brief is judged by this many chunks: 16 runs of 8, since its program is reused.
 _USUAL_CHUNKS = 128
 # Sobol points choose up to 31 replicates to fit `n`.
 _ROOM_FOR_REPLICATES = 32
@@ -224,7 +224,7 @@ class EagerPlan(NamedTuple):
     runs_briefly: bool
     """Whether those runs take less time than the compiler, which should then work less hard."""
     threads: int | None = None
-    """If given, so many threads each take a range of the chunks, and a kernel keeps to one core."""
+    """If given, each thread takes a range of the chunks, and a kernel keeps to one core."""
 
 
 def eager_plan(problem: Problem, run: RunSettings) -> EagerPlan:

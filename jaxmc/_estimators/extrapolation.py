@@ -17,18 +17,18 @@ from .._backend.precision import matmul
 WINDOW = 2.0 ** (-np.arange(6) / 2)
 # With fewer terms, the noise can hide a bias that the error bar then misses.
 _TERMS = 3
-# The fits must agree within so many errors in a window, and in the next. A stricter test
+# The fits must agree within this many errors in a window, and in the next. A stricter test
 # often fails by chance, and the shorter steps that follow are far noisier.
 _AGREEMENT, _NEXT_AGREEMENT = 3.0, 3.5
 # The fuller fit has some of the same bias, so the gap understates it.
 _BIAS_PER_GAP = 1.5
-# A last term of so many errors counts half.
+# A last term of this many errors counts half.
 _FAINT_TERM = 1.5
 # A narrow bump looks flat from both sides. So the other derivative must have settled too, within
-# so many errors and this share of itself.
+# this many errors and this share of itself.
 _OTHER_AGREEMENT, _OTHER_SHARE = 4.0, 0.05
 # Long steps pass over a narrow feature. So a fit must foretell the changes at these short ones,
-# within so many errors.
+# within this many errors.
 PROBES, _PROBE_AGREEMENT = 8.0 ** -np.arange(2, 5), 4.5
 
 

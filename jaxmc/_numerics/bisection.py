@@ -1,6 +1,6 @@
 """Finding where many lines cross boundaries, without bias and at a fixed cost.
 
-Each line is cut into cells, and each round halves the cells. There is room for only so many, so a
+Each line is cut into cells, and each round halves the cells. There is room for only a few, so a
 round keeps each with a probability, and divides its weight by that (Fearnhead and Clifford 2003).
 Every cell has some chance, so every crossing has an expected weight of 1, even one of a close pair
 that leaves both ends of its cell alike. The chances only decide the noise.

@@ -16,7 +16,7 @@ from .._backend.xla.fusion import fusion_barrier
 
 # A raw sum of squares is used while centring it cancels at most four bits.
 _LARGEST_MEAN_SHARE = 15 / 16
-# Up to so many pairs of columns, plain sums are faster than a matrix product.
+# Up to this many pairs of columns, plain sums are faster than a matrix product.
 _MOST_PRODUCTS_WITHOUT_MATMUL = 12
 
 

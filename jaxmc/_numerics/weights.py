@@ -11,7 +11,7 @@ from .._backend.devices import DeviceAxis
 
 # A power of exp(-32) flattens log weights of any size that a float32 resolves.
 _LOWEST_LOG_POWER = -32.0
-# So many halvings find the power to within 3%.
+# This many halvings find the power to within 3%.
 _HALVINGS = 11
 
 

@@ -76,7 +76,7 @@ class ErrorModel(abc.ABC):
     needs_centred_sums = True
     """Whether the error is so small that the rounding of a raw sum of squares would swamp it."""
     errors_to_wrong_mean = 15
-    """A control's mean is wrong from so many errors on. An error from few units is itself rough."""
+    """A control's mean is wrong from this many errors on. One from few units is itself rough."""
     pairs_show_heavy_tails = False
 
     @abc.abstractmethod

@@ -23,13 +23,12 @@ MOST_DIMENSIONS = 21201
 # The error falls faster than 1 / sqrt(n) within a replicate, so few and long ones are best. With
 # fewer than this, the t interval grows wide.
 _REPLICATES = 16
-# So many pairs of points come from a table and one offset, which is cheaper than an index's bits.
+# This many pairs of points come from a table and one offset, which is cheaper than an index's bits.
 _LONGEST_RUN = 128
-# The scramble takes so many random words for each coordinate.
+# The scramble takes this many random words for each coordinate.
 _KEYS = 6
-# `sample` makes rows of so many numbers, for the vector units, and so many rows from one offset.
-_ROW_LENGTH = 512
-_ROWS = 64
+_ROW_LENGTH = 512  # `sample` makes rows of this length, for the vector units.
+_ROWS = 64  # This many rows come from one offset.
 
 
 @pytree

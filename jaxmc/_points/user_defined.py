@@ -18,9 +18,8 @@ from .error_models import ErrorModel, Replicates
 
 # As for Sobol points: enough for a t interval, and few enough to leave each set large.
 _REPLICATES = 16
-# A set is checked on so many keys, at so many of its indices. Each key may cost a whole shuffle.
-_CHECKED_KEYS = 8
-_CHECKED_INDICES = 32
+_CHECKED_KEYS = 8  # A set is checked on few keys, since each may cost a whole shuffle.
+_CHECKED_INDICES = 32  # This many of its points are checked for each key.
 # Points on a grid with this spacing bias a mean by 2e-6, which evenly spread points resolve.
 _COARSEST_GRID = 2.0**-18
 # The first few coordinates are compared. Later ones of a sound set may well move together.

@@ -69,7 +69,7 @@ def part_of(estimate: E, index: Any) -> E:
 
 
 def _with_values(estimate: E, pick: Callable[[PyTree, int], PyTree]) -> E:
-    """`pick(tree, axes)` takes some of the values from a tree with so many more first axes."""
+    """`pick(tree, axes)` takes some of the values from a tree with `axes` more first axes."""
     changes = {
         name: pick(field, 0)
         for name in _FOR_EACH_VALUE

@@ -21,7 +21,7 @@ from .status import Status, status_from
 
 # Sound estimates are called in disagreement in about this share of merges.
 _CHANCE_OF_ALARM = 1e-6
-# Exact estimates may differ by so many roundings.
+# Exact estimates may differ by this many roundings.
 _ROUNDINGS = 8
 _ADVICE = ADVICE | {
     Status.NOT_MIXED: (

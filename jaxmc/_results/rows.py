@@ -11,8 +11,8 @@ from .fields import Fields
 from .printing import format_number
 from .status import Status, flag_names
 
-# A table for the eye has at most so many rows, and a message names at most so many values.
-_MOST_CELLS, _MOST_NAMED = 60, 4
+_MOST_CELLS = 60  # A printed table has at most this many rows.
+_MOST_NAMED = 4  # A message names at most this many values.
 
 
 class Place(NamedTuple):

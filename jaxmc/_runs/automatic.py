@@ -26,12 +26,12 @@ from .._engine.problem import Problem
 from .._results.estimate import Estimate
 from .._streams.labels import Label
 from .._streams.stream import derive, stream_of
-from .checkpoint import State, Tuning
+from .checkpoint import RunState, Tuning
 from .run import Run
 from .schedule import Schedule, make_schedule
 from .stopping import UNRELIABLE, Tolerance
 
-# From so many plain draws on, their error says how many more are needed.
+# From this many plain draws on, their error says how many more are needed.
 _FEWEST_PLAIN = 2**14
 # Tuning and a first tuned look take about 1e5 evaluations, so it pays only if plain points need
 # more than this, or more than half of a smaller `max_n`.
@@ -40,7 +40,7 @@ _WORTH_TUNING = 2**18
 _SHARE_OF_NEEDED = 1 / 8
 # but for a budget within these limits.
 _BUDGETS = 2**18, 2**20
-# Sobol points' error falls as n to a power between these. So many looks show which.
+# Sobol points' error falls as n to a power between these. This many looks show which.
 _RATES = 0.5, 1.0
 _LOOKS_FOR_A_RATE = 4
 # A tuned run starts with chunks of this size. A CPU keeps to it, which halves the compilation.
@@ -62,7 +62,7 @@ class AutomaticRun:
         problems: Problems,
         key_data: np.ndarray,
         mesh: Mesh | None,
-        state: State | None,
+        state: RunState | None,
         limits: tuple[int, int | None],
         tolerance: Tolerance,
     ) -> None:
@@ -83,7 +83,7 @@ class AutomaticRun:
         return self.run.estimate
 
     @property
-    def state(self) -> State:
+    def state(self) -> RunState:
         return self.run.state._replace(tuning=self.tuning)
 
     def reason_to_stop(self, tolerance: Tolerance) -> str:
@@ -134,7 +134,7 @@ class AutomaticRun:
         is_used = not plain_draws or bool(max(gains.values()) > gains[PLAIN])
         return Tuning(tuned, tuned.n + is_used * plain_draws, is_used)
 
-    def _run_from(self, state: State | None) -> Run:
+    def _run_from(self, state: RunState | None) -> Run:
         tuned, spent, is_used = self.tuning
         problem, key_data = self.problems.plain or self.problems.on_scores, self.key_data
         left = max(self.max_n - spent, 0)
@@ -150,7 +150,7 @@ class AutomaticRun:
                 unit = 2 ** (longest.bit_length() - 1)
                 ratio = schedule.unit * schedule.ratio // unit if has_large_chunks() else 1
                 schedule = Schedule(unit, ratio)
-            state = State(schedule)
+            state = RunState(schedule)
         return Run(problem, key_data, self.mesh, state, left, compiles_quickly=True)
 
 

@@ -29,7 +29,7 @@ class Tuning(NamedTuple):
     """Whether the sums are of draws from the tuned proposal."""
 
 
-class State(NamedTuple):
+class RunState(NamedTuple):
     schedule: Schedule
     done: int = 0
     """How many of the schedule's units are in the sums."""
@@ -50,19 +50,19 @@ class Checkpoint:
         self.needs_replay = False
         """After `read`: whether only the run's values can show that it is the same."""
 
-    def read(self) -> State | None:
+    def read(self) -> RunState | None:
         """The stored state, or None if there is no file. It raises for another run's file."""
         found = read_checkpoint(self.path, "converge")
         return found and self.restored(*found)
 
-    def restored(self, stored: dict[str, Any], version: int) -> State:
+    def restored(self, stored: dict[str, Any], version: int) -> RunState:
         """The reverse of `record`."""
         with archive.reading(self.path):
             ours, theirs = self.identity, stored["identity"]
             skipped = incomparable_parts(self.problem, ours, theirs, version)
             other = difference(ours, theirs, skipped)
             schedule = Schedule(*map(int, stored["schedule"]))
-            state = State(
+            state = RunState(
                 schedule, int(stored["done"]), stored["sums"], stored["frame"], stored["estimate"]
             )
             if "tuning" in stored:
@@ -74,7 +74,7 @@ class Checkpoint:
         self.needs_replay = "host" in skipped or any(ours[n] != theirs.get(n) for n in skipped)
         return jax.device_get(state)
 
-    def record(self, state: State) -> dict[str, Any]:
+    def record(self, state: RunState) -> dict[str, Any]:
         # What changes as a host function runs, such as a count of its calls, is no part of it.
         host, now = self.identity["host"], host_fingerprint(self.problem)
         self.identity["host"] = {path: part for path, part in host.items() if now.get(path) == part}

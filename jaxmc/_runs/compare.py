@@ -23,7 +23,7 @@ _HEADINGS = (
     "at equal time",
     "flagged",
 )
-# A fast method is timed again and again, for this long or so many times, and its best time counts.
+# A fast method is timed repeatedly, for this long or this many times, and its best time counts.
 _SECONDS_OF_TIMING = 0.2
 _MOST_TIMINGS = 5
 

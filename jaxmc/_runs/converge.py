@@ -31,7 +31,7 @@ from .._results.status import Status
 from .._streams.stream import key_data_of
 from .._tracing.public import public
 from .automatic import AutomaticRun, Problems
-from .checkpoint import Checkpoint, State
+from .checkpoint import Checkpoint, RunState
 from .driver import Saver, as_time_limits, check_same_checkpoint, drive, stamp_of
 from .run import Run
 from .schedule import make_schedule
@@ -121,7 +121,7 @@ def converge(
     if isinstance(problems, Problems):
         run = AutomaticRun(problems, words, mesh, state, (max_n, chunk_size), tolerance)
     else:
-        state = state or State(make_schedule(problem, max_n, chunk_size))
+        state = state or RunState(make_schedule(problem, max_n, chunk_size))
         run = Run(problem, words, mesh, state, max_n)
     if file and file.needs_replay and not run.repeats_its_start():
         file.refuse_another()

@@ -24,18 +24,18 @@ from .._engine.sums import Sums
 from .._results.estimate import Estimate
 from .._results.fields import History
 from .._streams.stream import stream_of
-from .checkpoint import State
+from .checkpoint import RunState
 from .schedule import arranged
 from .stopping import FATAL, Tolerance
 
 STEP_SECONDS = 0.25
 """A step is long enough to hide the host's work, and short enough to answer Ctrl-C."""
-# The pilot of a self-normalised run reads at most so many draws.
+# The pilot of a self-normalised run reads at most this many draws.
 _PILOT_DRAWS = 2**16
-# A repeated estimate may differ by this share of its error, and by so many roundings.
+# A repeated estimate may differ by this share of its error, and by this many roundings.
 _SAME_SHARE = 1e-3
 _ROUNDINGS = 16
-# So many numbers take about as long in short chunks as long ones take to compile.
+# This many numbers take about as long in short chunks as long ones take to compile.
 _NUMBERS_FOR_LONG_CHUNKS = 2**26
 
 
@@ -45,7 +45,7 @@ class Run:
         problem: Problem,
         key_data: np.ndarray,
         mesh: Mesh | None,
-        state: State,
+        state: RunState,
         max_n: int,
         compiles_quickly: bool = False,
     ) -> None:
@@ -133,7 +133,7 @@ class Run:
         look = int(
             np.argmax(errors.sum(axis=1) >= max(errors[-1].sum(), 1)) if errors.any() else -1
         )
-        n, first = int(history.n[look]), State(self.state.schedule)
+        n, first = int(history.n[look]), RunState(self.state.schedule)
         again = Run(self.unprepared, self.key_data, self.plans[0].mesh, first, n)
         while again.n < n:
             again.advance(STEP_SECONDS)
@@ -154,14 +154,14 @@ class RunToTargets(Run):
     """
 
     def __init__(
-        self, problem: Problem, key_data: np.ndarray, mesh: Mesh | None, state: State, max_n: int
+        self, problem: Problem, key_data: np.ndarray, mesh: Mesh | None, state: RunState, max_n: int
     ) -> None:
         super().__init__(problem, key_data, mesh, state, max_n)
         inputs = self._inputs(self.state.sums, np.int32(0), np.int32(0))
         self._short_step = _compiled.brief_if(True).compile_ahead(*inputs, plans=self.plans[:1])
 
     def advance_to(self, target: int, seconds: float) -> None:
-        """Take about that long, on the way to so many units."""
+        """Run for about `seconds`, on the way to `target` units."""
         draws = target * self.unit_draws
         self._advance(target, seconds, draws * self.problem.footprint >= _NUMBERS_FOR_LONG_CHUNKS)
         if self.state.done == target:

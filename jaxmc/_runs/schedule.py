@@ -13,19 +13,19 @@ from .._engine.plan import MOST_LANES, Plan, batches_replicates, chunk_limit
 from .._engine.problem import Problem
 from .._tracing.traced import traced_in
 
-# A short chunk has so many draws over all replicates, so that an easy run can stop early.
+# A short chunk has this many draws over all replicates, so that an easy run can stop early.
 _SHORT_DRAWS = 2**12
 # A function on the host may be slow, and a chunk cannot be interrupted.
 _HOST_DRAWS = 2**10
 # A point set that restarts in each chunk gains from its size, so its chunks are larger.
 _RESTART_DRAWS = 2**15
-# A long chunk has at most so many draws.
+# A long chunk has at most this many draws.
 _MOST_DRAWS = 2**22
-# `max_n` leaves room for so many short chunks.
+# `max_n` leaves room for this many short chunks.
 _FEWEST_UNITS = 16
 # Units are counted in an int32, with room for one more long chunk.
 _MOST_UNITS = 2**31 - 2**12
-# Long chunks begin once the run is as long as so many of them, so that none overshoots by much.
+# Long chunks begin once the run is as long as this many of them, so that none overshoots by much.
 _LONG_CHUNKS_FIRST = 4
 # Each look is a chance to stop on an error that is too low, and an error from replicates is noisy.
 _GROWTH = 2**0.25

@@ -30,7 +30,7 @@ SMALLEST_TAIL = 2.0**-64
 STREAM_SCOPE = "jaxmc_stream"
 """Marks, in a traced function, where a key is turned into draws."""
 POINTS_IN_A_KEY = 4
-"""A key is made from so many coordinates, since a float32 point holds only about 25 random bits."""
+"""A key takes this many coordinates, since a float32 point holds only about 25 random bits."""
 _GOLDEN = np.uint32(0x9E3779B9)
 _MASK = np.array([0x243F6A89, 0xB7E15163], np.uint32)  # Odd numbers from the digits of pi and e.
 

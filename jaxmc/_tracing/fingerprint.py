@@ -28,7 +28,7 @@ UNKNOWN = "?"
 """The digest of a part that cannot be read, and so must be taken to have changed."""
 # A function can reach a whole program through its objects, so the walk stops at this depth,
 _DEEPEST = 12
-# and after so many parts.
+# and after this many parts.
 _MOST_PARTS = 4096
 # The items of a longer container share one digest, which keeps a checkpoint small.
 _MOST_NAMED = 64

@@ -26,9 +26,9 @@ _CELLS = 4
 """Each round cuts what is left of a line into this many, and keeps one."""
 _BLIND_ROUNDS = 2
 """Half of the lines choose at random so often, or one large feature would draw them all."""
-# Lines are searched in groups that hold at most so many numbers.
+# Lines are searched in groups that hold at most this many numbers.
 _NUMBERS_AT_ONCE = 2**22
-# A change of up to so many roundings of the value is no jump.
+# A change of up to this many roundings of the value is no jump.
 _ROUNDINGS = 2
 # A jump is at least this many times the rounding noise that is seen beside it.
 _NOISE_MARGIN = 16
@@ -37,7 +37,7 @@ _NOISE_MARGIN = 16
 class _Precision(NamedTuple):
     eps: float
     rounds: int
-    """After so many, a cell is short, and still holds many floats."""
+    """After these rounds, a cell is short, and still holds many floats."""
     last_round: int
     """By then a cell is one float wide. A ramp that is no wider is a jump."""
     smallest_jump: float

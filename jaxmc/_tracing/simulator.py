@@ -14,7 +14,7 @@ import numpy as np
 from .host_errors import INTERRUPTED, interrupts, raise_if_interrupted, remembered
 from .host_log import EvaluationLog, describe_inputs
 
-# An executor gets a batched function's draws in at most so many pieces.
+# An executor gets a batched function's draws in at most this many pieces.
 _MOST_PIECES = 64
 # A call trusts a log once it has seen the function give this many different values of it again,
 _VALUES_TO_CONFIRM = 3

@@ -37,7 +37,7 @@ from .warm_up import WarmUp, nominal_of
 
 # As many rounds of exploration as `auto` takes on a large budget.
 ROUNDS = 20
-# A family with one component is matched to up to so many modes together.
+# A family with one component is matched to up to this many modes together.
 _MOST_COMPONENTS = 4
 # This many draws stand for the mass that the exploration found.
 _TYPICAL_DRAWS = 256

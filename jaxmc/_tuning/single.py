@@ -37,7 +37,7 @@ _LEARNING_RATE = 0.05
 _PARAMETERS_AT_FULL_RATE = 16
 
 
-class Outcome(NamedTuple):
+class Descended(NamedTuple):
     tuned: Tuned
     """It has no controls yet."""
     coefficients: tuple
@@ -48,7 +48,7 @@ class Outcome(NamedTuple):
 
 def tune_single(
     problem: Problem, training: Training | None, key_data: Array, settings: Settings
-) -> Outcome:
+) -> Descended:
     """Outside a trace, a named family's modes are found on NumPy, while the descent compiles."""
     numbers = 2 * settings.pairs * settings.steps * problem.footprint
     program = _compiled.brief_if(training is None and is_brief(numbers))
@@ -62,7 +62,7 @@ def tune_single(
 
 
 @functools.partial(CpuProgram, static_argnames=("settings",))
-def _compiled(*inputs: Any, settings: Settings) -> Outcome:
+def _compiled(*inputs: Any, settings: Settings) -> Descended:
     return with_device_axis(settings.mesh, functools.partial(_tune, settings=settings), *inputs)
 
 
@@ -73,7 +73,7 @@ def _tune(
     key_data: Array,
     found: Exploration | None,
     settings: Settings,
-) -> Outcome:
+) -> Descended:
     # The estimate is unbiased for any proposal, so its derivative does not pass through tuning.
     problem, training = lax.stop_gradient((problem, training))
     valid, frozen = problem.sampler.is_valid(), settings.frozen
@@ -111,7 +111,7 @@ def _tune(
         status=jnp.where(valid, status, int(Status.INVALID_PARAMETER)),
     )
     coefficients = descent.state.at(jnp.where(diverged, 0, coefficients))
-    return Outcome(
+    return Descended(
         tuned,
         problem.integrand.shaped_coefficients(coefficients),
         training and choose(diverged, training.start, trained),

@@ -27,19 +27,19 @@ from .._proposals.defensive import defend, reach_of
 from .._streams.stream import SMALLEST_TAIL, independent_points, position_of
 from .parameters import Frozen, no_step, take_step
 
-# So many rounds leave time both to search over a factor of 1,000 in width, and to settle.
+# This many rounds leave time both to search over a factor of 1,000 in width, and to settle.
 ROUNDS = 28
 # This share of each round's draws comes from wider laws, so that a poor fit can recover.
 _DEFENSIVE_SHARE = 0.1
 # Each round without a fit widens the search by this factor.
 _WIDENING = 1.5
-# After so many rounds with no hit, three in four look near the start again, for a narrow event.
+# After this many rounds with no hit, three in four look near the start again, for a narrow event.
 _STEADY_WIDENINGS = 5
 # A point's tail is raised to at most this power, which takes one in ten below 1e-8.
 _LARGEST_STRETCH = 8.0
-# The first hits may all lie in one of several regions, so the search waits for so many,
+# The first hits may all lie in one of several regions, so the search waits for this many hits.
 _ENOUGH_HITS = 64
-# or for so many rounds after the first.
+# It waits for no more than this many rounds after the first hit.
 _PATIENCE = 3
 # Each natural gradient step is capped at about one standard deviation, so a fit takes several.
 _FITTING_STEPS = 16

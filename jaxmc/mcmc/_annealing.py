@@ -36,13 +36,13 @@ from ._kernel import (
 )
 from ._sample import ChainsState, begin, check_steps, run_chains, status_of, warn_of
 
-# The history has so many moments, which is enough for a plot.
+# The history has this many moments, which is enough for a plot.
 _HISTORY = 200
-# A walk of so many steps shows the sizes of the changes in cost, for the default temperatures.
+# A walk of this many steps shows the sizes of the changes in cost, for the default temperatures.
 _PILOT_STEPS = 128
 
 
-class Memory(NamedTuple):
+class BestSoFar(NamedTuple):
     best: PyTree
     best_cost: Array
     travelled: Array
@@ -63,7 +63,7 @@ class Mover(Stepper):
 
     def start(self, position: PyTree) -> State:
         cost = self.cost(position)
-        return State(position, -cost, Memory(position, cost, jnp.zeros(()), jnp.array(False)))
+        return State(position, -cost, BestSoFar(position, cost, jnp.zeros(()), jnp.array(False)))
 
     def change(self, key: Array, state: State) -> tuple[Any, Array, Array]:
         position, change = self.propose(key, state.position)
@@ -79,7 +79,7 @@ class Mover(Stepper):
         )
         best, best_cost, travelled, is_off = state.memory
         best, best_cost = choose(cost < best_cost, (position, cost), (best, best_cost))
-        return State(position, -cost, Memory(best, best_cost, travelled + moved, is_off)), info
+        return State(position, -cost, BestSoFar(best, best_cost, travelled + moved, is_off)), info
 
     def _lambda(self, progress: Array | None) -> Array:
         if progress is None:
@@ -98,7 +98,7 @@ class Mover(Stepper):
         cost, (best, _, travelled, is_off) = self.cost(state.position), state.memory
         allowed = 1e-3 * travelled + 1024 * limits().eps * abs(cost)
         is_off |= ~(abs(cost + state.log_density) <= allowed)
-        return State(state.position, -cost, Memory(best, self.cost(best), 0 * travelled, is_off))
+        return State(state.position, -cost, BestSoFar(best, self.cost(best), 0 * travelled, is_off))
 
     def resumed(self, fresh: State, earlier: State) -> State:
         return fresh._replace(memory=earlier.memory)

@@ -50,7 +50,7 @@ _HIGHEST_R_HAT = 1.05
 _LOWEST_ESS = 100
 # Each half of a chain needs a few pairs of lags.
 _FEWEST_DRAWS = 8
-# The tail is fitted to the extremes of at most so many runs of draws, of at least this length.
+# The tail is fitted to the extremes of at most this many runs of draws, of at least this length.
 _MOST_RUNS = 2048
 _SHORTEST_RUN = 4
 # However many coefficients are fitted, the error grows by no more than one over this.

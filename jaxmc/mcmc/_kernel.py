@@ -95,7 +95,7 @@ class Stepper(abc.ABC):
         return None
 
     def flags(self, chains: State, tuning: PyTree, steps: Any) -> dict[Status, Any]:
-        """The flags for the chains' last states, after so many steps in all of them."""
+        """The flags for the chains' last states, after a total of `steps` steps."""
         return {Status.COARSE_DRAWS: is_rough_density(chains.log_density, steps)}
 
 

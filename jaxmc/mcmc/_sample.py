@@ -24,7 +24,7 @@ from .._tracing.public import public
 from ._foreign import bind
 from ._kernel import State, Stepper, as_position, make_noise
 
-# So many steps let a random walk learn its scale and covariance in a few dozen dimensions.
+# This many steps let a random walk learn its scale and covariance in a few dozen dimensions.
 _WARMUP = 2000
 # Running totals are computed anew after each block of steps, so it must not be too long.
 _LONGEST_BLOCK = 256
@@ -44,7 +44,7 @@ class ChainsState(NamedTuple):
     steps: Array
 
 
-class Outcome(NamedTuple):
+class ChainsRun(NamedTuple):
     records: PyTree
     state: ChainsState
     acceptance_rate: PyTree
@@ -203,19 +203,19 @@ def run_chains(
     thin: Any,
     kept: int,
     record: Callable[[State], Any],
-) -> Outcome:
+) -> ChainsRun:
     """Take `steps` steps. The first `adapting` adapt, and the first `dropped` are not recorded."""
     stream, count = stream_of(key_data), len(state.chains.log_density)
     block = steps_in_a_block(count * (stepper.normals + 3), _LONGEST_BLOCK, kept)
     move = jax.vmap(stepper.move, (0, 0, None))
 
-    def run_block(phase: Phase, index: Array, outcome: Outcome) -> Outcome:
+    def run_block(phase: Phase, index: Array, outcome: ChainsRun) -> ChainsRun:
         first = phase.first + index * block
         noise = make_noise(
             stream, state.steps + first.astype(jnp.uint32), block, count, stepper.normals
         )
 
-        def one_step(offset: Array, counts: Any, outcome: Outcome) -> Outcome:
+        def one_step(offset: Array, counts: Any, outcome: ChainsRun) -> ChainsRun:
             records, (chains, tuning, done), rates, n_nonfinite = outcome
             step = first + offset
             chains, info = move(jax.tree.map(lambda x: x[offset], noise), chains, tuning)
@@ -236,7 +236,7 @@ def run_chains(
                 records,
                 record(moved.chains),
             )
-            return Outcome(records, moved, *totals)
+            return ChainsRun(records, moved, *totals)
 
         fresh = outcome._replace(
             acceptance_rate=jax.tree.map(jnp.zeros_like, outcome.acceptance_rate)
@@ -253,7 +253,7 @@ def run_chains(
         )
     )
     rates = jax.eval_shape(move, noise, state.chains, state.tuning)[1].acceptance_rate
-    outcome = Outcome(
+    outcome = ChainsRun(
         jax.tree.map(
             lambda x: jnp.zeros((count, kept, *x.shape[1:]), x.dtype), record(state.chains)
         ),
@@ -270,7 +270,7 @@ def run_chains(
     )
 
 
-def status_of(stepper: Stepper, start: ChainsState, outcome: Outcome) -> Array:
+def status_of(stepper: Stepper, start: ChainsState, outcome: ChainsRun) -> Array:
     is_valid = jnp.isfinite(start.chains.log_density).all()
     flags = {
         Status.INVALID_PARAMETER: ~is_valid,

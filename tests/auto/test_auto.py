@@ -108,7 +108,6 @@ def test_a_small_budget_tunes_nothing(key):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_hundred_dimensions_on_a_small_budget(key):
     def score(z):
         return z[0] + 4.5 - 0.1 * jnp.sum(z[1:] ** 2)
@@ -164,7 +163,6 @@ def test_the_evidence_of_a_far_and_narrow_posterior(key, x64):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_a_curved_and_bounded_target(key):
     def log_density(x):
         return -(x[0] ** 2) / 2 - (x[1] - x[0] ** 2) ** 2 / 0.02 + 2 * jnp.log(x[2]) - x[2]
@@ -181,7 +179,6 @@ def test_a_curved_and_bounded_target(key):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_values_of_either_sign_under_vmap_and_grad(key):
     def run(rate):
         inputs = mc.Joint([mc.Gamma(2, rate), mc.Poisson(3)])

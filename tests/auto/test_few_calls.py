@@ -9,8 +9,8 @@ from scipy import optimize, stats
 import jaxmc as mc
 from jaxmc._auto.kriging import correction
 from jaxmc._auto.kriging.correction import _mean_and_error
-from jaxmc._auto.kriging.features import Data, Warp, standard_inputs, table_nodes
-from jaxmc._auto.kriging.surrogate import first_memory, fit_surrogate
+from jaxmc._auto.kriging.features import TrainingSet, Warp, standard_inputs, table_nodes
+from jaxmc._auto.kriging.surrogate import cold_start, fit_surrogate
 from jaxmc._backend.arrays import using_numpy
 from tests.checks import ERRORS, assert_estimates
 
@@ -19,11 +19,11 @@ PLANE = mc.Normal(np.zeros(2), 1)
 
 def fitted(score, z, gradients=None):
     inputs = standard_inputs(np.tile(np.exp(table_nodes() / 3), (len(z), 1)), len(z))
-    data = Data(z, score(z), 0 * z if gradients is None else gradients(z))
+    data = TrainingSet(z, score(z), 0 * z if gradients is None else gradients(z))
     surrogate = None
     with using_numpy():
         for _ in range(3):
-            memory = surrogate.memory if surrogate else first_memory(len(z))
+            memory = surrogate.memory if surrogate else cold_start(len(z))
             surrogate = fit_surrogate(data, inputs, 0.0, memory, True)
         return surrogate
 

@@ -98,7 +98,6 @@ def test_a_curved_tail_along_no_axis_of_500_dimensions(key):
     assert estimate.stderr < 0.01 * exact
 
 
-@pytest.mark.release
 def test_thirty_regions_of_failure(key):
     estimate = mc.tail_probability(key, jnp.max, mc.Normal(np.zeros(30), 1), 2**17, threshold=4.5)
     assert_estimates(estimate, 1 - stats.norm.cdf(4.5) ** 30)

@@ -7,7 +7,7 @@ import pytest
 from scipy import special, stats
 
 from jaxmc._auto.transport.conditionals import with_hubs_early
-from jaxmc._auto.transport.gradients import Probes
+from jaxmc._auto.transport.gradients import GradientSample
 from jaxmc._auto.transport.landscape import Slopes, along_boundary, find_design_points
 from jaxmc._auto.transport.maps import fit_map, fit_to_probes, is_unfollowed_funnel
 from jaxmc._auto.transport.mixture import fit_mixture
@@ -76,9 +76,9 @@ def test_a_funnel_is_unfollowed_if_its_gradients_are_not_explained(random):
     map_ = fit_map(equally_weighted(z)).map
     gradients = gradient_of(map_.log_main_density, z)
     weights = np.ones(2000)
-    assert not is_unfollowed_funnel(map_, Probes(z, gradients, weights))
+    assert not is_unfollowed_funnel(map_, GradientSample(z, gradients, weights))
     assert is_unfollowed_funnel(
-        map_, Probes(z, gradients * random.choice([-1, 1], z.shape), weights)
+        map_, GradientSample(z, gradients * random.choice([-1, 1], z.shape), weights)
     )
 
 
@@ -115,7 +115,7 @@ def test_gradients_carry_a_map_far_below_its_sample(random):
     for _ in range(5):
         z = map_.draws(random.standard_normal((5, 1500)), random.integers(3, size=1500))
         logs = funnel_density(z) - special.logsumexp(map_.log_parts(z, np.ones(3)), axis=0)
-        probes = Probes(z, gradient_of(funnel_density, z), np.nan_to_num(np.exp(logs)))
+        probes = GradientSample(z, gradient_of(funnel_density, z), np.nan_to_num(np.exp(logs)))
         map_ = fit_to_probes(map_, probes)[0]
     assert spread() < 0.3
 

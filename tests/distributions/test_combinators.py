@@ -92,7 +92,6 @@ def test_a_joint_law_keeps_the_written_order(correlation, key):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_tuning_named_inputs_of_many_families(key):
     inputs = mc.Joint(
         {

@@ -42,7 +42,6 @@ def test_bad_arguments(key):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_named_parameters_far_from_their_prior_and_draws_from_the_result(key, x64):
     prior = mc.Joint({"p": mc.Beta(2, 2), "level": mc.Normal(0, 1)})
 

@@ -94,7 +94,6 @@ def test_a_call_has_its_gamma_or_a_flag(dtype):
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_second_derivatives_where_the_first_is_continuous_or_the_density_bends():
     assert_right(
         in_args(lambda s: call(s) ** 2), 2 * np.exp(0.1) * stats.norm.cdf(D2 + 0.4), order=2

@@ -173,7 +173,6 @@ with jax.checking_leaks():
 
 
 @pytest.mark.thorough
-@pytest.mark.release
 def test_strict_modes_under_transformations_and_in_other_calls(key):
     def run(rate):
         law = mc.Truncated(mc.Gamma([2, 3], rate), high=50)

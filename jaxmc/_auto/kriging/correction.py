@@ -44,7 +44,7 @@ class Checks(NamedTuple):
     """Those of the surrogate."""
 
 
-class Outcome(NamedTuple):
+class LearntEvent(NamedTuple):
     checks: Checks
     proposal: WarpedMixture
     gains: dict[str, HostArray]
@@ -59,7 +59,7 @@ def surrogate_budget(dimension: int) -> Budget:
     return Budget(tuning, FinalRun(c.REPLICATES, c.POOL_POINTS))
 
 
-def plan_checks(surrogate: Surrogate, stream: HostArray, dimension: int, count: int) -> Outcome:
+def plan_checks(surrogate: Surrogate, stream: HostArray, dimension: int, count: int) -> LearntEvent:
     process = surrogate.process
     predict, score = _cheapest_prediction(process, split_stream(stream, _SURVEY), dimension)
     task = Task(as_objective(score, dimension), split_stream(stream, _TUNING))
@@ -87,7 +87,7 @@ def plan_checks(surrogate: Surrogate, stream: HostArray, dimension: int, count: 
     history = state.history._replace(observed=task.objective.evaluate(state.history.z))
     state = set_flags(task, find_design_point(task, state._replace(history=history)))
     modes, point = state.modes_found, state.design_point
-    return Outcome(checks, proposal, state.choice.gains, modes, point, state.status)
+    return LearntEvent(checks, proposal, state.choice.gains, modes, point, state.status)
 
 
 def _cheapest_prediction(

@@ -11,7 +11,7 @@ WARPS = 3
 _TINY = 1e-30
 
 
-class Data(NamedTuple):
+class TrainingSet(NamedTuple):
     """The evaluations. The last axis counts them."""
 
     z: HostArray
@@ -85,7 +85,7 @@ def warp_of(kind: int, scores: HostArray, threshold: float) -> Warp:
     return Warp(threshold, 0.0, 1e-3 * min(scores.min(), threshold))
 
 
-def usable(data: Data, threshold: float) -> Data:
+def usable(data: TrainingSet, threshold: float) -> TrainingSet:
     """Without NaN scores, and with infinite ones at the ends of the finite range."""
     z, scores, gradients = (x[..., ~np.isnan(data.scores)] for x in data)
     if not len(scores):
@@ -100,7 +100,7 @@ def usable(data: Data, threshold: float) -> Data:
         scores[safe] -= (
             _depths(z[:, safe], z[:, fails], scores[fails] - threshold) if fails.any() else reach
         )
-    return Data(z, scores, np.where(np.isfinite(gradients).all(axis=0), gradients, 0))
+    return TrainingSet(z, scores, np.where(np.isfinite(gradients).all(axis=0), gradients, 0))
 
 
 def _depths(safe: HostArray, failures: HostArray, heights: HostArray) -> HostArray:

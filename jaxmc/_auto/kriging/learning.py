@@ -16,9 +16,9 @@ from . import constants as c
 from .process import Process
 from .surrogate import as_objective, optimistic_score
 
-# So many gradients look for a new mode, in each of the first two thirds of a search's rounds.
+# This many gradients look for a new mode, in each of the first two thirds of a search's rounds.
 _NEW_MODES = 2
-# The first points and the scouts are picked from so many.
+# The first points and the scouts are picked from this many candidates.
 _SPREAD_POINTS = 1024
 
 

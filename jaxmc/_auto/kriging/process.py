@@ -17,7 +17,7 @@ _LINEAR, _QUADRATIC = 5, 2
 # The parameters are the log variances of the parts in this order, and then log inverse lengths.
 _SMOOTH, _ROUGH, _NOISE = range(_LINEAR + _QUADRATIC, _LINEAR + _QUADRATIC + 3)
 _PARTS = _NOISE + 1
-# Predictions are made for so many pairs of points at a time, which fit the cache.
+# Predictions are made for this many pairs of points at a time, which fit the cache.
 _PAIRS_AT_ONCE = 2**17
 # A part with less than this share of the variance counts as noise, which saves its time.
 _NEGLIGIBLE = 1e-8

@@ -29,17 +29,17 @@ from ..._streams.stream import derive, split_stream, stream_of
 from ..._tracing.numpy_stage import numpy_stage
 from ..._tracing.traced import has_fixed_noise
 from ..design_point import describe_design_point
-from ..findings import Found, example_proposal, with_findings, with_untried
+from ..findings import Findings, example_proposal, with_findings, with_untried
 from ..oracle import Oracle, traced_scores
 from ..state import State, Task
 from ..tuner.candidates import CANDIDATES
 from ..tuner.constants import FEWEST_TO_TUNE
 from ..tuner.trials import Trial
 from . import constants as c
-from .correction import Checks, Outcome, corrected, plan_checks, surrogate_budget
-from .features import Data, Warp, standard_inputs, table_nodes
+from .correction import Checks, LearntEvent, corrected, plan_checks, surrogate_budget
+from .features import TrainingSet, Warp, standard_inputs, table_nodes
 from .learning import blind_share, first_points, next_points
-from .surrogate import Memory, Surrogate, first_memory, fit_surrogate
+from .surrogate import Surrogate, WarmStart, cold_start, fit_surrogate
 
 Scorer = Callable[[Array], tuple[Array, Array]]
 """From normal scores to a tail's scores, and their gradients or zeros."""
@@ -51,7 +51,7 @@ class Schedule(NamedTuple):
 
 
 class Setting(NamedTuple):
-    """What every stage is told."""
+    """The inputs that all the rounds share."""
 
     stream: Array
     threshold: Array
@@ -133,7 +133,7 @@ def learn_after_tuning(task: Task, state: State) -> State:
         oracle.problem, oracle.arguments, derive(stream, Label.LEARNING_FROM_HISTORY)
     )
     data = _with_points(_no_data(objective.dimension, schedule), oracle.scores, 0, known)
-    process = _fitted(setting, data, first_memory(objective.dimension), True).process
+    process = _fitted(setting, data, cold_start(objective.dimension), True).process
     fails, weights = history.observed.values[0] != 0, normalised(history.log_weights)
     if not weights @ ((process.mean(history.z) > 0) != fails) < c.MOST_WRONG * (weights @ fails):
         return state
@@ -168,36 +168,38 @@ def _setting(problem: Problem, to_arguments: Callable[[Any], Any], stream: Array
     return Setting(stream, threshold, to_arguments(nodes))
 
 
-def _no_data(dimension: int, schedule: Schedule) -> Data:
+def _no_data(dimension: int, schedule: Schedule) -> TrainingSet:
     """A NaN score marks a place that has no point."""
     shape = dimension, c.ROUNDS * schedule.batch
-    return Data(xp.zeros(shape), xp.full(shape[1], xp.nan, float), xp.zeros(shape))
+    return TrainingSet(xp.zeros(shape), xp.full(shape[1], xp.nan, float), xp.zeros(shape))
 
 
-def _with_points(data: Data, scorer: Scorer, first: Any, z: Array) -> Data:
+def _with_points(data: TrainingSet, scorer: Scorer, first: Any, z: Array) -> TrainingSet:
     pairs = zip(data, (z, *scorer(z)), strict=True)
-    return Data(*(store_columns(old, first, new) for old, new in pairs))
+    return TrainingSet(*(store_columns(old, first, new) for old, new in pairs))
 
 
 def _learn(
-    setting: Setting, scorer: Scorer, data: Data, schedule: Schedule, first_round: int = 0
-) -> tuple[Data, Outcome]:
+    setting: Setting, scorer: Scorer, data: TrainingSet, schedule: Schedule, first_round: int = 0
+) -> tuple[TrainingSet, LearntEvent]:
     """The rounds of training, and the plan of the checks."""
     dimension, (batch, checks) = len(data.z), schedule
 
-    def one_round(index: Array, state: tuple[Data, Memory]) -> tuple[Data, Memory]:
+    def one_round(
+        index: Array, state: tuple[TrainingSet, WarmStart]
+    ) -> tuple[TrainingSet, WarmStart]:
         (data, memory), index = state, first_round + index
-        example: Any = np.zeros((dimension, batch)), first_memory(dimension)
+        example: Any = np.zeros((dimension, batch)), cold_start(dimension)
         z, memory = numpy_stage(_next_batch, example, setting, data, memory, index)
         return _with_points(data, scorer, index * batch, z), memory
 
-    memory = jax.tree.map(xp.asarray, as_working_numpy(first_memory(dimension)))
+    memory = jax.tree.map(xp.asarray, as_working_numpy(cold_start(dimension)))
     data, memory = loop(c.ROUNDS - first_round, one_round, (data, memory))
     plan = functools.partial(_plan_checks, count=checks)
     return data, numpy_stage(plan, _example_outcome(dimension, checks), setting, data, memory)
 
 
-def _checked(problem: Problem, outcome: Outcome, scores: Array, is_valid: Any) -> Estimate:
+def _checked(problem: Problem, outcome: LearntEvent, scores: Array, is_valid: Any) -> Estimate:
     """The estimate, given the real scores of the checks."""
     value, stderr = corrected(outcome.checks, scores)
     n_nonfinite = xp.isnan(scores).sum(dtype=xp.int32)
@@ -220,46 +222,46 @@ def _checked(problem: Problem, outcome: Outcome, scores: Array, is_valid: Any) -
     )
 
 
-def _found(outcome: Outcome, evaluations: int, to_arguments: Callable[[Any], Any]) -> Found:
+def _found(outcome: LearntEvent, evaluations: int, to_arguments: Callable[[Any], Any]) -> Findings:
     gains, status = with_untried(outcome.gains), outcome.status
     tuned = Tuned(
         outcome.proposal, None, (), xp.zeros(0), evaluations, status, Sobol(), gains, outcome.modes
     )
-    return Found(tuned, describe_design_point(outcome.design_point, to_arguments))
+    return Findings(tuned, describe_design_point(outcome.design_point, to_arguments))
 
 
-def _fitted(setting: Setting, data: Data, memory: Memory, tries_warps: bool) -> Surrogate:
+def _fitted(setting: Setting, data: TrainingSet, memory: WarmStart, tries_warps: bool) -> Surrogate:
     inputs = standard_inputs(np.asarray(setting.arguments), len(data.z))
     return fit_surrogate(data, inputs, float(setting.threshold), memory, tries_warps)
 
 
 def _next_batch(
-    setting: Setting, data: Data, memory: Memory, index: int
-) -> tuple[HostArray, Memory]:
+    setting: Setting, data: TrainingSet, memory: WarmStart, index: int
+) -> tuple[HostArray, WarmStart]:
     dimension, batch = len(data.z), len(data.scores) // c.ROUNDS
     if index < c.FIRST_ROUNDS:
         z = first_points(split_stream(setting.stream, 0), dimension, c.FIRST_ROUNDS * batch)
         return z[:, index * batch : (index + 1) * batch], memory
-    known = Data(*(x[..., : index * batch] for x in data))
+    known = TrainingSet(*(x[..., : index * batch] for x in data))
     surrogate = _fitted(setting, known, memory, index in c.WARP_ROUNDS)
     fails, stream = known.scores > setting.threshold, split_stream(setting.stream, index)
     z = next_points(surrogate.process, known.z, fails, stream, batch)
     return z, surrogate.memory
 
 
-def _plan_checks(setting: Setting, data: Data, memory: Memory, count: int) -> Outcome:
+def _plan_checks(setting: Setting, data: TrainingSet, memory: WarmStart, count: int) -> LearntEvent:
     surrogate = _fitted(setting, data, memory, False)
     return plan_checks(surrogate, split_stream(setting.stream, c.ROUNDS), len(data.z), count)
 
 
-def _example_outcome(dimension: int, count: int) -> Outcome:
+def _example_outcome(dimension: int, count: int) -> LearntEvent:
     """Zeros, with the shapes that `_plan_checks` gives."""
     number, each, whole = np.zeros(()), np.zeros(count), np.zeros((), int)
     checks = Checks(
         np.zeros((dimension, count)), each, each, each, Warp(number, number, number), number, number
     )
     proposal = example_proposal(dimension, surrogate_budget(dimension))
-    return Outcome(
+    return LearntEvent(
         checks, proposal, dict.fromkeys(CANDIDATES, number), whole, np.zeros(dimension), whole
     )
 

@@ -12,9 +12,9 @@ from ..tuner.objective import Evaluations, Objective
 from . import constants as c
 from .features import (
     WARPS,
-    Data,
     Features,
     Inputs,
+    TrainingSet,
     Warp,
     additive_fit,
     principal_directions,
@@ -24,7 +24,7 @@ from .features import (
 from .process import Process, first_parameters, fit_parameters, revived
 
 
-class Memory(NamedTuple):
+class WarmStart(NamedTuple):
     """What one fit leaves for the next."""
 
     parameters: HostArray
@@ -36,16 +36,18 @@ class Memory(NamedTuple):
 class Surrogate(NamedTuple):
     process: Process
     warp: Warp
-    memory: Memory
+    memory: WarmStart
 
 
-def first_memory(dimension: int) -> Memory:
+def cold_start(dimension: int) -> WarmStart:
     directions = np.zeros((dimension, min(c.DIRECTIONS, dimension)))
-    return Memory(np.tile(first_parameters(dimension), (WARPS, 1)), np.zeros((), int), directions)
+    return WarmStart(
+        np.tile(first_parameters(dimension), (WARPS, 1)), np.zeros((), int), directions
+    )
 
 
 def fit_surrogate(
-    data: Data, inputs: Inputs, threshold: float, memory: Memory, tries_warps: bool
+    data: TrainingSet, inputs: Inputs, threshold: float, memory: WarmStart, tries_warps: bool
 ) -> Surrogate:
     z, scores, gradients = usable(data, threshold)
     latest = slice(-c.DIRECTION_POINTS, None)
@@ -71,7 +73,7 @@ def fit_surrogate(
     process = Process(*fits[kind][2])
     slopes = differences(process.mean, z[:, latest], np.ones_like(z[:, latest]))[1]
     return Surrogate(
-        process, fits[kind][1], Memory(parameters, np.array(kind), principal_directions(slopes))
+        process, fits[kind][1], WarmStart(parameters, np.array(kind), principal_directions(slopes))
     )
 
 

@@ -29,7 +29,7 @@ from .trial import (
     trial_size,
 )
 
-# A final run has about so many replicates.
+# A final run has about this many replicates.
 _REPLICATES = 8
 # The streams of the draws that guide a fit, and of those that then try it.
 _KNOWN, _FRESH = 0, 1

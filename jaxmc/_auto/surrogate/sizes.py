@@ -8,7 +8,7 @@ import numpy as np
 from . import constants as c
 from .cross import Sizes, Train
 
-# The tolerances that are tried lie so many to a decade.
+# The tolerances that are tried lie this many to a decade.
 _STEPS_A_DECADE = 4
 
 
@@ -51,7 +51,7 @@ def decay_after(train: Train, is_legendre: np.ndarray, error: float, rounding: f
 
 
 def affordable_sizes(decay: Decay, evaluations: float, least_error: float) -> tuple[Sizes, float]:
-    """The most accurate sizes within so many evaluations, or the smallest; and their tolerance."""
+    """The most accurate sizes within the `evaluations`, or the smallest; and their tolerance."""
     # More nodes are wasted while the ranks cannot grow to match them.
     reach = c.FIRST_TOLERANCE if decay.rank_tails is None else decay.rank_error**c.GROWTH
     least_error = max(least_error, min(reach, c.FIRST_TOLERANCE))
@@ -77,7 +77,7 @@ def sizes_for(decay: Decay, tolerance: float) -> Sizes:
 
 
 def _terms_needed(tails: np.ndarray, tolerance: float) -> int:
-    """So many leave a tail below the tolerance. Past the known ones, the tails fall as they did."""
+    """The terms that leave a tail below the tolerance. Unknown tails fall as the known ones did."""
     if tails[-1] <= tolerance:
         return int((tails > tolerance).sum())
     known = max(len(tails) - 1, 1)

@@ -148,7 +148,7 @@ def as_conditional(of_shift: Regression, of_scale: Regression, count: int) -> Co
 
 
 def blank_conditionals(count: int) -> Conditional:
-    """Those that leave so many coordinates as they are."""
+    """The conditionals that leave `count` coordinates as they are."""
     one = Conditional(np.zeros(2), np.zeros(count), as_terms([]), np.zeros((c.MOST_TERMS, 2)))
     return entry(entry(one, None), np.zeros(count, int))
 

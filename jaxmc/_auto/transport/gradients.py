@@ -19,23 +19,23 @@ from .sample import Sample
 from .terms import Candidates, regress
 
 
-class Probes(NamedTuple):
+class GradientSample(NamedTuple):
     """Draws of any weight, with their gradients. The last axis counts them."""
 
     z: HostArray
     gradients: HostArray
     weights: HostArray
 
-    def picked(self, mask: HostArray) -> "Probes":
+    def picked(self, mask: HostArray) -> "GradientSample":
         index = np.flatnonzero(mask)[: c.MOST_PROBES]
-        return Probes(*(x[..., index] for x in self))
+        return GradientSample(*(x[..., index] for x in self))
 
     @property
     def are_enough(self) -> bool:
         return len(self.weights) >= c.FEWEST_PROBES and self.weights.any()
 
 
-def dealt(probes: Probes, maps: list[Autoregression]) -> list[Probes]:
+def dealt(probes: GradientSample, maps: list[Autoregression]) -> list[GradientSample]:
     """To each map, those that are nearest to it."""
     logs = [map_.log_parts(probes.z, np.ones(PARTS)).max(axis=0) for map_ in maps]
     owners = np.argmax(logs, axis=0)
@@ -43,7 +43,7 @@ def dealt(probes: Probes, maps: list[Autoregression]) -> list[Probes]:
 
 
 def conditionals_from_gradients(
-    map_: Autoregression, probes: Probes, leaders: list[int]
+    map_: Autoregression, probes: GradientSample, leaders: list[int]
 ) -> tuple[Conditional, float]:
     """The map's conditionals, fitted again from the last to the first wherever they are normal.
 

@@ -22,7 +22,7 @@ from .conditionals import (
     pair_gains,
     with_hubs_early,
 )
-from .gradients import Probes, conditionals_from_gradients
+from .gradients import GradientSample, conditionals_from_gradients
 from .sample import Sample, quantiles_of
 
 # A residual's quantiles are fitted at every one of the nodes, or at every third.
@@ -72,7 +72,7 @@ def fit_normal(sample: Sample, like: HostArray | None = None) -> Gaussian:
     z, weights, size = sample
     dimension, loc = len(z), z @ weights
     if like is None and dimension > c.MOST_BENT:
-        # Most of so many means and correlations would be noise.
+        # In many dimensions, most means and correlations would be noise.
         return fit_gaussian(z, weights, np.float64(size), standard_gaussian(dimension))
     gaps = z - loc[:, None]
     cov = (gaps * weights) @ gaps.T * size / max(size - 1, 1)
@@ -150,7 +150,7 @@ def _leaders(conditionals: Conditional) -> list[int]:
 
 
 def refitted_to_gradients(
-    fit: MapFit, sample: Sample, probes: Probes, earlier: Sequence[Autoregression]
+    fit: MapFit, sample: Sample, probes: GradientSample, earlier: Sequence[Autoregression]
 ) -> MapFit:
     """With conditionals that are fitted to gradients, unless those suit the sample worse.
 
@@ -169,7 +169,7 @@ def refitted_to_gradients(
     return fit
 
 
-def fit_to_probes(map_: Autoregression, probes: Probes) -> tuple[Autoregression, float]:
+def fit_to_probes(map_: Autoregression, probes: GradientSample) -> tuple[Autoregression, float]:
     """And the share of their gradients that it does not explain."""
     conditionals, unexplained = conditionals_from_gradients(
         map_, probes, _leaders(map_.conditionals)
@@ -177,7 +177,7 @@ def fit_to_probes(map_: Autoregression, probes: Probes) -> tuple[Autoregression,
     return map_._replace(conditionals=conditionals), unexplained
 
 
-def is_unfollowed_funnel(map_: Autoregression, probes: Probes) -> bool:
+def is_unfollowed_funnel(map_: Autoregression, probes: GradientSample) -> bool:
     """Whether its volume varies widely, and it fits the gradients too badly to reach the neck."""
     if not (probes.are_enough and _leaders(map_.conditionals)):
         return False

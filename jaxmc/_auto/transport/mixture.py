@@ -10,7 +10,7 @@ from ..._backend.arrays import HostArray
 from ..._numerics.weights import normalised
 from ..._proposals.autoregression import Autoregression
 from . import constants as c
-from .gradients import Probes, dealt
+from .gradients import GradientSample, dealt
 from .maps import MapFit, fit_map, fit_to_probes, normal_map, refitted_to_gradients
 from .modes import label_modes, nearest_labels, pooled_covariance
 from .peaks import Peak
@@ -35,7 +35,7 @@ class MapMixture(NamedTuple):
 def fit_mixture(
     sample: Sample,
     peaks: Sequence[Peak],
-    probes: Probes | None = None,
+    probes: GradientSample | None = None,
     last: MapMixture | None = None,
 ) -> MapMixture:
     sample = sample.thinned(max(c.FIT_POINTS, c.POINTS_A_PEAK * len(sample.z) * len(peaks)))
@@ -93,7 +93,7 @@ def _fit_mode(sample: Sample, peak: Peak | None, pooled: HostArray | None) -> Ma
     return fit_map(sample, pooled if is_small else None)
 
 
-def with_new_gradients(mixture: MapMixture, probes: Probes) -> MapMixture:
+def with_new_gradients(mixture: MapMixture, probes: GradientSample) -> MapMixture:
     """With each map that was fitted to gradients fitted again to these. The rest stays."""
     parts = zip(mixture.maps, mixture.uses_gradients, dealt(probes, mixture.maps), strict=True)
     maps = [fit_to_probes(x, own)[0] if uses and own.are_enough else x for x, uses, own in parts]

@@ -17,7 +17,7 @@ from ..tuner.constants import BATCH_UNIT
 from ..tuner.history import SampleHistory, draw_from, empty_history, sobol_points, with_more_draws
 from ..tuner.objective import Differentiator, Objective, rounded
 from . import constants as c
-from .gradients import Probes, dealt
+from .gradients import GradientSample, dealt
 from .maps import is_unfollowed_funnel, normal_map
 from .mixture import MapMixture, fit_mixture, with_new_gradients
 from .peaks import Peak
@@ -62,8 +62,8 @@ class _Rounds:
         self.proposals: list[tuple[WarpedMixture, int]] = []
         self.history: SampleHistory = empty_history(objective, 0)
 
-    def add(self, proposal: WarpedMixture, most: float) -> Probes | None:
-        """Make up to so many draws. It gives those of them that have gradients and some mass."""
+    def add(self, proposal: WarpedMixture, most: float) -> GradientSample | None:
+        """Make up to `most` draws. It gives those of them that have gradients and some mass."""
         objective, count = self.objective, max(int(most) // BATCH_UNIT, 1) * BATCH_UNIT
         points = sobol_points(
             split_stream(self.stream, len(self.proposals)), objective.dimension, count
@@ -83,7 +83,9 @@ class _Rounds:
         # The broad law's draws lie nowhere near a map.
         is_own = proposal.choose(points[0])[0] < PARTS * (len(proposal.shares) - 1)
         kept = np.flatnonzero(is_own & gradients.any(axis=0))
-        return Probes(z.astype(float)[:, kept], gradients[:, kept], self.weights[-count:][kept])
+        return GradientSample(
+            z.astype(float)[:, kept], gradients[:, kept], self.weights[-count:][kept]
+        )
 
     @property
     def weights(self) -> HostArray:
@@ -127,7 +129,7 @@ def refine(
     mixture, probes = fit_mixture(sample, peaks), None
     size = (evaluations - len(rounds.history.labels)) / c.REFINING_ROUNDS
 
-    def draw(mixture: MapMixture, count: float) -> Probes | None:
+    def draw(mixture: MapMixture, count: float) -> GradientSample | None:
         return rounds.add(_exploring(mixture.maps, mixture.shares(c.EQUAL_SHARE), broad), count)
 
     for _ in range(c.REFINING_ROUNDS):

@@ -44,7 +44,7 @@ class Patch(NamedTuple):
 def are_covered(
     patches: Sequence[Patch], locs: HostArray, reach: float = c.SAME_PLACE
 ) -> HostArray:
-    """For each row, whether it is within so many deviations of some patch."""
+    """For each row, whether it is within `reach` deviations of some patch."""
     if not patches:
         return np.zeros(len(locs), bool)
     centres, roots, *_ = map(np.array, zip(*patches, strict=True))

@@ -70,7 +70,7 @@ def as_terms(terms: list[Term]) -> Terms:
 def regress(
     fixed: HostArray, offer: Offer | None, y: HostArray, weights: HostArray, size: float, most: int
 ) -> Regression:
-    """On the `fixed` rows, and on at `most` so many terms that pay in a sample of that `size`."""
+    """On the `fixed` rows, and on up to `most` terms that pay in a sample of that `size`."""
     roots = np.nan_to_num(np.sqrt(weights / weights.max()))
     terms, features, y = [], fixed, np.where(roots > 0, y * roots, 0)
     if offer is not None:

@@ -75,7 +75,7 @@ def make_budget(
 def tuning_budget(
     most: int, dimension: int, is_tail: bool, has_noise: bool = False, bisections: int | None = None
 ) -> TuningBudget:
-    """Share out at `most` so many evaluations. The rounds get what the other stages leave.
+    """Share out up to `most` evaluations. The rounds get what the other stages leave.
 
     With a number of `bisections` for each, some go to cut sets.
     """

@@ -180,7 +180,7 @@ def _tilts(objective: Objective, cuts: Array) -> Tilts:
     chances = chance_past(edges)
 
     def biased(power: float, failures: Array) -> Array:
-        """The log odds to that power, and raised until so many more inputs fail on average."""
+        """The log odds to that power, raised until `failures` more inputs fail on average."""
         logits = xp.log(chances / (1 - chances))
         tried = xp.maximum(power * logits + xp.linspace(-5, 20, 251)[:, None], logits)
         more = (1 / (1 + xp.exp(-tried)) - chances).sum(axis=1)

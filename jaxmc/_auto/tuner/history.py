@@ -26,7 +26,7 @@ from . import constants as c
 from .objective import Evaluations, Objective
 
 T = TypeVar("T")
-# NumPy works on about so many numbers at a time, which fit the cache and pay for a call.
+# NumPy works on about this many numbers at a time, which fit the cache and pay for a call.
 _NUMBERS_AT_ONCE = 2**17
 
 

@@ -15,7 +15,7 @@ T = TypeVar("T")
 
 
 class Evaluations(NamedTuple):
-    """What the tuner is told of a batch of points. The batch axis is last."""
+    """What the tuner learns from a batch of points. The batch axis is last."""
 
     values: Array
     """One row for each of f's values. Bad ones are 0 here, and the final run flags them."""
@@ -60,7 +60,7 @@ class Objective(NamedTuple):
 
     @property
     def is_large(self) -> bool:
-        """Whether it is normalised, with so many dimensions that a round shows only their means."""
+        """Whether it is normalised, with enough dimensions that a round shows only their means."""
         return self.is_normalised and self.dimension > LARGEST_ROTATED
 
 

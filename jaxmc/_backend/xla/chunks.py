@@ -27,7 +27,8 @@ _FEWEST_DRAWS = 128
 _MOST_NUMBERS = 2**25
 # In jaxlib 0.10, sums within each draw of a larger batch run several times slower.
 _MOST_LONG_DRAWS = 2**14
-# So many take a second or two. With less effort, XLA compiles 40% sooner and runs about 10% longer.
+# This many numbers take a second or two. With less effort, XLA compiles 40% sooner, and the
+# program runs about 10% longer.
 _BRIEF_NUMBERS = 2**28
 # A kernel on one core starts at once, so its chunk can be small. A scan in f starts one at every
 # step, though, and each should cover about a thousand draws.
@@ -44,7 +45,7 @@ _GOOD_RUN = 16
 
 
 def is_brief(numbers: float) -> bool:
-    """Whether computing so many numbers takes less time than compiling with XLA's full effort."""
+    """Whether computing that many numbers takes less time than compiling with XLA's full effort."""
     return numbers < _BRIEF_NUMBERS
 
 
@@ -84,7 +85,7 @@ def has_large_chunks() -> bool:
 
 
 def run_length(rows: int) -> int:
-    """The longest equal runs that so many rows make, of which one thread can sum each."""
+    """The longest equal runs that the `rows` make, of which one thread can sum each."""
     return max(size for size in range(1, _LONGEST_RUN + 1) if rows % size == 0)
 
 
@@ -94,7 +95,7 @@ def rows_within(most: int) -> int:
 
 
 def rows_near(wanted: int, whole: float) -> int:
-    """About so many rows for each chunk of a run that has `whole` rows.
+    """About `wanted` rows for each chunk of a run that has `whole` rows.
 
     A CPU saves a mask if they divide the run. To an accelerator, only equal runs of rows matter.
     """

@@ -14,7 +14,7 @@ S = TypeVar("S")
 # Copying an array of up to this many numbers costs less than a kernel of its own.
 _LARGEST_PACKED = 2048
 _PACKED_TYPES = "float32", "float64", "int32", "int64", "uint32"
-# The noise for a block of steps has so many numbers. On a CPU it should fit the cache.
+# The noise for a block of steps has this many numbers. On a CPU it should fit the cache.
 _CPU_BLOCK = 2**17
 _ACCELERATOR_BLOCK = 2**22
 
@@ -61,7 +61,7 @@ def phases(switch: Any, end: Any) -> list[Phase]:
 
 
 def steps_in_a_block(numbers: int, most: int, usual_count: int) -> int:
-    """How many steps, which each take so many random numbers, should draw them together."""
+    """How many steps, which each take `numbers` random numbers, should draw them together."""
     if on_cpu():
         return max(min(_CPU_BLOCK // numbers, most), 1)
     blocks = -(-usual_count // max(min(_ACCELERATOR_BLOCK // numbers, most), 1))

@@ -28,9 +28,9 @@ Bound = Array | float
 
 
 PILOT_DRAWS = 256
-"""So many draws give a centre and a spread to about a tenth of the spread."""
+"""This many draws give a centre and a spread to about a tenth of the spread."""
 MANY_DRAWS = 2**16
-"""A law chooses its sampler by the number of draws. So many make it choose that for long runs."""
+"""A law chooses its sampler by the number of draws. This number stands for a long run."""
 
 
 class Drawable(Parameterised, abc.ABC):

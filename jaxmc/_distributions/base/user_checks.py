@@ -15,7 +15,7 @@ from .parameters import Requirement
 
 UserDistribution: TypeAlias = Any
 """The class in `user_defined.py`, which is built on these checks."""
-# The methods are checked against each other on so many draws.
+# The methods are checked against each other on this many draws.
 _CHECKED_DRAWS = 64
 # The two log densities may differ by this much, and by the rounding of a large one.
 _ABSOLUTE_SLACK = 2e-3
@@ -24,16 +24,15 @@ _RELATIVE_SLACK = 1e-4
 _MOST_DISAGREEING_SHARE = 0.1
 # A larger Jacobian would take longer than most runs.
 _LARGEST_JACOBIAN = 128
-# A draw may pass an end of the support by so many roundings. A Jacobian is singular within them.
+# A draw may pass an end of the support by this many roundings. A Jacobian is singular within them.
 _ROUNDINGS = 16
-# The density is integrated on so many points, in up to so many dimensions. In more, they miss it.
-_INTEGRATION_POINTS = 4096
-_MOST_INTEGRATED_ENTRIES = 8
+_INTEGRATION_POINTS = 4096  # The density is integrated on this many points.
+_MOST_INTEGRATED_ENTRIES = 8  # In more dimensions, those points would miss its mass.
 # A term of that integral is capped, so that its error bar holds. The cap can only lower it.
 _LARGEST_TERM = 30
-# The integral is too large if it passes 1 by so many of its standard errors.
+# The integral is too large if it passes 1 by this many of its standard errors.
 _ERRORS = 5
-# A box around the bulk leaves out so many of the checked draws at each end of each entry.
+# A box around the bulk leaves out this many of the checked draws at each end of each entry.
 _OUTSIDE_THE_BOX = 2
 
 

@@ -30,7 +30,7 @@ from .sampling import flat_batch
 from .user_checks import checked_uniforms, is_sound, requirements_of
 from .user_methods import UserMethods, signature_of, trace_methods
 
-# A step is cut to this share of the longest valid one, which so many halvings find.
+# A step is cut to this share of the longest valid one, which this many halvings find.
 _SAFE_SHARE = 0.9
 _HALVINGS = 10
 

@@ -81,7 +81,7 @@ class Joint(Distribution):
             copula: it is the correlation matrix of their normal scores, with a row for each
             number in a draw, in the order in which `parts` is written. A data frame whose columns
             are the keys of `parts` is read by those.
-        df: With it, the copula is Student's t with so many degrees of freedom, under which extremes
+        df: With it, the copula is Student's t with `df` degrees of freedom, under which extremes
             come together. `correlation` is then that of the t scores, and by default the identity.
 
     Example:

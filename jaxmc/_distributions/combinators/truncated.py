@@ -25,7 +25,7 @@ from ..base.parameters import Parameter, Requirement
 from ..base.univariate import Univariate, both_log_tails
 from ..custom.from_cdf import with_cdf
 
-# Moments are exact sums over up to so many counts. Over more, quadrature is as good.
+# Moments are exact sums over up to this many counts. Over more, quadrature is as good.
 _MOST_SUMMED_COUNTS = 8192
 
 

@@ -20,7 +20,7 @@ from .function_law import as_interval
 from .piecewise import Envelope, log_mean_exp, search_grid
 from .rejection_loop import RejectionSampler, rounding_slack
 
-# So many tangents have over 99% of the candidates accepted, for the usual densities.
+# This many tangents have over 99% of the candidates accepted, for the usual densities.
 _TANGENTS = 64
 # The envelope ends where the density has fallen by this much, far past the stream's last point.
 _DROP = 60.0

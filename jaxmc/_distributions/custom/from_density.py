@@ -19,11 +19,11 @@ from ..base.parameters import Parameter, Requirement
 from .function_law import as_interval
 from .piecewise import PiecewiseExponential, search_grid, share_before
 
-# Each round splits the cells that fit worst. So many can close in on a spike by a factor of 4e9.
+# Each round splits the cells that fit worst. These rounds close in on a spike by a factor of 4e9.
 _ROUNDS = 32
-# So many cells are split in a round, which gives a table of about 14,000.
+# This many cells are split in a round, which gives a table of about 14,000.
 _SPLITS = 320
-# Under a derivative, jumps of the density are looked for along so many lines.
+# Under a derivative, jumps of the density are looked for along this many lines.
 _LINES = 128
 # A CDF that may be off by more than this means a density that floats cannot resolve.
 _LARGEST_ERROR = 1e-3

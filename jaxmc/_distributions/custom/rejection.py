@@ -21,13 +21,13 @@ from ..base.parameters import Parameter, Requirement
 from ..targets.unnormalized import TracedUnnormalized
 from .rejection_loop import LOWEST_ACCEPTANCE, RejectionSampler, rounding_slack
 
-# So many candidates give the acceptance rate, and show the climbers where to start.
+# This many candidates give the acceptance rate, and show the climbers where to start.
 _PILOT = 2**16
 # Each climber can find its own peak of target / proposal.
 _CLIMBERS = 64
-# A climber tries so many random moves at each step, and takes the best.
+# A climber tries this many random moves at each step, and takes the best.
 _TRIES = 16
-# So many steps shrink a climber's moves from a standard deviation to a rounding.
+# This many steps shrink a climber's moves from a standard deviation to a rounding.
 _CLIMBS = 200
 # The stream's points reach no normal score beyond about this one.
 _FURTHEST_SCORE = 9.0

@@ -37,7 +37,7 @@ LOWEST_ACCEPTANCE = 1e-4
 _PATIENCE = 100
 # More lanes than this would leave the cache.
 _MOST_LANES = 2**13
-# With a squeeze, the target is evaluated in runs of one in so many lanes, so that little is
+# With a squeeze, the target is evaluated in runs of one in this many lanes, so that little is
 # padding.
 _LANES_PER_EVALUATION = 32
 

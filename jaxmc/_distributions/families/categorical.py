@@ -26,7 +26,7 @@ from ..base.univariate import ByPlainTails
 
 # One point picks among this many entries, to about 1e-4 of each share in float32.
 _LONGEST_ROW = 4096
-# Up to so many entries, comparing with each one is faster than a search, since it vectorises.
+# Up to this many entries, comparing with each one is faster than a search, since it vectorises.
 _MOST_COMPARISONS = 16
 
 

@@ -14,7 +14,7 @@ from .tables import CountTable, Table
 Function = Callable[[np.ndarray], np.ndarray]
 # A table of this size still fits in the cache.
 _MOST_CELLS = 2**15
-# So many halvings bring any cell down to a few floats.
+# This many halvings bring any cell down to a few floats.
 _MOST_ROUNDS = 80
 # The table ends at this tail, which is well past the stream's last point.
 _SMALLEST_TAIL = 1e-24
@@ -24,7 +24,7 @@ _DENSITY_MISFIT = 1e-5
 _LIGHT_CELL = 1e-8
 # If the cells' masses miss 1 by more than this, the table has lost a part of the law.
 _WORST_TOTAL = 1e-4
-# So many counts on each side of the median get a cell each.
+# This many counts on each side of the median get a cell each.
 _SINGLE_COUNTS = 2**14
 # Beyond those, each cell is wider than the last by this share.
 _COUNT_GROWTH = 2**-9

@@ -26,7 +26,7 @@ from . import constructions
 from .constructions import Rotation, principal_rotation, steps_between
 
 _CONSTRUCTIONS = "pca", "bridge", "steps"
-# So many squarings of a covariance leave little but its first principal direction.
+# This many squarings of a covariance leave little but its first principal direction.
 _SQUARINGS = 4
 
 

@@ -20,9 +20,9 @@ from ..._backend.xla.rewrites import cumulative_sum
 Construction = Callable[[Array], Array]
 # Later components hold 0.3% of a path's variance, and each would add to the cost of every step.
 _MOST_COMPONENTS = 64
-# The subspace iteration carries so many spare vectors, for so many steps.
-_SPARE_VECTORS, _ITERATIONS = 16, 6
-# Up to so many times, one product with a full matrix is faster than a rotation and a running sum.
+_SPARE_VECTORS = 16  # The subspace iteration converges sooner with these further vectors.
+_ITERATIONS = 6  # The subspace iteration takes this many steps.
+# Up to this many times, one product with a full matrix is faster than a rotation and a running sum.
 _LONGEST_DENSE = 256
 
 

@@ -37,9 +37,9 @@ _PLACES = 0.35, 0.5, 0.65
 # The beta law takes this share of that power. The weights then stay bounded, and vary by more than
 # their rounding.
 _POWER_SHARE = 0.8
-# At the rim a bound may be the root of a rounding error. It is then read so many roundings inside.
+# At the rim a bound may be the root of a rounding error, so it is read this many roundings inside.
 _ROUNDINGS_INSIDE = 16
-# The volume is good to a third of so many roundings.
+# The volume is good to a third of this many roundings.
 _COARSENESS = 48
 
 

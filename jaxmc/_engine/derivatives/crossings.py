@@ -138,7 +138,7 @@ def _steadiness(x: Array, rates: Array, gap: Array, scale: Array) -> tuple[Array
 
 
 def _disagree(speeds: list[Array]) -> Array | bool:
-    """Whether two decisions move apart with some parameter, so that their jumps cannot be told."""
+    """Whether two decisions move apart with some parameter, so that their jumps stay unknown."""
     if not speeds:
         return False
     first, second = jnp.concatenate(speeds, axis=1)

@@ -14,18 +14,18 @@ from ..._streams.stream import independent_points, pilot_stream, start
 from ..._tracing.form import Form
 from ..._tracing.jumps import Lines
 
-# A line takes some dozens of evaluations, so one for so many draws adds a small share to a run.
+# A line takes some dozens of evaluations, so one for this many draws adds a small share to a run.
 _DRAWS_FOR_A_LINE = 256
 # Fewer lines would miss jumps, and more find few others.
 _FEWEST_LINES = 128
 _MOST_LINES = 512
 _WIDTHS = (1, 1, 2, 3)
-"""The far ends are so many times as spread out as the law, so that they pass rare jumps."""
-# Every other run of so many lines is made this many times as long, to leave the support.
+"""The far ends are this many times as spread out as the law, so that they pass rare jumps."""
+# Every other run of this many lines is made this many times as long, to leave the support.
 _LINES_IN_A_RUN = 8
 _STRETCH = 3
 _BEYOND_THE_RUN = 1.5
-"""The lines reach so many standard deviations past the most extreme of a run's draws."""
+"""The lines reach this many standard deviations past the most extreme of a run's draws."""
 
 
 def lines_of(

@@ -15,9 +15,8 @@ from ..problem import Problem
 from .coverage import density_past_bounds, uncovered_mass
 from .edges import mass_beyond_edges, rounded_tail_bias, underflow_bias
 
-# Among so many draws, more than so many repeats mean under about 1e5 different keys.
-_DRAWS_FOR_KEYS = 1024
-_MOST_REPEATS = 4
+_DRAWS_FOR_KEYS = 1024  # The keys of this many draws are compared.
+_MOST_REPEATS = 4  # More repeats among them mean that there are under about 1e5 different keys.
 
 
 class Biases(NamedTuple):

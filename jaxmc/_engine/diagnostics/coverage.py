@@ -15,15 +15,15 @@ from ..._streams.stream import SMALLEST_TAIL, derive, fold, independent_points, 
 from ..problem import Problem
 from ..sampler import Sampler
 
-# The probe takes as many draws as fit in so many numbers, within these limits.
+# The probe takes as many draws as fit in this many numbers, within these limits.
 _PROBE_NUMBERS = 2**20
 _FEWEST_PROBES = 32
 _MOST_PROBES = 1024
-# A function on the host sees so many of the missed ones, picked by this power of their weights.
+# A function on the host sees this many of the missed ones, picked by this power of their weights.
 _HOST_CALLS, _HOST_POWER = 12, 0.25
 # Probes are spread evenly over the log of a tail probability, down to the smallest point.
 _TAIL_RANGE = 63 * math.log(2)
-# And over the log of the distance from a bound of the proposal, down to about a millionth.
+# Others are spread over the log of the distance from a proposal's bound, down to about a millionth.
 _EDGE_RANGE = 20 * math.log(2)
 # An unnormalised density is read this many standard deviations past each bound.
 _STEP_PAST_BOUND = 1e-4

@@ -26,25 +26,25 @@ from ..step import evaluation_of, weigh
 
 # A mass below this is less than a tenth of the rounding of a float64 mean.
 _HARMLESS_UNDERFLOW = 1e-18
-# Unweighted draws that come within so many floats of an edge show a rising f as a long tail,
+# Unweighted draws that come within this many floats of an edge show a rising f as a long tail,
 # which is one with a Pareto shape above this.
 _NEAR_AN_EDGE = 1000
 _LONG_TAIL = 0.15
-# Each end is tried at so many tail probabilities, from 1/4 to 2^-64, each a quarter of the last.
+# Each end is tried at this many tail probabilities, from 1/4 to 2^-64, each a quarter of the last.
 _LEVELS = 32
-# In a few dimensions each end is tried with several values of the others, so many times in all.
+# In a few dimensions each end is tried with several values of the others, this many times in all.
 _USUAL_TRIES = 16
-# f is read at so many of those.
+# f is read at this many of those.
 _READINGS = 3
-# The probe holds at most so many numbers.
+# The probe holds at most this many numbers.
 _MOST_NUMBERS = 2**23
-# A draw has stalled once it moves by no more than so many roundings.
+# A draw has stalled once it moves by no more than this many roundings.
 _ROUNDINGS = 2
 # The steps of a logarithm stay as they are, and those of a power that matters grow by this much.
 _LEAST_GROWTH = 1.5
 # The integral of t^-a has no bound as a nears 1, so the power is capped.
 _STEEPEST = 0.99
-# So many draws show how far into a rounded tail the mass of f lies.
+# This many draws show how far into a rounded tail the mass of f lies.
 _TAIL_PROBES, _HOST_TAIL_PROBES = 128, 16
 # Rounding moves a threshold by up to half a spacing. That is about a tenth of the mean of the
 # spacing over the tail, taken over the event.

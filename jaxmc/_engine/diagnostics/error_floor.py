@@ -15,13 +15,13 @@ from ..totals import Totals
 from .law_facts import LawFacts
 from .tails import FEWEST_CONTRIBUTORS
 
-# The constants in two log densities are rounded alike for every draw, by about so many roundings.
+# The constants in two log densities are rounded alike for every draw, by about this many roundings.
 _ROUNDINGS_IN_A_WEIGHT = 16
-# Up to so many roundings, a law's coarseness is no more than the rounding of its values.
+# Up to this many roundings, a law's coarseness is no more than the rounding of its values.
 _USUAL_COARSENESS = 16
 # A rounding error is uniform over one spacing of floats, with a deviation of about a third of it.
 _SPACINGS_PER_DEVIATION = 3
-# From this Pareto shape on, what a surrogate leaves may hide so many more of its largest term.
+# From this Pareto shape on, what a surrogate leaves may hide this many more of its largest term.
 _LONG_TAIL, _UNSEEN_TERMS = 0.4, 4
 
 

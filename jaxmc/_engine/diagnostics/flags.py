@@ -27,7 +27,7 @@ from .tails import judge_tails
 
 HARMLESS_BIAS = 0.1
 """A bias matters from this fraction of the standard error on."""
-# A control's mean is judged only with so many terms far from it, so that its average is normal.
+# A control's mean is judged only with this many terms far from it, so that its average is normal.
 _CONTRIBUTORS_TO_JUDGE = 50
 # Given controls have cancelled f if they leave fewer roundings than this of their own size.
 _ROUNDINGS_LEFT = 4

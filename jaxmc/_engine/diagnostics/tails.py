@@ -23,11 +23,11 @@ RESIDUAL_LENIENCE = 6
 _DEFENDED_LENIENCE = 25
 # Past this variance of a term over its squared mean, tuning went badly and that bound is far off.
 _WELL_TUNED_VARIANCE = 10
-# Residuals have a short bulk and a long tail, so only one in so many terms lies past the bulk.
+# Residuals have a short bulk and a long tail, so only one in this many terms lies past the bulk.
 _RESIDUALS_PER_TAIL_TERM = 4
 # The variance does not exist from this Pareto shape on.
 _INFINITE_VARIANCE = 0.5
-# A fitted shape has a standard error of about 1 / sqrt(terms), and must be so many above 0.
+# A fitted shape has a standard error of about 1 / sqrt(terms), and must be this many above 0.
 _ERRORS_OF_SHAPE = 4
 # Without a variance, the largest term keeps this share of the sum of squares however large n is.
 _HEAVY_SHARE = 0.02

@@ -18,21 +18,21 @@ from ..._backend.autodiff import safe_divide, safe_sqrt
 from ..._backend.control_flow import entry, map_stacked
 from ..._backend.precision import limits, matmul
 
-# The series has terms in so many of the most important coordinates, and in pairs of so many.
-_MOST_COORDINATES, _MOST_PAIRED = 24, 6
+_MOST_COORDINATES = 24  # The series has terms in this many of the most important coordinates.
+_MOST_PAIRED = 6  # It has terms in the pairs among this many of them.
 # The highest degree of a coordinate alone, and of each in a pair; and the most terms in pairs.
 _HIGHEST_DEGREE, _HIGHEST_PAIRED_DEGREE, _MOST_PAIR_TERMS = 10, 6, 240
-# Each replicate gives the fit about so many values, and each term needs so many of them.
-_FITTED_VALUES, _VALUES_FOR_A_TERM = 2048, 10
-# A coefficient within so many errors of 0 is dropped, since it would only add noise.
+_FITTED_VALUES = 2048  # Each replicate gives the fit about this many values.
+_VALUES_FOR_A_TERM = 10  # Each term of the series needs this many values.
+# A coefficient within this many errors of 0 is dropped, since it would only add noise.
 _NOISE = 4.0
-# The terms are evaluated on about so many points at once.
+# The terms are evaluated on about this many points at once.
 _POINTS_AT_ONCE = 2**13
 # A long tail holds more beyond the farthest point, and no replicate shows that. So the error
 # includes a multiple of the largest effect of one point. The multiple lies between these, and its
-# log grows at this rate with the shape of the tail, which is fitted to so many points.
+# log grows at this rate with the shape of the tail, which is fitted to this many points.
 _TAIL_FACTORS, _TAIL_GROWTH, _TAIL_POINTS = (1.5, 12.0), 3.0, 32
-# The sums behind an index are good to so many roundings.
+# The sums behind an index are good to this many roundings.
 _ROUNDINGS = 16
 
 

@@ -37,7 +37,7 @@ from ..._tracing.traced import has_fixed_noise
 from .analysis import Design, Shares, shares_of
 from .factors import factors_of
 
-# There are from so many replicates to twice as many, and each has a power of two of points.
+# There are from this many replicates to twice as many, and each has a power of two of points.
 _REPLICATES = 8
 _ADVICE = ADVICE | {
     Status.NOTHING_SEEN: "f did not vary, so there is no variance to share. Check f, or raise n.",

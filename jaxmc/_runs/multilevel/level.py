@@ -19,15 +19,15 @@ from ..._io.archive import PathLike
 from ..._points.base import Points
 from ..._streams.labels import Label
 from ..._streams.stream import derive, stream_of
-from ..checkpoint import Checkpoint, State
+from ..checkpoint import Checkpoint, RunState
 from ..run import RunToTargets
 from ..schedule import make_schedule
 from ..stopping import FEW_DEGREES, flat_values
 
-# A level's first look costs about as much as so many draws of the first level,
+# A level's first look costs about as much as this many draws of the first level.
 _FIRST_DRAWS = 2**12
-# but it has at least so many draws, and so many in each replicate.
-_FEWEST_DRAWS, _FEWEST_IN_A_REPLICATE = 64, 4
+_FEWEST_DRAWS = 64  # A first look has at least this many draws.
+_FEWEST_IN_A_REPLICATE = 4  # Each of its replicates has at least this many.
 
 
 class Settings(NamedTuple):
@@ -65,7 +65,7 @@ class Level:
             draws = int(_FIRST_DRAWS * (earlier[0].cost / self.cost if earlier else 1))
             fewest = _FEWEST_IN_A_REPLICATE * problem.sampler.error_model.replicates
             draws = min(max(draws, _FEWEST_DRAWS, fewest), _FIRST_DRAWS)
-            state, self.target = State(make_schedule(problem, settings.max_n, None, draws)), 1
+            state, self.target = RunState(make_schedule(problem, settings.max_n, None, draws)), 1
         self.run = RunToTargets(problem, key_data, settings.mesh, state, settings.max_n)
         if self.file and self.file.needs_replay and state.done and not self.run.repeats_its_start():
             self.file.refuse_another()

@@ -7,9 +7,9 @@ import numpy as np
 
 from ..._backend.arrays import HostArray
 
-# A mean is told from 0 at so many errors, and is surely no further than so many from its estimate.
-_RESOLVED, _CERTAIN = 2.0, 3.0
-# The rate of decay and the size of the last mean are fitted to so many of the last levels.
+_RESOLVED = 2.0  # A mean differs from 0 if it lies this many errors away.
+_CERTAIN = 3.0  # A mean surely lies within this many errors of its estimate.
+# The rate of decay and the size of the last mean are fitted to this many of the last levels.
 _FITTED_LEVELS = 4
 # The means are taken to shrink by a factor between these.
 _SLOWEST_DECAY, _FASTEST_DECAY = 1.2, 4.0
@@ -21,14 +21,14 @@ _UNKNOWN_DECAY = math.sqrt(2)
 _TRUSTED_POWERS = 0.5, 0.5, 1.0, 2.0
 # The bias may take a share of the tolerance between these. Less would save little and compile more.
 _LEAST_BIAS_SHARE, _MOST_BIAS_SHARE = 0.3, 0.55
-# From so many levels on, means that kept this share over three of them do not converge.
+# From this many levels on, means that kept this share over three of them do not converge.
 _LEVELS_TO_JUDGE_MEANS, _STALLED = 7, 0.8
-# From so many on, variances that stay within this share of the first level's show no coupling.
+# From this level on, variances that stay within this share of the first level's show no coupling.
 _LEVELS_TO_JUDGE_VARIANCES, _UNCOUPLED = 5, 0.5
 # A fine level may have missed the rare paths on which its two grids disagree. So its variance is at
 # least the first share of the one before; or the second, if few draws carry it.
 _LEAST_VARIANCE_SHARES = 1 / 6, 0.35
-# A round multiplies a level's draws by at most so much, and then the variances are read again.
+# A round multiplies a level's draws by at most this factor, before the variances are read again.
 _MOST_GROWTH = 8
 # The search for the cheapest way to the tolerance raises a level's draws by this factor at a time.
 _FINE_GROWTH = 2 ** (1 / 16)

@@ -22,11 +22,11 @@ from . import planning
 from .level import Level, Settings
 from .planning import Table
 
-# So many new levels compile side by side, if the bias plainly needs them.
+# This many new levels compile side by side, if the bias plainly needs them.
 _MOST_NEW_LEVELS = 3
 # No level is added whose draws would hold more numbers than this.
 _LARGEST_DRAW = 2**21
-# The first level goes on to so many draws while few of them carry it.
+# The first level goes on to this many draws while few of them carry it.
 _PATIENT_DRAWS = 2**22
 # That few draws carry a correction matters only from this share of the squared error on.
 _TELLING_SHARE = 0.25
@@ -140,7 +140,7 @@ class MultilevelRun:
         return "" if any(level.is_behind for level in self.levels) else "max_n"
 
     def _deepen(self, excess: HostArray, decay: HostArray) -> str:
-        """Add the levels that a bias of so many times its share is forecast to need."""
+        """Add the levels that a bias of `excess` times its share is forecast to need."""
         if self.n + self.levels[-1].run.unit_draws > self.settings.max_n:
             return "max_n"
         needed = float(np.max(np.log(np.maximum(excess, 1)) / np.log(np.maximum(decay, 2))))

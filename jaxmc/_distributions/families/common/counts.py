@@ -18,13 +18,12 @@ from ...base.parameters import Requirement
 from ...base.scalar import ScalarFamily
 
 _DEEPEST = 44.4  # Minus the log of the stream's smallest tail.
-# A row of the table has at most so many counts, so that it stays in the cache.
+# A row of the table has at most this many counts, so that it stays in the cache.
 _LARGEST_TABLE = 2**16
-# The rows of all the entries have at most so many numbers together.
+# The rows of all the entries have at most this many numbers together.
 _TABLE_NUMBERS = 2**22
-# A table must serve so many draws for each of its entries, and have so many, to pay for itself.
-_DRAWS_PER_TABLE_ENTRY = 8
-_SHORTEST_TABLE = 16
+_DRAWS_PER_TABLE_ENTRY = 8  # A table that serves fewer draws does not pay for itself.
+_SHORTEST_TABLE = 16  # A table with fewer entries does not pay either.
 
 
 class CountFamily(ScalarFamily):
