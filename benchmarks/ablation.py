@@ -23,8 +23,7 @@ from real_problems import REAL, Case
 from timing import describe_machine
 
 import jaxmc as mc
-from jaxmc._auto.population.peaks import Survey
-from jaxmc._auto.population.ridges import Ridges
+from jaxmc._auto.transport.peaks import Ascents
 from jaxmc._auto.tuner.candidates import CANDIDATES, PLAIN
 
 # No error counts as less than this.
@@ -40,10 +39,11 @@ def passing_on(place):
 
 
 def never_choosing(name):
-    def gains(usual, *args, **kwargs):
-        return {own: gain * (own != name) for own, gain in usual(*args, **kwargs).items()}
+    def choice(usual, objective, history, trials, *others):
+        failed = trials[name]._replace(variances=np.full_like(trials[name].variances, np.inf))
+        return usual(objective, history, trials | {name: failed}, *others)
 
-    return gains
+    return choice
 
 
 def no_split(usual, *args):
@@ -54,36 +54,32 @@ def no_bend(_, gaussian, draws):
     return gaussian, np.zeros((2, len(gaussian.loc)))
 
 
-def no_drift(usual, particles, rung, *others):
-    return usual(particles, rung._replace(gradient=None), *others)
+def no_gradients(usual, objective, _, *others):
+    return usual(objective, None, *others)
 
 
 # The function that stands for each mechanism, and what takes its place. That gets the usual one.
 SWITCHES = {
     "Tensor train": ("surrogate.screening:fit_surrogate", returning(None)),
-    "Tensor train at a mode": ("eager:around_the_mode", returning(None)),
     "Laplace fits in rounds": ("tuner.refit:_with_laplace_fit", passing_on(2)),
-    "Stretch along a move": ("tuner.refit:stretched_along", passing_on(0)),
     "Splitting modes": ("tuner.refit:best_split", no_split),
     "Modes from tangent planes": ("tuner.explore:_with_new_modes", passing_on(2)),
     "Modes from mirror images": ("tuner.explore:with_mirrored_mode", passing_on(2)),
     "Bend": ("tuner.shapes:fit_bend", no_bend),
     "Splines": ("tuner.shapes:with_splines", passing_on(0)),
     **{
-        f"Candidate: {name}": ("tuner.choice:predicted_gains", never_choosing(name))
+        f"Candidate: {name}": ("tuner.stages:choose_best", never_choosing(name))
         for name in CANDIDATES
         if name != PLAIN
     },
-    "Gaussian process after tuning": ("eager:correct_after_tuning", returning(None)),
-    "The whole further search": ("eager:with_population", passing_on(1)),
-    "Ascents": ("population.search:survey_peaks", returning(Survey([], []))),
-    "Ridges": ("population.finding:trace_ridges", returning(Ridges([]))),
-    "Active subspace": ("population.search:active_subspace", returning(None)),
-    "Sequential Monte Carlo": ("population.finding:climb", returning(None)),
-    "Langevin drift": ("population.ladder:sweep", no_drift),
-    "Maps fitted to gradients": ("population.mixture:sharpened", passing_on(0)),
-    "Hubs first": ("population.maps:with_hubs_early", passing_on(1)),
-    "Halving a mode": ("population.mixture:_halves", returning(None)),
+    "Cut sets": ("tuner.budget:_cut_search", returning(None)),
+    "Kriging after tuning": ("kriging.run:_relative_error", returning(0)),
+    "Transport maps": ("method:with_transport_maps", passing_on(1)),
+    "Ascents": ("transport.search:ascend_to_peaks", returning(Ascents([], []))),
+    "Ridges": ("transport.starts:trace_ridges", returning([])),
+    "Active subspace": ("transport.search:active_subspace", returning(None)),
+    "Maps fitted to gradients": ("transport.search:refine", no_gradients),
+    "Hubs first": ("transport.maps:with_hubs_early", passing_on(1)),
 }
 
 

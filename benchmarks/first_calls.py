@@ -70,6 +70,7 @@ CASES = {
     ),
     "auto, peak4": Case(solved("peak4")),
     "auto, asian16": Case(solved("asian16")),
+    "auto under jit, asian16": Case(jax.jit(solved("asian16"))),
     "tail_probability, four_branch": Case(solved("four_branch")),
     "tail_probability, short_sum": Case(solved("short_sum")),
     "auto, 250 dimensions": Case(long_path),

@@ -1,154 +1,154 @@
-"""More functions with jumps, in the form of `tests/jump_problems.py`. No test uses them."""
+"""More functions with jumps, in the form of `tests/jump_problems.py`. None has shaped the method."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from scipy import special, stats
+from scipy import integrate, special, stats
 
 import jaxmc as mc
 from tests.jump_problems import cdf, normals, over_normal, pdf, sf
 
-WHOLE = np.arange(-60, 61)
-PAIR = mc.MultivariateNormal(np.zeros(2), [[1, 0.6], [0.6, 1]])
+WHOLE = np.arange(-40, 41)
+TRIPLE = mc.MultivariateNormal(np.zeros(3), (np.eye(3) + 1) / 2)
 
 
-def in_ring(z, a):
-    radius = jnp.linalg.norm(z)
-    return (radius > a) & (radius < 1.01 * a)
+def arrivals_before(gaps, end):
+    def goes_on(state):
+        return (state[0] < len(gaps)) & (state[1] + gaps[state[0] % len(gaps)] < end)
+
+    def arrive(state):
+        return state[0] + 1, state[1] + gaps[state[0]]
+
+    return lax.while_loop(goes_on, arrive, (jnp.int32(0), jnp.zeros(())))[0]
 
 
-def waits_for_a_record(x, level):
-    def goes_on(count):
-        return (count < len(x)) & (x[count % len(x)] < level)
-
-    return lax.while_loop(goes_on, lambda count: count + 1, jnp.int32(0))
-
-
-def stops_at_the_first_gain(z, level):
+def two_in_a_row(z, level):
     def step(state, z):
-        paid, is_done = state
-        return (jnp.where(~is_done & (z > level), z, paid), is_done | (z > level)), None
+        run, has_won = state
+        run = jnp.where(z > level, run + 1, 0)
+        return (run, has_won | (run == 2)), None
 
-    return lax.scan(step, (jnp.zeros(()), False), z)[0][0]
-
-
-def stays_positive(z, a):
-    return jnp.all(a + jnp.cumsum(z) > 0)
+    return lax.scan(step, (jnp.int32(0), False), z)[0][1]
 
 
-def two_regimes(z, a):
-    return lax.switch((z[0] > a) * 1 + (z[0] > 2 * a), [jnp.cos, jnp.square, jnp.exp], z[1])
+def chance_of_two_in_a_row(level):
+    p = sf(level)
+    return 1 - np.linalg.matrix_power([[1 - p, p], [1 - p, 0]], 6)[0].sum()
+
+
+def between_roots(coefficients):
+    return cdf(np.sort(np.roots(coefficients).real)) @ [-1, 1, -1, 1]
+
+
+def bands_of_a_sine(a):
+    low = 2 * np.pi * WHOLE + np.arcsin(a)
+    return np.sum(cdf((low + np.pi - 2 * np.arcsin(a)) / 5) - cdf(low / 5))
 
 
 CASES = {
-    "cubic": (
-        lambda z, a: z**3 - 2 * z > a,
+    "quartic": (
+        lambda z, a: z**4 - 3 * z * z + z / 2 < a,
         mc.Normal(),
-        0.5,
-        lambda a: sf(np.sort(np.roots([1, 0, -2, -a]).real)) @ [1, -1, 1],
+        -0.5,
+        lambda a: between_roots([1, 0, -3, 0.5, -a]),
     ),
-    "cubic near a tangent": (
-        lambda z, a: z**3 - 2 * z > a,
-        mc.Normal(),
-        1.088,
-        lambda a: sf(np.sort(np.roots([1, 0, -2, -a]).real)) @ [1, -1, 1],
-    ),
-    "stripes": (
-        lambda z, a: (z[0] - z[1]) % 0.7 < a,
+    "sine": (lambda z, a: jnp.sin(3 * z[0] + 4 * z[1]) > a, normals(2), 0.3, bands_of_a_sine),
+    "sine near its crests": (
+        lambda z, a: jnp.sin(3 * z[0] + 4 * z[1]) > a,
         normals(2),
-        0.1,
-        lambda a: np.sum(cdf((0.7 * WHOLE + a) / 2**0.5) - cdf(0.7 * WHOLE / 2**0.5)),
+        0.995,
+        bands_of_a_sine,
     ),
-    "thin ring": (in_ring, normals(3), 0.8, lambda a: np.diff(stats.chi(3).cdf([a, 1.01 * a]))[0]),
-    "small ball": (
-        lambda z, a: jnp.linalg.norm(z - 0.2) < a,
-        normals(3),
-        0.2,
-        lambda a: stats.ncx2.cdf(a * a, 3, 0.12),
-    ),
-    "small square": (
-        lambda u, a: abs(u - 0.3).max() < a,
+    "hyperbola": (
+        lambda u, a: u[0] * u[1] < a,
         mc.Uniform(np.zeros(2), 1),
-        0.02,
-        lambda a: 4 * a * a,
-    ),
-    "cusp": (
-        lambda z, a: abs(z[0]) < a * z[1] ** 2,
-        normals(2),
         0.05,
-        lambda a: over_normal(lambda z: 2 * cdf(a * z * z) - 1),
+        lambda a: a - a * np.log(a),
     ),
-    "ratio": (
-        lambda z, a: z[0] / z[1] > a,
-        normals(2),
-        1.5,
-        lambda a: 0.5 - np.arctan(a) / np.pi,
+    "flat ellipse": (
+        lambda u, a: ((u[0] - 0.5) / 20) ** 2 + (u[1] - 0.4) ** 2 < a * a,
+        mc.Uniform(np.zeros(2), 1),
+        0.01,
+        lambda a: 20 * np.pi * a * a,
     ),
-    "orthant": (
-        lambda z, a: jnp.all(z > a),
-        PAIR,
-        0.5,
-        lambda a: over_normal(lambda z: sf((a - 0.6 * z) / 0.8), a),
-    ),
-    "half space in 200": (
-        lambda z, a: z @ np.cos(np.arange(200)) > a,
-        normals(200),
-        12.0,
-        lambda a: sf(a / np.linalg.norm(np.cos(np.arange(200)))),
-    ),
-    "three of ten": (
-        lambda z, a: jnp.sum(z > a) >= 3,
-        normals(10),
-        1.0,
-        lambda a: stats.binom.sf(2, 10, sf(a)),
-    ),
-    "median": (
-        lambda u, a: jnp.median(u) < a,
-        mc.Uniform(np.zeros(7), 1),
-        0.4,
-        lambda a: special.betainc(4, 4, a),
-    ),
-    "first to fail": (
-        lambda x, a: jnp.argmin(x / jnp.array([a, 1, 2])),
-        mc.Exponential(np.ones(3)),
-        0.7,
-        lambda a: 5 / (a + 3),
-    ),
-    "ceiling": (
-        lambda x, a: jnp.ceil(x / a),
-        mc.Weibull(1, 1.5),
+    "small simplex": (
+        lambda u, a: u.sum() < a,
+        mc.Uniform(np.zeros(3), 1),
         0.3,
-        lambda a: np.exp(-((a * np.arange(200)) ** 1.5)).sum(),
+        lambda a: a**3 / 6,
     ),
-    "heavy tail": (lambda x, a: abs(x) > a, mc.StudentT(3), 4.0, lambda a: 2 * stats.t(3).sf(a)),
-    "small fee": (
-        lambda x, a: 50 * x[0] - 0.01 * (x[1] < a),
-        mc.Beta(np.full(2, 2.0), 3),
-        0.6,
-        lambda a: -0.01 * special.betainc(2, 3, a),
+    "narrow wedge": (
+        lambda z, a: abs(jnp.arctan2(z[1], z[0])) < a,
+        normals(2),
+        0.03,
+        lambda a: a / np.pi,
     ),
-    "wait for a record": (
-        waits_for_a_record,
-        mc.Logistic(np.zeros(15), 1),
-        1.5,
-        lambda a: np.sum(special.expit(a) ** np.arange(1, 16)),
+    "sphere in 50": (lambda z, a: z @ z > a, normals(50), 65.0, lambda a: stats.chi2.sf(a, 50)),
+    "above a parabola": (
+        lambda z, a: (z[1] > a * z[0] ** 2) * z[1],
+        normals(2),
+        0.7,
+        lambda a: (2 * np.pi) ** -0.5 * over_normal(lambda z: np.exp(-((a * z * z) ** 2) / 2)),
     ),
-    "stop at a gain": (
-        stops_at_the_first_gain,
-        normals(8),
+    "best of three": (
+        lambda z, a: z.max() > a,
+        TRIPLE,
+        1.2,
+        lambda a: 1 - over_normal(lambda z: cdf(2**0.5 * a - z) ** 3),
+    ),
+    "range": (
+        lambda u, a: jnp.ptp(u) < a,
+        mc.Uniform(np.zeros(5), 1),
         0.5,
-        lambda a: pdf(a) * np.sum(cdf(a) ** np.arange(8)),
+        lambda a: 5 * a**4 - 4 * a**5,
     ),
-    "ruin in two steps": (
-        stays_positive,
-        normals(2),
+    "second smallest": (
+        lambda x, a: jnp.sort(x)[1] > a,
+        mc.Exponential(np.ones(6)),
         0.4,
-        lambda a: over_normal(lambda z: cdf(a + z), -a),
+        lambda a: stats.binom.cdf(1, 6, -np.expm1(-a)),
     ),
-    "regimes": (
-        two_regimes,
+    "rounding": (
+        lambda z, a: jnp.round(a * z) ** 2,
+        mc.Normal(),
+        0.4,
+        lambda a: WHOLE**2 @ (cdf((WHOLE + 0.5) / a) - cdf((WHOLE - 0.5) / a)),
+    ),
+    "tax bands": (
+        lambda x, a: jnp.array([0, 0.2, 0.45])[jnp.searchsorted(jnp.array([1, 3.0]), a * x)] * x,
+        mc.Gamma(2, 1),
+        0.9,
+        lambda a: 2 * special.gammaincc(3, np.array([1, 3]) / a) @ [0.2, 0.25],
+    ),
+    "winning bid": (
+        lambda x, a: (jnp.argmax(x + jnp.array([a, 0, 0, 0])) == 0) * 1.0,
+        mc.Gumbel(np.zeros(4), 1),
+        0.5,
+        lambda a: 1 / (1 + 3 * np.exp(-a)),
+    ),
+    "largest share": (
+        lambda x, a: x.max() > a,
+        mc.Dirichlet(np.ones(4)),
+        0.6,
+        lambda a: 4 * (1 - a) ** 3,
+    ),
+    "small rebate": (
+        lambda z, a: 30 * jnp.exp(z[0] / 4) + 0.02 * jnp.sign(z[0] + z[1] - a),
+        normals(2),
+        0.8,
+        lambda a: 0.04 * sf(a / 2**0.5),
+    ),
+    "arrivals": (
+        arrivals_before,
+        mc.Exponential(np.ones(12)),
+        3.0,
+        lambda a: stats.poisson.sf(np.arange(12), a).sum(),
+    ),
+    "two in a row": (two_in_a_row, normals(6), 0.5, chance_of_two_in_a_row),
+    "second chance": (
+        lambda z, a: lax.cond(z[0] > a, lambda: z[0], lambda: jnp.where(z.sum() > a, 2.0, 0)),
         normals(2),
         0.6,
-        lambda a: np.exp(-0.5) * cdf(a) + cdf(2 * a) - cdf(a) + np.exp(0.5) * sf(2 * a),
+        lambda a: pdf(a) + 2 * integrate.quad(lambda z: pdf(z) * sf(a - z), -12, a)[0],
     ),
 }

@@ -2,6 +2,7 @@
 
 from . import classic, mcmc, plot
 from ._auto.auto import auto
+from ._auto.events import Events, unweighted_events
 from ._auto.tail_probability import tail_probability
 from ._controls.control import Control
 from ._controls.stein import Stein
@@ -49,7 +50,6 @@ from ._distributions.targets.posterior import Posterior
 from ._distributions.targets.unnormalized import Unnormalized
 from ._estimators import normal_box as _normal_box  # noqa: F401
 from ._estimators.estimate import estimate
-from ._estimators.events import Events, unweighted_events
 from ._estimators.hit_or_miss import hit_or_miss
 from ._estimators.indices.sobol_indices import sobol_indices
 from ._estimators.integrate import integrate

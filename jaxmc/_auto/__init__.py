@@ -1,1 +1,1 @@
-"""`auto` and `tail_probability`, which choose and tune their own method."""
+"""The calls that choose and tune their own method."""

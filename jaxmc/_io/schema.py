@@ -8,6 +8,7 @@ step to `migrations.py`.
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from .._auto.events import Events
 from .._backend.partitioned import Partitioned
 from .._controls.control import Control
 from .._controls.mixture_control import MixtureControl
@@ -59,7 +60,6 @@ from .._distributions.targets.posterior import Posterior
 from .._distributions.targets.unnormalized import Unnormalized
 from .._engine.normalisation import Shifts
 from .._engine.sums import Sums
-from .._estimators.events import Events
 from .._numerics.extremes import Extremes
 from .._numerics.moments import Moments
 from .._points.antithetic import Antithetic

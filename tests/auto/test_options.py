@@ -9,7 +9,7 @@ import pytest
 from scipy import stats
 
 import jaxmc as mc
-from tests.checks import ERRORS, assert_estimates
+from tests.checks import ERRORS, assert_estimates, assert_mean
 
 N = 2**16
 CENTRE = np.array([0.3, 0.7, 0.2, 0.5])
@@ -53,6 +53,21 @@ def test_a_start_shows_a_spike_that_no_search_would_find(key, tmp_path):
     events = mc.unweighted_events(key, spike, CUBE, 2**15, proposal=tuned.proposal)
     share = np.mean(abs(events.draws - CENTRE).max(axis=1) < 1e-3)
     assert abs(share - 0.5) < ERRORS * 0.5 / len(events) ** 0.5
+
+
+@pytest.mark.thorough
+def test_events_from_a_proposal_that_was_made_for_a_surrogate(key):
+    def peak(x):
+        return jnp.exp(-200 * jnp.sum((x - 0.4) ** 2))
+
+    box = mc.Box(np.zeros(3), 1)
+    tuned = mc.auto(key, peak, box, N).tuned
+    assert max(tuned.gains, key=tuned.gains.get) == "surrogate"
+    events = mc.unweighted_events(key, peak, box, 2**16, proposal=tuned.proposal)
+    assert events.integral.n <= 2**16 and len(events) > 2**16 / 10
+    assert abs(len(events) - events.efficiency * events.integral.n) < ERRORS * len(events) ** 0.5
+    assert_estimates(events.integral, (np.pi / 200) ** 1.5)
+    assert_mean((events.draws - 0.4) ** 2, 1 / 400)
 
 
 @pytest.mark.thorough

@@ -9,17 +9,24 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from .._backend.arguments import as_count
 from .._backend.pytrees import PyTree
+from .._distributions.abilities.tuning import spread_of
 from .._distributions.base.distribution import Distribution
 from .._distributions.families.uniform import Uniform
 from .._engine.build_problem import build_problem
 from .._engine.eager import runs_eagerly
 from .._engine.solve import report_on
+from .._estimators.simulate import simulate_problem
+from .._proposals.named_families import ShiftedNormal
+from .._proposals.normal_scores import NormalScores
 from .._results.estimate import Estimate
 from .._streams.labels import Label
 from .._streams.stream import derive, key_data_of, stream_of
 from .._tracing.public import public
-from .simulate import simulate_problem
+from .findings import for_users, with_tuning
+from .method import try_plain_points
+from .run import build_auto_problem, tune_on_host
 
 
 @dataclasses.dataclass(frozen=True, repr=False)
@@ -73,7 +80,8 @@ def unweighted_events(
         dist: A `Box`, or any law.
         n: The number of evaluations of `f`.
         args: A tuple of further arguments for `f`.
-        proposal: The law to draw from, such as the `proposal` that `tune` gives.
+        proposal: The law to draw from, such as a `proposal` from `tune` or `auto`. If `auto` made
+            it for a surrogate and not for `f`, part of `n` tunes another.
 
     Returns:
         `Events`, with the `draws`, the `efficiency` and the `integral`.
@@ -92,10 +100,15 @@ def unweighted_events(
             "`unweighted_events` cannot know the number of its events in advance, so it does not "
             "run under jit, vmap or grad, or on a mesh. Use the weighted draws of jaxmc.simulate."
         )
-    simulation = simulate_problem(key_data, problem, n)
-    integral = report_on(
-        problem, simulation._mean(lambda value: jax.tree.leaves(value)[0].sum(), ())
-    )
+    n, tuned = as_count(n, "n", 2), None
+    if isinstance(proposal, NormalScores) and _only_widens(proposal.scores):
+        on_scores = build_auto_problem(f, "f", proposal.dist, args)
+        found = tune_on_host(on_scores, key_data, n, without=try_plain_points)
+        tuned = for_users(found.tuned, proposal.dist)
+        problem = build_problem(f, dist, args, tuned.proposal)
+    simulation = simulate_problem(key_data, problem, n - (tuned.n if tuned else 0))
+    integral = simulation._mean(lambda value: jax.tree.leaves(value)[0].sum(), ())
+    integral = report_on(problem, with_tuning(integral, tuned, tuned.n) if tuned else integral)
     values = np.asarray(simulation._stored.draws[0], float)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(abs(values)) + np.asarray(simulation.log_weights, float)
@@ -111,4 +124,10 @@ def unweighted_events(
     # The same key gives the same draws again, with no call of f.
     draws = problem.sampler.law_of_arguments.sample(key, simulation.n)
     events = jax.tree.map(lambda x: x[kept], draws)
-    return Events(events, jnp.sign(values[kept]), float(chances.mean()), integral)
+    return Events(events, jnp.sign(values[kept]), float(chances.sum() / integral.n), integral)
+
+
+def _only_widens(scores: Distribution) -> bool:
+    """Whether it is the law that `auto` gives a surrogate, which does not follow `f` at all."""
+    is_centred = isinstance(scores, ShiftedNormal) and not scores.loc.any()
+    return is_centred and bool(spread_of(scores).min() > 1)
