@@ -1,6 +1,6 @@
 """Relative errors for a budget of evaluations, beside vegas, SciPy, Cuhre and OpenTURNS.
 
-    python benchmarks/accuracy.py [--power 18] [--further] [--keys 40] [--slow-keys 12] [name ...]
+    python benchmarks/accuracy.py [--power 18] [--further | --fresh] [--keys 40] [name ...]
     python benchmarks/accuracy.py --power 14 --genz     # or --smooth: beside Cuhre and Sobol points
     python benchmarks/accuracy.py --calls 200 [--further] [name ...]    # failure probabilities
     python benchmarks/accuracy.py --power 17 --evidence [--further]     # beside nested samplers
@@ -23,6 +23,7 @@ import numpy as np
 from accuracy_problems import FURTHER, LARGE, STANDARD, UNCERTAINTY, Problem
 from evidence_problems import EVIDENCES, FURTHER_EVIDENCES, UNSEEN_EVIDENCES
 from failure_problems import FURTHER_FAILURES, TWELVE
+from fresh_problems import FRESH
 from smooth_problems import GENZ, smooth
 from tallies import PEER_FAILURES, Tally
 from timing import describe_machine
@@ -93,7 +94,8 @@ def main(problems: dict[str, Problem], n: int, keys: int, slow_keys: int, peers:
         jax.clear_caches()
     if peers:
         mean = statistics.geometric_mean(ratios)
-        print(f"\nGeometric mean of the ratios: {mean:.1f}; lowest: {min(ratios):.2f}")
+        median = statistics.median(ratios)
+        print(f"\nRatios: geometric mean {mean:.1f}, median {median:.1f}, lowest {min(ratios):.2f}")
     print(tally)
 
 
@@ -102,6 +104,7 @@ if __name__ == "__main__":
     parser.add_argument("problems", nargs="*")
     parser.add_argument("--power", type=int, default=18, help="the budget is 2 to this power")
     parser.add_argument("--further", action="store_true", help="the second dozen problems")
+    parser.add_argument("--fresh", action="store_true", help="a dozen that shaped nothing")
     parser.add_argument("--keys", type=int, default=40)
     parser.add_argument("--slow-keys", type=int, default=12, help="the runs of OpenTURNS")
     parser.add_argument("--alone", action="store_true", help="leave the peers out")
@@ -120,7 +123,7 @@ if __name__ == "__main__":
     elif is_smooth:
         usual = others = GENZ if options.genz else smooth()
     else:
-        usual, others = STANDARD, FURTHER
+        usual, others = FRESH if options.fresh else STANDARD, FURTHER
     chosen = {name: (usual | others | LARGE)[name] for name in options.problems}
     chosen = chosen or (others if options.further else usual)
     print(f"{budget:,} evaluations, {describe_machine()}\n")

@@ -1,4 +1,4 @@
-"""More functions with jumps, in the form of `tests/jump_problems.py`. None has shaped the method."""
+"""More functions with jumps, in the form of `tests/jump_problems.py`. None shaped the method."""
 
 import jax.numpy as jnp
 import numpy as np

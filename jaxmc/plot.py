@@ -91,7 +91,7 @@ def convergence(
         n, value, stderr = estimate.history  # type: ignore[misc]
         value = _column(value, index)
         half = t_quantile(0.95, estimate._degrees_of_freedom) * _column(stderr, index)
-        (line,) = ax.plot(n, value, label=name)
+        (line,) = ax.plot(n, value, label=_plain(name))
         ax.fill_between(
             n, value - half, value + half, color=line.get_color(), alpha=0.2, linewidth=0
         )
@@ -161,7 +161,7 @@ def comparison(
     """
     ax = _axes(ax, ylabel="estimate")
     ax.boxplot([_column(estimate.value, index) for estimate in table.estimates.values()])
-    ax.set_xticks(range(1, len(table.estimates) + 1), list(table.estimates))
+    ax.set_xticks(range(1, len(table.estimates) + 1), list(map(_plain, table.estimates)))
     if exact is not None:
         ax.axhline(exact, **_EXACT)
         ax.legend()
@@ -193,6 +193,10 @@ def proposals(
     given = proposal if isinstance(proposal, Mapping) else {"proposal": proposal}
     named = {name: converted(law, "proposal") for name, law in given.items()}
     target = converted(dist, "dist")
+    if any(law.event_shape != target.event_shape for law in named.values()):
+        raise ValueError(
+            f"Each `proposal` must have draws of shape {target.event_shape}, as `dist`."
+        )
     if target.event_shape == (2,):
         return _proposals_in_a_plane(lambda x: f(x, *args), target, named, ax)
     if target.event_shape:
@@ -207,7 +211,7 @@ def proposals(
         x, mass / (np.trapezoid(mass, x) or 1), color="0.8", label="|f| × target, scaled"
     )
     for name, law in named.items():
-        ax.plot(x, np.exp(law.log_prob(x)), linestyle="--", label=name)
+        ax.plot(x, np.exp(law.log_prob(x)), linestyle="--", label=_plain(name))
     ax.legend()
     return ax
 
@@ -222,11 +226,16 @@ def _proposals_in_a_plane(f: Callable, target: Any, named: dict, ax: Axes | None
     values = jax.vmap(lambda point: ravel_pytree(f(target._form.present(point)))[0], 1)(points)
     logs = np.asarray(as_target(target, target._form)._density()(points), float)
     sizes = np.nan_to_num(abs(np.asarray(values)).max(axis=1) * np.exp(logs - np.nanmax(logs)))
-    ax = _axes(ax, xlabel="x[0]", ylabel="x[1]", xlim=x[[0, -1]], ylim=y[[0, -1]])
+    leaves = jax.tree.leaves_with_path(target._form.present(points[:, 0]))
+    names = [f"x{jax.tree_util.keystr(path)}" for path, _ in leaves]
+    names = names if len(names) == 2 else [f"{names[0]}[{index}]" for index in range(2)]
+    ax = _axes(
+        ax, xlabel=_plain(names[0]), ylabel=_plain(names[1]), xlim=x[[0, -1]], ylim=y[[0, -1]]
+    )
     shading = ax.pcolormesh(x, y, sizes.reshape(len(y), -1), cmap="Greys", rasterized=True)
     ax.figure.colorbar(shading, ax=ax, ticks=[], label="|f| × target")
     for name, draws in zip(named, rows, strict=False):
-        ax.scatter(draws[:, 0], draws[:, 1], s=3, alpha=0.4, linewidths=0, label=name)
+        ax.scatter(draws[:, 0], draws[:, 1], s=3, alpha=0.4, linewidths=0, label=_plain(name))
     ax.legend(markerscale=4)
     return ax
 
@@ -284,11 +293,11 @@ def variance_ratio(
     axes, ratios = variance_ratios(key, f, tuned, args)
     (name, x), *others = axes.items()
     if not others:
-        ax = _axes(ax, xlabel=name, ylabel="variance ratio", yscale="log")
+        ax = _axes(ax, xlabel=_plain(name), ylabel="variance ratio", yscale="log")
         ax.plot(x, ratios, marker=".")
         ax.axhline(1, **_DASHED)
         return ax
-    ax = _axes(ax, xlabel=name, ylabel=others[0][0])
+    ax = _axes(ax, xlabel=_plain(name), ylabel=_plain(others[0][0]))
     mesh = ax.pcolormesh(x, others[0][1], ratios.T, norm="log")
     ax.figure.colorbar(mesh, ax=ax, label="variance ratio")
     return ax
@@ -468,7 +477,7 @@ def sobol_indices(indices: SobolIndices, *, ax: Axes | None = None) -> Axes:
         value, lower, upper = np.array(numbers, float)
         places = np.arange(len(names))
         ax.bar(places + shift, value, 0.4, yerr=abs(np.array([lower, upper]) - value), label=label)
-    ax.set_xticks(places, list(map(str, names)), rotation=90 * (len(names) > _MOST_LEVEL_LABELS))
+    ax.set_xticks(places, list(map(_plain, names)), rotation=90 * (len(names) > _MOST_LEVEL_LABELS))
     _legend_above(ax)
     return ax
 
@@ -511,6 +520,11 @@ def _axes(ax: Axes | None, **settings: Any) -> Axes:
         ax = pyplot.subplots(layout="constrained")[1]
     ax.set(**settings)
     return ax
+
+
+def _plain(name: Any) -> Any:
+    """A user's name, which matplotlib must not read as a formula."""
+    return name if name is None else str(name).replace("$", r"\$")
 
 
 def _legend_above(ax: Axes) -> None:

@@ -49,6 +49,16 @@ def test_a_law_with_a_cdf_is_truncated(key):
 
 
 @pytest.mark.thorough
+def test_a_tail_that_a_cdf_rounds_is_in_the_error_bar_or_flagged(key):
+    def mean(low):
+        return mc.estimate(key, abs, mc.Truncated(BellWithCDF(), low), 2**14, points=mc.Sobol())
+
+    assert_estimates(mean(3.5), stats.truncnorm(3.5, np.inf).mean())
+    with pytest.warns(mc.ReliabilityWarning, match="COARSE_DRAWS"):
+        mean(5.0)
+
+
+@pytest.mark.thorough
 def test_a_law_with_a_cdf_in_a_copula(key):
     law = mc.Joint([BellWithCDF(0, 2), mc.Normal()], [[1, 0.5], [0.5, 1]])
     assert_estimates(mc.estimate(key, lambda x: x[0] * x[1], law, 1e4), 1)

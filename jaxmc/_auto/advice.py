@@ -10,9 +10,9 @@ AUTO_ADVICE = ADVICE | {
         "rises towards it, or raise n."
     ),
     Status.LOST_REGION: (
-        "The search hit a region that the proposal hardly reaches, or found a peak only once, so a "
-        "part of the value may be missing. Raise n, or estimate the regions in smaller groups and "
-        "add them up. For a bool event, give jaxmc.tail_probability a score instead."
+        "The search hit a region that the proposal hardly reaches, or could not rule out further "
+        "peaks, so a part of the value may be missing. Raise n, or estimate the regions in smaller "
+        "groups and add them up. For a bool event, give jaxmc.tail_probability a score instead."
     ),
     Status.FEW_DRAWS: "Tuning did not find all the mass, so a few draws carry the result. Raise n.",
 }
@@ -33,7 +33,7 @@ TAIL_ADVICE = AUTO_ADVICE | {
 FEW_CALLS_ADVICE = TAIL_ADVICE | {
     Status.LOST_REGION: (
         "The score is not simple, and so few calls cannot rule out another region of failure among "
-        "this many inputs. Raise n, or estimate each way to fail apart."
+        "all these inputs. Raise n, or estimate each way to fail apart."
     ),
     Status.FEW_DRAWS: "The surrogate of the score is too poor for a useful error bar. Raise n.",
 }

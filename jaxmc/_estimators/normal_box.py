@@ -14,10 +14,10 @@ import numpy as np
 from jax import Array, lax
 
 from .._backend.arguments import as_real, is_traced
+from .._backend.autodiff import safe_divide
 from .._backend.precision import by_precision, in_working_precision, limits, matmul
 from .._backend.pytrees import assemble, pytree, replace
 from .._backend.xla.batching import cannot_skip
-from .._distributions.base.distribution import refuse_if_degenerate
 from .._distributions.base.parameters import Parameter
 from .._distributions.families.multivariate_normal import MultivariateNormal
 from .._distributions.families.uniform import Uniform
@@ -41,6 +41,10 @@ _FAR = 8.0
 _BLOCK = 16
 # Newton's method for the tilt takes this many steps. Any tilt gives an unbiased estimate.
 _NEWTON_STEPS = 12
+# The weight is probed where these many of the points lie further out.
+_PROBED_TAILS = 32, 4, 1 / 2, 1 / 16, 1 / 128
+# Between those places, the steps of a smooth weight grow by less than this factor.
+_SMOOTH_GROWTH = 2
 # Each log of a chance is good to about this many roundings.
 _ROUNDINGS = 2
 _ADVICE = ADVICE | {
@@ -76,20 +80,28 @@ def probability(
         )
     if not (is_traced((low, high)) or np.all(low <= high)):
         raise ValueError(f"`low` must be at most `high` in every entry; got {low} and {high}.")
-    refuse_if_degenerate(self)
+    if not is_traced(is_singular := self._is_degenerate()) and is_singular:
+        raise ValueError(
+            "`probability` cannot take a singular covariance. Leave out the entries that others "
+            "fix, or give the event to jaxmc.auto."
+        )
     has_lower = is_traced(low) or bool(np.any(low > -np.inf))
-    separated, is_valid = _separated(self, low, high)
+    separated, is_valid, rounding = _separated(self, low, high)
     cube = assemble(Uniform, low=np.zeros(max(size - 1, 1)), high=np.ones(()))
     problem = build_problem(jnp.sum, cube, points=Sobol())
     separated = separated if has_lower else replace(separated, widths=None)
     result = solve(key, problem.with_integrand(f=separated), n)
-    # Every weight is the exponential of a sum of logs, which are rounded alike.
     value = lax.stop_gradient(result.value)
-    floor = _ROUNDINGS * limits().eps * value * (size - jnp.log(jnp.maximum(value, limits().tiny)))
-    result = revised(result, stderr=jnp.maximum(result.stderr, floor))
+    # Every weight is the exponential of a sum of logs, which are rounded alike.
+    rounding += _ROUNDINGS * (size - jnp.log(jnp.maximum(value, limits().tiny)))
+    unseen = _unseen_change(lax.stop_gradient(separated), float(result.n))
+    floor = jnp.maximum(limits().eps * rounding * value, unseen)
+    # The weights are bounded, and that floor covers the rare ones.
+    status = result.status & ~int(Status.HEAVY_TAIL | Status.FEW_DRAWS)
+    result = revised(result, stderr=jnp.maximum(result.stderr, floor), status=status)
     if is_traced(is_valid):
         status = jnp.where(is_valid, result.status, int(Status.INVALID_PARAMETER))
-        result = replace(result, status=status)
+        result = replace(result, value=jnp.where(is_valid, result.value, jnp.nan), status=status)
     return report_on(problem, result, _ADVICE)
 
 
@@ -146,6 +158,28 @@ class _Separated:
         )
         first = jnp.zeros((count * length, u.shape[-1])), jnp.zeros(u.shape[-1])
         return jnp.exp(lax.scan(block, first, blocks)[0][1])[None]
+
+
+@jax.jit
+def _unseen_change(separated: _Separated, n: Array) -> Array:
+    """What the weight may do beyond the last points, where a strong correlation can hide a limit.
+
+    It follows each row of the slopes outwards, and counts the steps that outgrow the first.
+    """
+    rows = separated.slopes[:, : max(len(separated.slopes) - 1, 1)]
+    rows = safe_divide(rows, jnp.linalg.norm(rows, axis=1, keepdims=True))
+    rows = rows if separated.widths is None else jnp.concatenate([rows, -rows])
+    tails = jnp.append(jnp.minimum(np.array(_PROBED_TAILS) / n, 0.5), limits().eps)
+    u = lax.erfc(rows.T[..., None] * standard_normal(tails) * math.sqrt(0.5)) / 2
+    u = jnp.clip(u.reshape(len(u), -1), limits().eps, 1 - limits().eps)
+    steps = abs(jnp.diff(separated(u).reshape(len(rows), -1)))
+    unseen = matmul(jnp.maximum(steps[:, 1:] - _SMOOTH_GROWTH * steps[:, :1], 0), tails[1:-1]).sum()
+    # No more can be lost than lies outside the limits of the single entries.
+    scales = jnp.linalg.norm(separated.slopes + jnp.eye(len(separated.slopes)), axis=1)
+    outside = jnp.exp(_log_cdf(-separated.highs / scales))
+    if separated.widths is not None:
+        outside += jnp.exp(_log_cdf((separated.highs - separated.widths) / scales))
+    return jnp.minimum(unseen, outside.sum())
 
 
 def _drawn(high: Array, width: Array | None, u: Array) -> tuple[Array, Array]:
@@ -209,8 +243,8 @@ def _moments(high: Array, width: Array) -> tuple[Array, Array, Array]:
 
 
 @jax.jit
-def _separated(law: MultivariateNormal, low: Array, high: Array) -> tuple[_Separated, Array]:
-    """And whether the parameters are valid."""
+def _separated(law: MultivariateNormal, low: Array, high: Array) -> tuple[_Separated, Array, Array]:
+    """And whether the parameters are valid, and the roundings that the covariance may cost."""
     law, low, high = in_working_precision((law, low, high))
     is_valid = law._is_valid() & ~law._is_degenerate() & jnp.all(low <= high)
     far = lax.stop_gradient(_FARTHEST * jnp.sqrt(law.cov.diagonal()))
@@ -227,8 +261,10 @@ def _separated(law: MultivariateNormal, low: Array, high: Array) -> tuple[_Separ
     root = jnp.linalg.cholesky(cov[order][:, order])
     scales = jnp.where(is_valid, root.diagonal(), jnp.nan)
     root, tops, widths = root / scales[:, None], tops[order] / scales, widths[order] / scales
-    tilts = _minimax_tilts(*lax.stop_gradient((root, tops, widths)))
-    return _Separated(jnp.tril(root, -1), tops, widths, tilts), is_valid
+    tilts, squares = _minimax_tilts(*lax.stop_gradient((root, tops, widths)))
+    # A small conditional variance has lost digits. The log probability moves by E y^2 - 1 with it.
+    rounding = lax.stop_gradient(jnp.sum((root * root).sum(axis=1) * abs(squares - 1)) / 2)
+    return _Separated(jnp.tril(root, -1), tops, widths, tilts), is_valid, jnp.nan_to_num(rounding)
 
 
 def _tightest_first(cov: Array, highs: Array, widths: Array) -> Array:
@@ -250,8 +286,11 @@ def _tightest_first(cov: Array, highs: Array, widths: Array) -> Array:
     return lax.scan(choose, (cov, highs, jnp.ones(len(cov), bool)), length=len(cov))[1]
 
 
-def _minimax_tilts(root: Array, highs: Array, widths: Array) -> Array:
-    """At the saddle point, the means m of the truncated laws are those of limits moved by A m."""
+def _minimax_tilts(root: Array, highs: Array, widths: Array) -> tuple[Array, Array]:
+    """The tilts, and about the mean square of each coordinate within the box.
+
+    At the saddle point, the means m of the truncated laws are those of limits moved by A m.
+    """
     identity = jnp.eye(len(root))
     coupling = matmul(root, root.T) - identity
 
@@ -260,8 +299,12 @@ def _minimax_tilts(root: Array, highs: Array, widths: Array) -> Array:
         jacobian = identity + (1 - variances)[:, None] * coupling
         return means - jnp.linalg.solve(jacobian, means - found)
 
-    tilts = matmul(lax.fori_loop(0, _NEWTON_STEPS, improve, 0 * highs), root - identity)
-    return jnp.where(jnp.isfinite(tilts).all(), tilts, 0)
+    means = lax.fori_loop(0, _NEWTON_STEPS, improve, 0 * highs)
+    tilts, variances = (
+        matmul(means, root - identity),
+        _moments(highs - matmul(coupling, means), widths)[2],
+    )
+    return jnp.where(jnp.isfinite(tilts).all(), tilts, 0), (tilts + means) ** 2 + variances
 
 
 # The engine is built on the families, so this method is added from above.

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-VERSION = 6
+VERSION = 7
 # A damaged file must not exhaust the memory or the stack. docs/files.md states these limits.
 MOST_BYTES = 2**30
 MOST_JSON_BYTES = 2**24

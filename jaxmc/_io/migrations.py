@@ -41,12 +41,17 @@ def _from_version_4(name: str, fields: Fields) -> tuple[str, Fields]:
 
 
 def _from_version_5(name: str, fields: Fields) -> tuple[str, Fields]:
-    """Version 6 has more proposals, families, trained controls, and links between estimates."""
-    if name in ("Estimate", "QuantileEstimate"):
-        return name, fields | {"_keys": None, "_links": None}
+    """Version 6 has more proposals, families and trained controls."""
     if name == "Control":
         return name, fields | {"_parameters": None}
     return name, fields | {"tilts": None} if name == "Component" else fields
+
+
+def _from_version_6(name: str, fields: Fields) -> tuple[str, Fields]:
+    """Version 7 has the links between estimates, and a target with a user's start."""
+    if name in ("Estimate", "QuantileEstimate"):
+        return name, fields | {"_keys": None, "_links": None}
+    return name, fields
 
 
 MIGRATIONS: dict[int, Migration] = {
@@ -55,6 +60,7 @@ MIGRATIONS: dict[int, Migration] = {
     3: _from_version_3,
     4: _from_version_4,
     5: _from_version_5,
+    6: _from_version_6,
 }
 
 

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from .._backend.arguments import is_traced
 from .._backend.autodiff import safe_divide, safe_sqrt
 from .._backend.precision import limits, matmul
 from .._backend.pytrees import PyTree
 from .._tracing.layout import Layout, flatten_values
+from .._tracing.traced import explaining_trace_errors
 from .fields import Fields, Links
 from .handling import links_of
 from .intervals import t_quantile
@@ -37,6 +39,9 @@ class _Operand(NamedTuple):
 
     values: Array
     errors: Array
+    unlinked: Array
+    """The part of each error that the links do not explain, such as a floor."""
+    n: int
     flags: Array
     links: Links | None
     keys: Array | None
@@ -49,21 +54,28 @@ def propagated(fn: Callable[..., PyTree], estimates: Sequence[Fields]) -> dict[s
     values = [operand.values for operand in operands]
 
     def outputs(values: list[Array]) -> tuple[Array, Layout]:
-        return flatten_values(
-            fn(*(x.present(y) for x, y in zip(operands, values, strict=True))), "fn"
-        )
+        with explaining_trace_errors("fn"):
+            found = fn(*(x.present(y) for x, y in zip(operands, values, strict=True)))
+        return flatten_values(found, "fn")
 
     centre, layout = outputs(values)
     is_wide = sum(x.size for x in values) > max(_MOST_FORWARD, len(centre))
     slopes = (jax.jacrev if is_wide else jax.jacfwd)(lambda x: outputs(x)[0])(values)
-    errors, loadings = zip(*map(_member_errors, slopes, operands), strict=True)
+    loadings = list(map(_loadings, slopes, operands))
     links, is_joint = _joined([operand.links for operand in operands], loadings)
-    keys = _all_keys(operands)
-    stderr = _total_error(jnp.concatenate(errors, axis=1), keys)
+    bounds, unlinked = (
+        [_bounds(slope, getattr(x, name)) for slope, x in zip(slopes, operands, strict=True)]
+        for name in ("errors", "unlinked")
+    )
+    errors = map(_member_errors, operands, loadings, bounds, unlinked)
+    stderr = _total_error(jnp.concatenate(list(errors), axis=1), _all_keys(operands))
     if links is not None and len(operands) > 1:
-        stderr = jnp.where(
-            is_joint, _deviation(links.loadings, links.correlation, stderr[:, None])[:, 0], stderr
-        )
+        joint = operands[0]._replace(links=links)
+        together = _member_errors(joint, links.loadings, jnp.add(*bounds), jnp.add(*unlinked))
+        stderr = jnp.where(is_joint, together[:, 0], stderr)
+    # A difference of large values keeps their rounding.
+    sizes = _change([abs(x) for x in slopes], [abs(x) for x in values])
+    stderr = jnp.maximum(stderr, limits().eps / 2 * sizes)
 
     def misfit(sign: Array, *steps: Array) -> Array:
         moved = outputs([x + sign * step for x, step in zip(values, steps, strict=True)])[0]
@@ -73,10 +85,8 @@ def propagated(fn: Callable[..., PyTree], estimates: Sequence[Fields]) -> dict[s
     misfits = jax.vmap(lambda sign: jax.vmap(misfit, (None, *[0] * len(steps)))(sign, *steps))(
         jnp.array([-2.0, 2.0])
     )
-    sizes = abs(centre) + _change([abs(x) for x in slopes], [abs(x) for x in values])
-    is_linear = (misfits <= 2 * _LARGEST_MISFIT * stderr + _ROUNDINGS * limits().eps * sizes).all(
-        (0, 1)
-    )
+    rounding = _ROUNDINGS * limits().eps * (abs(centre) + sizes)
+    is_linear = (misfits <= 2 * _LARGEST_MISFIT * stderr + rounding).all((0, 1))
     flags = jnp.where(is_linear, 0, int(Status.NONLINEAR)).astype(jnp.int32)
     for slope, operand in zip(slopes, operands, strict=True):
         # A flat result may be flat only because a value is wrong, so it takes all the flags.
@@ -95,7 +105,7 @@ def propagated(fn: Callable[..., PyTree], estimates: Sequence[Fields]) -> dict[s
         "n_nonfinite": sum(jnp.sum(x.n_nonfinite, dtype=jnp.int32) for x in estimates),
         "_own_flags": layout.unflatten(flags, jnp.bitwise_or),
         "_degrees_of_freedom": min(x._degrees_of_freedom for x in estimates),
-        "_keys": None if keys is None else keys.reshape(-1, 2),
+        "_keys": keys_of(estimates),
         "_links": _for_result(links, layout) if links and is_linked else None,
     }
 
@@ -124,12 +134,14 @@ def _operand(estimate: Fields) -> _Operand:
     stderr, links = estimate.stderr, links_of(estimate)
     if estimate.levels is not None:
         stderr = estimate.levels._reach(stderr, t_quantile(0.95, estimate._degrees_of_freedom))
+    errors = unlinked = columns(stderr)
     if links is not None:
         links = Links(flat(links.source), flat(links.correlation), columns(links.loadings, 1))
+        linked = _deviation(jnp.moveaxis(links.loadings, 0, 1), links.correlation, errors.T).T
+        unlinked = errors * safe_sqrt(jnp.maximum(1 - safe_divide(linked, errors) ** 2, 0))
     values = jax.vmap(lambda x: flatten_values(x, "value")[0])(flat(estimate.value))
-    return _Operand(
-        values, columns(stderr), columns(estimate.flags), links, flat(estimate._keys), present
-    )
+    flags, keys = columns(estimate.flags), flat(estimate._keys)
+    return _Operand(values, errors, unlinked, estimate.n, flags, links, keys, present)
 
 
 def _change(slopes: Sequence[Array], steps: Sequence[Array]) -> Array:
@@ -138,14 +150,26 @@ def _change(slopes: Sequence[Array], steps: Sequence[Array]) -> Array:
     return sum(terms, jnp.zeros(()))
 
 
-def _member_errors(slopes: Array, operand: _Operand) -> tuple[Array, Array | None]:
-    """What each member adds to each output's error; and the outputs' loadings, if it has links."""
-    bounds = jnp.where(slopes == 0, 0, abs(slopes) * operand.errors).sum(axis=2)
+def _bounds(slopes: Array, errors: Array) -> Array:
+    """What each member would add to each output's error, if its errors all pulled one way."""
+    return jnp.where(slopes == 0, 0, abs(slopes) * errors).sum(axis=2)
+
+
+def _loadings(slopes: Array, operand: _Operand) -> Array | None:
+    if operand.links is None:
+        return None
+    return matmul(slopes[:, :, None], jnp.nan_to_num(operand.links.loadings))[:, :, 0]
+
+
+def _member_errors(operand: _Operand, loadings: Any, bounds: Array, unlinked: Array) -> Array:
+    """What each member adds to each output's error."""
     if (links := operand.links) is None:
-        return bounds, None
-    loadings = matmul(slopes[:, :, None], jnp.nan_to_num(links.loadings))[:, :, 0]
+        return bounds
+    linked = jnp.hypot(_deviation(loadings, links.correlation, bounds), unlinked)
+    # Values that agree on every draw may part on the next, so one draw's effect is a floor.
+    one_draw = abs(loadings).sum(axis=2) / math.sqrt(max(operand.n, 1))
     is_known = jnp.isfinite(links.source).all(axis=1)
-    return jnp.where(is_known, _deviation(loadings, links.correlation, bounds), bounds), loadings
+    return jnp.where(is_known, jnp.minimum(jnp.maximum(linked, one_draw), bounds), bounds)
 
 
 def _deviation(loadings: Array, correlation: Array, bounds: Array) -> Array:
@@ -167,6 +191,17 @@ def _joined(links: list[Links | None], loadings: Sequence[Any]) -> tuple[Links |
 
 def _for_result(links: Links, layout: Layout) -> Links:
     return Links(links.source[0], links.correlation[0], layout.unflatten(links.loadings[:, 0]))
+
+
+def keys_of(estimates: Sequence[Fields]) -> Array | None:
+    """All that they rest on. Outside a trace, a long sum of estimates meets only a few shapes."""
+    if any(estimate._keys is None for estimate in estimates):
+        return None
+    keys: Any = [estimate._keys for estimate in estimates]
+    if is_traced(keys):
+        return jnp.concatenate([x.reshape(-1, 2) for x in keys])
+    keys = np.unique(np.concatenate([np.reshape(np.asarray(x), (-1, 2)) for x in keys]), axis=0)
+    return jnp.asarray(np.resize(keys, (4 ** math.ceil(math.log2(len(keys)) / 2), 2)))
 
 
 def _all_keys(operands: list[_Operand]) -> Array | None:

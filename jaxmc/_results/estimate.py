@@ -10,7 +10,7 @@ from jax import Array
 
 from .._backend.arguments import as_real, is_traced
 from .._backend.modes import with_usual_modes_in_methods
-from .._backend.pytrees import PyTree, pytree
+from .._backend.pytrees import PyTree, pytree, same_structure
 from .delta_method import propagated
 from .fields import Fields
 from .handling import length_of, multiple_of, part_of, shifted
@@ -159,7 +159,9 @@ class Estimate(Fields):
     def __truediv__(self, divisor: Any) -> "Estimate":
         if isinstance(divisor, Estimate):
             return _combined(operator.truediv, self, divisor)
-        return self * (1 / as_real(divisor, "divisor"))
+        if not is_traced(divisor := as_real(divisor, "divisor")) and not np.all(divisor):
+            raise ZeroDivisionError("An estimate cannot be divided by 0.")
+        return self * (1 / divisor)
 
     def __rtruediv__(self, number: Any) -> "Estimate":
         return _combined(lambda x: as_real(number, "number") / x, self)
@@ -169,6 +171,12 @@ class Estimate(Fields):
 
     def __rsub__(self, number: Any) -> "Estimate":
         return -self + number
+
+    def __pow__(self, power: Any) -> "Estimate":
+        return _combined(lambda x: x**power, self)
+
+    def __abs__(self) -> "Estimate":
+        return _combined(abs, self)
 
     def __neg__(self) -> "Estimate":
         return self * -1
@@ -208,6 +216,9 @@ class Estimate(Fields):
 
 def _combined(operation: Callable[..., Array], *operands: Estimate) -> Estimate:
     """Entry by entry. The members of a `vmap` stay apart."""
+    if not same_structure(operands[0].value, operands[-1].value):
+        shown = " and ".join(str(jax.tree.map(np.shape, x.value)) for x in operands)
+        raise ValueError(f"Estimates of {shown} cannot be combined. Pick like parts of each.")
 
     def unbatched(*operands: Estimate) -> Estimate:
         axes = [0 if np.ndim(operand.status) else None for operand in operands]

@@ -14,6 +14,7 @@ from .._backend.pytrees import as_rows
 from .._tracing.public import public
 from .advice import ADVICE
 from .builder import build_estimate
+from .delta_method import keys_of
 from .estimate import Estimate
 from .intervals import t_quantile
 from .reporting import report
@@ -77,6 +78,7 @@ def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
         stderr = jax.tree.map(lambda x, *own: jnp.hypot(x, jnp.stack(own).max(0)), stderr, *biases)
     if not is_traced((values, errors)):
         _refuse_copies(values, errors)
+        _refuse_shared_keys(parts)
 
     freedoms = np.array([part._degrees_of_freedom for part in parts], float)
     reach = t_quantile(1 - _CHANCE_OF_ALARM / len(parts), int(freedoms.min()))
@@ -120,6 +122,7 @@ def merge(estimates: Sequence[Estimate] | Estimate) -> Estimate:
                 jax.tree.map(lambda x: x.max(0), ends[1]),
             ),
             _degrees_of_freedom=int(1 / np.sum(shares**2 / freedoms)),
+            _keys=keys_of(parts),
             **normalizer,
         ),
         advice=_ADVICE,
@@ -138,6 +141,15 @@ def _as_list(estimates: Any) -> list[Estimate]:
     if any(shape != shapes[0] for shape in shapes):
         raise ValueError(f"`estimates` must be of one quantity, but have the shapes {shapes}.")
     return parts
+
+
+def _refuse_shared_keys(parts: list[Estimate]) -> None:
+    own = [np.unique(part._keys, axis=0) for part in parts if part._keys is not None]
+    if own and len(np.unique(np.concatenate(own), axis=0)) < sum(map(len, own)):
+        raise ValueError(
+            "Some of the `estimates` rest on the same key, and so are not independent. Give each "
+            "run its own key."
+        )
 
 
 def _refuse_copies(values: Any, errors: Any) -> None:

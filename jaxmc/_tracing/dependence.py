@@ -32,9 +32,13 @@ _SLOPE = 32
 """The value depends on the draw by a path with no bool on it."""
 BLEND = 64
 """On such a path, arithmetic has combined several numbers that depend on the draw."""
+_DECIDED = 128
+"""The value depends on a decision."""
 FRESH_DRAW = DRAW | _SLOPE
-_FIRST_MOVING_BIT = 7
+_FIRST_MOVING_BIT = 8
 """The bits from this one on stand for the inputs that a derivative moves."""
+# These operations lay f's values side by side, and keep their entries in order.
+_KEEP_ORDER = "concatenate", "reshape", "broadcast_in_dim", "convert_element_type"
 
 
 def moving_bit(index: int) -> int:
@@ -213,6 +217,21 @@ class Flow(NamedTuple):
             for flow in step.inner:
                 yield from flow.all_steps()
 
+    def decided_entries(self) -> np.ndarray:
+        """For each entry of the first output, whether it may depend on a decision."""
+        makers = {id(out): step for step in self.steps for out in step.equation.outvars}
+
+        def entries(variable: Any, mark: int) -> np.ndarray:
+            size, step = variable.aval.size, makers.get(id(variable))
+            if step and step.name in _KEEP_ORDER and not step.is_decision:
+                parts = np.concatenate(list(map(entries, step.equation.invars, step.marks)))
+                is_turned = any(map(step.equation.params.get, ("dimension", "dimensions")))
+                if len(parts) == size and not is_turned:
+                    return parts
+            return np.full(size, bool(mark & _DECIDED))
+
+        return entries(opened(self.jaxpr)[0].outvars[0], self.outputs[0])
+
     @property
     def has_fixed_noise(self) -> bool:
         """Whether it draws random numbers from a key that is the same for every draw."""
@@ -259,7 +278,9 @@ def _through(equation: Any, marks: tuple[int, ...]) -> tuple[tuple[Flow, ...], S
 
     mark = union(marks) & ~_JUST_BENT
     if name == "stop_gradient":
-        mark &= DRAW | _SLOPE | BLEND | _PAST_POLE | _PAST_ROOT | _NOISY
+        mark &= DRAW | _SLOPE | BLEND | _PAST_POLE | _PAST_ROOT | _NOISY | _DECIDED
+    if Step(equation, marks).is_decision:
+        mark |= _DECIDED
     if mark & DRAW and _makes_noise(equation):
         mark |= _NOISY
     if name in ("abs", "max", "min", "sqrt"):

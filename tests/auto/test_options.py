@@ -71,6 +71,17 @@ def test_events_from_a_proposal_that_was_made_for_a_surrogate(key):
 
 
 @pytest.mark.thorough
+def test_a_singularity_beyond_the_last_draw_is_flagged_and_a_milder_one_is_right(key):
+    def run(key, power):
+        return mc.auto(key, lambda x, power: x**-power, mc.Box(0, 1), 2**14, args=(power,))
+
+    for each in jax.random.split(key, 4):
+        assert_estimates(run(each, 0.6), 2.5)
+        with pytest.warns(mc.ReliabilityWarning, match="OUT_OF_REACH"):
+            run(each, 0.8)
+
+
+@pytest.mark.thorough
 def test_a_start_that_leaves_out_a_peak_of_a_posterior(key):
     def log_likelihood(x):
         logs = jax.scipy.stats.norm.logpdf(

@@ -153,8 +153,25 @@ def test_peaks_in_a_box_that_was_not_declared(key):
         return jnp.where(jnp.all((x > 0) & (x < 1)), logs, -jnp.inf)
 
     estimate = mc.auto(key, lambda x: x, mc.Unnormalized(log_density, shape=10), 2**16)
-    assert_estimates(estimate, centres.mean(axis=0))
+    # Ten errors with six degrees of freedom each need Student's quantile. A lost peak is 1e4 out.
+    lower, upper = estimate.interval(1 - 1e-4)
+    assert estimate.ok and np.all((lower < centres.mean(axis=0)) & (centres.mean(axis=0) < upper))
     assert_evidence(estimate, np.log(3), 0.005)
+
+
+@pytest.mark.filterwarnings("ignore::jaxmc.ReliabilityWarning")
+def test_narrow_peaks_on_a_small_budget_are_all_found_or_flagged(key):
+    centres, widths = np.array([[2, 2], [-2, 1], [0, -2.5]]), np.array([0.05, 0.1, 0.2])
+    masses = stats.norm.pdf(centres, 0, np.hypot(2, widths)[:, None]).prod(axis=1)
+
+    def log_likelihood(x):
+        return jax.nn.logsumexp(norm.logpdf(x, centres, widths[:, None]).sum(axis=1))
+
+    posterior = mc.Posterior(mc.Normal(np.zeros(2), 2), log_likelihood)
+    for n, least_ok in ((2**13, 0), (2**14, 3)):
+        runs = [mc.auto(each, jnp.sum, posterior, n) for each in jax.random.split(key, 4)]
+        assert sum(x.ok for x in runs) >= least_ok
+        assert all(abs(x.log_normalizer - np.log(masses.sum())) < 0.01 for x in runs if x.ok)
 
 
 def test_narrow_bands_that_cross_beat_plain_points(key):

@@ -39,6 +39,19 @@ def test_many_boundaries_at_once_each_with_its_own_parameter():
     assert np.mean(found[:, ~np.eye(len(cases), dtype=bool)] != 0) < 0.1
 
 
+def test_a_rough_value_is_not_spoilt_by_the_boundary_of_another():
+    def f(z, a):
+        # Its cusp lies on that boundary, and its slope by `a` is 1.
+        return {
+            "rough": a + jnp.sqrt(abs(z[0] - jax.lax.stop_gradient(a)) + 1e-12),
+            "step": z[0] > a,
+        }
+
+    found = slopes(lambda key, a: mc.estimate(key, f, PLANE, 2**12, args=(a,)), 0.5, count=16)
+    np.testing.assert_allclose(found["rough"], 1, atol=1e-3)
+    assert_mean(found["step"], -pdf(0.5), rtol=1e-4)
+
+
 OTHERS = ["renewals", "sphere in 50", "narrow law"]
 
 

@@ -77,6 +77,23 @@ def test_derivatives_by_everything(key):
     np.testing.assert_allclose(jax.jit(jax.grad(value))(start).ravel(), slopes, atol=2e-5)
 
 
+@pytest.mark.thorough
+def test_strong_correlations_hide_nothing_from_the_error_bar():
+    @jax.jit
+    def runs(correlation, high):
+        law = mc.MultivariateNormal(0, correlation + (1 - correlation) * jnp.eye(2))
+        keys = jax.random.split(jax.random.key(0), 100)
+        return jax.vmap(lambda key: law.probability(key, -np.inf, high, 4096))(keys)
+
+    for correlation, high in [(-0.999, 4.5), (0.999, 4.0), (0.9, 4.0), (-0.99999, 0.0)]:
+        slope = np.sqrt((1 - correlation) / (1 + correlation))
+        truth, found = (
+            special.ndtr(high) - 2 * special.owens_t(high, slope),
+            runs(correlation, high),
+        )
+        assert found.ok.all() and coverage(found, truth) > 0.9 and found.stderr.max() < 1e-3
+
+
 def test_bad_limits(key):
     law = mc.MultivariateNormal(0, np.eye(2))
     with pytest.raises(ValueError, match=r"shape \(2,\).*jax.vmap"):
@@ -93,3 +110,4 @@ def test_bad_traced_limits_are_flagged(key):
     law = mc.MultivariateNormal(0, np.eye(2))
     results = jax.vmap(lambda low: law.probability(key, low, 1, 100))(jnp.array([0.0, 2]))
     assert results.status.tolist() == [0, mc.Status.INVALID_PARAMETER]
+    assert np.isnan(results.value[1])

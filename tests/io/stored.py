@@ -213,6 +213,13 @@ def results_of_version_6():
     }
 
 
+def results_of_version_7():
+    key, normal = jax.random.key(0), mc.Normal()
+    pair = mc.estimate(key, lambda z: jnp.stack([z + 3, z]), normal, 1e4, covariance=True)
+    guided = mc.auto(key, above, normal, 2**10, args=4.0, start=mc.Normal(4, 1))
+    return {"first": pair[0], "second": pair[1], "guided": guided}
+
+
 if __name__ == "__main__":
     folder, version = Path(sys.argv[1]), archive.VERSION
     if version == 1:
@@ -231,6 +238,8 @@ if __name__ == "__main__":
         levels_run(folder / "multilevel-5.jaxmc", 0.02)
     if version == 6:
         mc.save(folder / "objects-6.jaxmc", results_of_version_6())
+    if version == 7:
+        mc.save(folder / "objects-7.jaxmc", results_of_version_7())
     for name, (run, _) in RUNS.items():
         if name.endswith(f"-{version}"):
             run(folder / f"{name}.jaxmc")

@@ -87,6 +87,18 @@ def test_files_of_version_6_open_whole(key):
 
 
 @pytest.mark.thorough
+def test_files_of_version_7_open_whole(key):
+    objects = mc.load(DATA / "objects-7.jaxmc")
+    difference = objects["first"] - objects["second"]
+    assert_estimates(difference, 3)
+    assert difference.stderr < objects["first"].stderr / 10
+    proposal = objects["guided"].tuned.proposal
+    tail = mc.estimate(key, stored.above, mc.Normal(), 1e4, args=4.0, proposal=proposal)
+    assert_estimates(tail, stats.norm.sf(4))
+    assert tail.stderr < 0.05 * tail.value
+
+
+@pytest.mark.thorough
 def test_files_of_version_5_open_whole(key, tmp_path):
     loaded = mc.load(DATA / "objects-5.jaxmc", functions=[stored.room])
     assert_estimates(mc.estimate(key, lambda w: w[1, 0] * w[2, 1], loaded["motion"], 1e4), 0.5)

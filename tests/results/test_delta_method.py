@@ -114,7 +114,40 @@ def test_a_stored_part_keeps_its_links(single, tmp_path):
     assert (mc.load(tmp_path / "part") / single[1]).stderr == (single[0] / single[1]).stderr
 
 
+@pytest.mark.thorough
+def test_values_that_part_on_a_rare_draw_do_not_cancel():
+    def difference(key):
+        both = mc.estimate(key, lambda z: z > np.r_[0, 0.002], mc.Normal(), 1000, covariance=True)
+        return both[0] - both[1]
+
+    assert coverage(replicate(difference, 200), 0.002 / np.sqrt(2 * np.pi)) > 0.93
+
+
+@pytest.mark.thorough
+def test_rounding_does_not_cancel(key):
+    moments = mc.estimate(key, lambda x: x ** np.r_[1, 2], mc.Normal(1e3), 1e6, covariance=True)
+    variance = moments.apply(lambda x: x[1] - x[0] ** 2)
+    assert_estimates(variance, 1)
+    assert (variance - moments[0]).stderr >= variance.stderr
+
+
+@pytest.mark.thorough
+def test_a_long_sum_stays_small():
+    parts = [run(jax.random.key(seed), covariance=False)[1] for seed in range(40)]
+    total = sum(parts)
+    assert total.stderr == pytest.approx(np.sqrt(40 / N), rel=0.02)
+    assert sum(np.size(leaf) for leaf in jax.tree.leaves(total + total)) < 1000
+    with pytest.raises(ValueError, match="same key"):
+        mc.merge([part + parts[0] for part in parts[1:3]])
+
+
 def test_bad_functions(single):
+    with pytest.raises(ZeroDivisionError):
+        single / 0
+    with pytest.raises(TypeError, match="Use jax.numpy"):
+        single.apply(np.exp)
+    with pytest.raises(ValueError, match="like parts"):
+        single + single.apply(lambda x: {"total": x.sum()})
     with pytest.raises(TypeError, match="must be a function"):
         single.apply(2.0)
     with pytest.raises(TypeError, match="fn"):

@@ -29,6 +29,8 @@ SUBSPACE_GRADIENTS = 64  # The subspace is estimated from this many gradients.
 SUBSPACE_BUDGET = 1 / 3  # Those gradients, and the search in it, each take up to this share.
 LARGEST_SUBSPACE = 12  # A subspace with more directions is not used.
 SUBSPACE_SHARE = 0.995  # The subspace must hold this share of the squared gradients.
+LARGEST_CHANGE = 1.0  # The other directions may move a score as far as one step of this length.
+CHANGED_SHARE = 0.1  # They may move a larger distance for at most this share of the draws.
 
 # Ascents
 

@@ -49,6 +49,11 @@ class Ascents(NamedTuple):
         peaks, visits = [self.peaks[i] for i in indices], [self.visits[i] for i in indices]
         return self._replace(peaks=peaks, visits=visits)
 
+    @property
+    def are_too_few(self) -> bool:
+        """Whether there are several peaks, and too few ascents to rule out one in a small basin."""
+        return sum(peak.is_normal for peak in self.peaks) > 1 and sum(self.visits) < c.FEWEST_VISITS
+
     def rare_mass(self, most_visits: int) -> float:
         """The share of the peaks that were seldom reached. Unseen ones may well have as much."""
         if len(self.peaks) < c.FEWEST_TO_COUNT:
@@ -64,7 +69,7 @@ def find_peaks(landscape: Landscape, climb: Climb, left: Callable[[], int]) -> A
     """
     size, ascents, first = len(landscape.scale), Ascents([], []), left()
     steps = c.ASCENT_STEPS + c.ASCENT_STEPS_A_DIMENSION * size
-    count, started = min(c.FIRST_ASCENTS, int(c.FIRST_WAVE_SHARE * first) // steps), 0
+    count, started = min(c.FIRST_ASCENTS, math.ceil(c.FIRST_WAVE_SHARE * first / steps)), 0
     reached: list[tuple[float, HostArray]] = []
     while count > 0:
         ends, heights, spreads = climb(landscape.draw_starts(count), steps, left() * 3 // 4)
@@ -79,13 +84,13 @@ def find_peaks(landscape: Landscape, climb: Climb, left: Callable[[], int]) -> A
                 ascents.visits.append(1)
         # Ascents that did not settle have shown nothing of the other basins.
         normal = ascents.only([i for i, peak in enumerate(ascents.peaks) if peak.is_normal])
-        are_few = 0 < sum(normal.visits) < c.FEWEST_VISITS and left() > first / 2
+        # With one peak, half of the evaluations are better spent on its map.
+        are_few = 0 < sum(normal.visits) < c.FEWEST_VISITS
+        are_few &= left() > first / 2 or len(normal.peaks) > 1
         if not (are_few or normal.rare_mass(c.ENOUGH_VISITS) > c.RARE_MASS):
             break
-        count = min(
-            2 * started, int(left() * 0.7 * started / (first - left())), c.MOST_NUMBERS // size**2
-        )
-        count *= count >= c.FIRST_ASCENTS // 4
+        affordable = min(int(left() * 0.7 * started / (first - left())), c.MOST_NUMBERS // size**2)
+        count = min(2 * started, affordable) * (affordable >= min(started, c.FIRST_ASCENTS // 4))
     # On a ridge an ascent may end anywhere, so only a place where several did is its summit.
     pairs = enumerate(zip(ascents.peaks, ascents.visits, strict=True))
     ascents = ascents.only(
@@ -139,6 +144,8 @@ def ascend(
         radii[own] = np.where(rises > 0, np.maximum(radii[own], 3 * lengths), lengths / 3)
         z[risen] += moves[rises > 0]
         heights[risen], slopes[risen] = new_heights[rises > 0], new_slopes[rises > 0]
+        # A step may land on the very top, where the next one shows no curvature.
+        is_curved |= (rises == 0) & (begun[own] < np.inf)
         has_settled[own] = (
             (promise < c.SETTLED) & (abs(rises) < c.SETTLED) & is_curved & ~still_rises
         )

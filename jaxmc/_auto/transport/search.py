@@ -65,9 +65,8 @@ def with_transport_maps(task: Task, state: State, evaluations: int) -> State:
     slopes, basis = slopes_of(objective, state.history, differentiate), None
     ascents, explored = Ascents([], []), state.history
     if objective.is_tail and objective.dimension > c.MOST_BENT:
-        basis = active_subspace(
-            explored, _fit_weights(objective, explored), slopes, left(c.SUBSPACE_BUDGET)
-        )
+        weights, most = _fit_weights(objective, explored), left(c.SUBSPACE_BUDGET)
+        basis = active_subspace(objective, explored, weights, slopes, most, random)
     if basis is not None:
         objective = restricted(objective, basis, random)
         batch = (
@@ -106,6 +105,7 @@ def with_transport_maps(task: Task, state: State, evaluations: int) -> State:
     state = state._replace(trials=trials, choice=choice, modes_found=len(mixture.maps))
 
     is_lost = mixture.dropped > objective.harmless_share or ascents.rare_mass(1) > c.RARE_MASS
+    is_lost |= ascents.are_too_few and not objective.is_normalised
     is_lost |= misses_a_neck or (choice.name == TRANSPORT_MAPS and _has_low_ess(objective, history))
     is_lost |= _misses_a_region(task.objective, state, bool(ascents.peaks) or basis is not None)
     flags = {

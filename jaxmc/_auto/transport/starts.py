@@ -42,8 +42,9 @@ def ascend_to_peaks(
             return hits[:, random.integers(hits.shape[1], size=count)].astype(float)
         z = scale[:, None] * random.standard_normal((len(scale), count))
         is_fenced = not objective.is_tail and 2 * hits.shape[1] < history.is_search.sum()
-        if is_fenced and left() > 2 * c.SLICE_STEPS * z.size:
-            return _inside_support(objective, history, z, random)
+        if is_fenced:
+            affordable = max(left() // (c.SLICE_STEPS * len(z)), 1)
+            return _inside_support(objective, history, z[:, :affordable], random)
         return z
 
     landscape = Landscape(slopes.measure, scale, widest, draw_starts)

@@ -8,6 +8,7 @@ import numpy as np
 
 from ..._backend.arrays import HostArray
 from ..._backend.pytrees import replace
+from ..._numerics.weights import resample
 from ..._proposals.subspace import InSubspace
 from ..._streams.normals import log_standard_normal
 from ..tuner.choice import Choice
@@ -18,29 +19,31 @@ from .landscape import Slopes
 
 
 def active_subspace(
-    history: SampleHistory, weights: HostArray, slopes: Slopes, evaluations: int
+    objective: Objective,
+    history: SampleHistory,
+    weights: HostArray,
+    slopes: Slopes,
+    evaluations: int,
+    random: np.random.Generator,
 ) -> HostArray | None:
     """Orthonormal directions that hold nearly all of the gradients; None if they would be many."""
-    count = min(evaluations // slopes.cost, c.SUBSPACE_GRADIENTS)
+    count = min(evaluations // (slopes.cost + 1), c.SUBSPACE_GRADIENTS)
     if count < 2:
         return None
-    # Draws of every round, from the bulk to the failures.
-    index = np.linspace(0, history.z.shape[1] - 1, count).astype(int)
-    gradients = slopes.measure(history.z[:, index].astype(float))[1]
-    units = np.nan_to_num(gradients / np.linalg.norm(gradients, axis=0))
-    axes, sizes, _ = np.linalg.svd(units, full_matrices=False)
+    # Half are draws of every round, and half are the failures that matter.
+    spread = np.linspace(0, history.z.shape[1] - 1, count // 2).astype(int)
+    z = history.z[:, np.r_[spread, resample(weights, count - count // 2)]].astype(float)
+    scores, gradients = slopes.measure(z)
+    steepness = np.linalg.norm(gradients, axis=0)
+    axes, sizes, _ = np.linalg.svd(np.nan_to_num(gradients / steepness), full_matrices=False)
     rank = int(np.searchsorted(np.cumsum(sizes**2), c.SUBSPACE_SHARE * np.sum(sizes**2))) + 1
-    # A discrete input has no gradient, but may matter all the same.
-    centre = history.z @ weights
-    is_whole = (
-        2 * np.square(centre @ axes[:, :rank]).sum()
-        >= centre @ centre - len(centre) * weights @ weights
-    )
-    return (
-        axes[:, :rank]
-        if units.any() and is_whole and rank <= min(c.LARGEST_SUBSPACE, count - 1)
-        else None
-    )
+    if not steepness.any() or rank > min(c.LARGEST_SUBSPACE, count // 2 - 1):
+        return None
+    # A discrete input has no gradient, but may change the score when the rest is drawn afresh.
+    basis = axes[:, :rank]
+    changes = restricted(objective, basis, random).evaluate(basis.T @ z).scores - scores
+    is_changed = abs(changes) > c.LARGEST_CHANGE * steepness
+    return basis if is_changed.mean() < c.CHANGED_SHARE else None
 
 
 def restricted(objective: Objective, basis: HostArray, random: np.random.Generator) -> Objective:

@@ -123,5 +123,6 @@ def crude_variance(trials: Mapping[str, Trial]) -> Array:
 
 def is_out_of_reach(objective: Objective, history: SampleHistory) -> Array:
     """Whether mass lies further out than the target's draws can follow."""
-    is_beyond = (abs(history.z) > objective.largest_score).any(axis=0)
+    margin = 0 if objective.is_tail or objective.has_whole_values else c.REACH_MARGIN
+    is_beyond = (abs(history.z) > objective.largest_score - margin).any(axis=0)
     return normalised(history.log_masses(objective)).sum(where=is_beyond) > objective.harmless_share

@@ -157,4 +157,5 @@ GAIN_GROWTH = 0.6  # The log gain of Sobol points grows at this share of the log
 PLAIN_BONUS = 4.0  # Sobol points with no defensive parts gain the most from a long run.
 ROTATED_BONUS = 2.0  # Rotated laws gain more than other fits, since few coordinates matter.
 SPLIT_COST = 2.0  # Two final runs raise the variance of each value about this many times.
+REACH_MARGIN = 0.5  # A singular `f` stops growing at the last draw, so its mass is judged earlier.
 HARMLESS_SHARE = 1e-5  # This share of the mass may be lost or out of reach without a flag.

@@ -11,11 +11,12 @@ import numpy as np
 from jax import Array
 
 from ..._backend.arrays import with_numpy_form, xp
-from ..._backend.control_flow import entry, update_if
+from ..._backend.control_flow import entry, map_stacked, update_if
 from ..._backend.precision import matmul
 from ..._engine.diagnostics.tails import FEWEST_CONTRIBUTORS
 from ..._numerics.elementary import normal_log_sf
 from ..._numerics.weights import normalised, resample
+from ..._proposals.gaussian import Gaussian
 from ..._proposals.warped_mixture import WarpedMixture
 from ..._streams.normals import log_standard_normal
 from . import constants as c
@@ -84,7 +85,7 @@ def misses_a_region(
     """Whether a region seems to matter that few of the final `draws` reach."""
     is_lost = misses_a_mirror_image(objective, history, proposal, draws)
     if not objective.is_normalised:
-        return is_lost
+        return is_lost | _has_narrow_peaks(history, modes)
 
     def matters(loc: Array, log_height: Array | float) -> Array:
         """For the half-space past `loc`, in which f has that mean."""
@@ -113,6 +114,17 @@ def misses_a_region(
     least = xp.maximum(c.SHARE_BEHIND * (is_hit & history.is_search).sum(), c.FEWEST_HITS)
     are_many = ((is_behind & history.is_search).sum() >= least) & (~is_hit).any()
     return is_lost | (is_flat & are_many & (objective.dimension >= c.FEWEST_TO_HIDE))
+
+
+def _has_narrow_peaks(history: SampleHistory, modes: Modes) -> Array:
+    """Whether there are several modes, and the wide search seldom hit one. More may then hide."""
+
+    def hits(gaussian: Gaussian) -> Array:
+        distances = xp.linalg.norm(gaussian.whiten(history.z), axis=0)
+        return (history.is_search & (distances < math.sqrt(len(history.z)) + c.FAR)).sum()
+
+    is_seldom_hit = map_stacked(hits, modes.gaussian) < FEWEST_CONTRIBUTORS
+    return (modes.is_active.sum() > 1) & (modes.is_active & is_seldom_hit).any()
 
 
 def _lies_behind(z: Array, modes: Modes) -> Array:

@@ -16,7 +16,13 @@ from ..._backend.pytrees import pytree, replace
 from ..._numerics.elementary import log, log_add, log_subtract, step_towards
 from ..._streams.stream import SMALLEST_TAIL
 from ..._tracing.form import Form
-from ..abilities.float_limits import Underflow, coarseness, coarseness_of, underflows_of
+from ..abilities.float_limits import (
+    Underflow,
+    coarseness,
+    coarseness_of,
+    rounded_coordinates,
+    underflows_of,
+)
 from ..abilities.tuning import ONE_SIGMA_TAIL, widened_law
 from ..base.constraints import OPEN_BOUND
 from ..base.distribution import Distribution
@@ -27,8 +33,8 @@ from ..custom.from_cdf import with_cdf
 
 # Moments are exact sums over up to this many counts. Over more, quadrature is as good.
 _MOST_SUMMED_COUNTS = 8192
-
-
+# Inverting a rounded CDF moves a mean by up to this many of its steps, since a tail is flat.
+_CDF_STEPS = 16
 # Where the log of a tail changes by less than this, in float32 and in float64, a difference of
 # tails loses more digits than a straight line for the density does.
 _NARROW_WINDOW = 1e-2, 1e-5
@@ -60,6 +66,7 @@ class Truncated(Univariate):
     """The law of X drawn from `dist`, given that `low <= X <= high`.
 
     It is drawn by inversion with the logs of the tails, so it is exact also where they underflow.
+    A law that has only a CDF of yours loses its upper tail to rounding, and is flagged there.
 
     Args:
         dist: A scalar law, or a scalar family with array parameters.
@@ -121,7 +128,10 @@ class Truncated(Univariate):
         ordered = self.low <= self.high if self._is_discrete else self.low < self.high
         yield Requirement("low", "less than `high`", ordered)
         if is_traced(ordered) or np.all(ordered):
-            yield Requirement("low", "such that `dist` has mass up to `high`", _has_mass(self))
+            wording = "such that `dist` has mass up to `high`"
+            if rounded_coordinates(self.dist).any():
+                wording += ", and its CDF does not round to 1 there, which x64 puts off"
+            yield Requirement("low", wording, _has_mass(self))
 
     def _support(self) -> tuple[Bound, Bound]:
         low, high = self.dist._support()
@@ -257,6 +267,10 @@ class Truncated(Univariate):
         ends = jnp.where(jnp.isfinite(ends), ends, 0)
         crowding = jnp.where(ends == 0, 0, abs(ends) * jnp.exp(self._log_pdf(ends)))
         window = jnp.maximum(window, jnp.where(crowding < jnp.inf, crowding, 0).max(axis=0))
+        if rounded_coordinates(self.dist).any():
+            # A user's CDF has few floats between its values at the bounds.
+            w = self._window()
+            window = jnp.maximum(window, _CDF_STEPS * jnp.exp(w.above[0] - w.log_mass))
         return jnp.maximum(coarseness_of(self.dist), coarseness(window))
 
     def _centre(self) -> Array:

@@ -141,7 +141,9 @@ def boundary_term(
         are_many = doubts[1] >= jnp.clip(jumps[1] / 4, 2, _FEW_DOUBTS)
         is_lost = are_many & (doubts[0] >= _DOUBTFUL_SHARE * jumps[0])
         jacobians = {index: x.mean(axis=0) for index, x in parts.jacobians.items()}
-        return BoundaryTerm(jacobians, jumps[1] > 0, is_lost)
+        # A steep value may seem to jump at the boundary of another.
+        may_jump = moving.decisions.flow.decided_entries()
+        return BoundaryTerm(jacobians, may_jump & (jumps[1] > 0), may_jump & is_lost)
 
     inputs = lax.stop_gradient((problem, stream, holds_draws, about))
     return in_groups(lambda _: (whole, max(room // size, 1)), *inputs)
