@@ -74,7 +74,8 @@ def claims():
 
 REAL = {
     "two_values": Case(
-        mean_of(two_values, lambda: mc.Box(np.zeros(3), 1)), np.array([0.66466968, 5.2685201])
+        mean_of(two_values, lambda: mc.Box(np.zeros(3), 1)),
+        np.array([(1 - np.cos(1)) * np.sin(1) * (np.e - 1), 5.2685201]),
     ),
     "bands": Case(mean_of(bands, lambda: mc.Box(np.zeros(2), 1)), 5.6405709),
     "big_claim": Case(tail_of(jnp.sum, lambda: mc.LogNormal(np.zeros(30), 1), 300), 5.035e-7),

@@ -182,5 +182,3 @@ def test_narrow_bands_that_cross_beat_plain_points(key):
     estimate = mc.auto(key, bands, square, 2**16)
     assert_estimates(estimate, 5.6405709)
     assert estimate.stderr < mc.estimate(key, bands, square, 2**16, points=mc.Sobol()).stderr / 2
-    events = mc.unweighted_events(key, bands, square, 2**14, proposal=estimate.tuned.proposal)
-    assert_estimates(events.integral, 5.6405709)

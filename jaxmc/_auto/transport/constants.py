@@ -57,6 +57,7 @@ SUMMIT_VISITS = 4  # A place on a ridge counts as a peak if this many ascents en
 BOUNDARY_WIDTH = 0.3  # A tail's peak has this deviation across the boundary.
 INDEX_MARGIN = 2.5  # Up to this far past the reliability index, a tail's peak lies in failure.
 FEWEST_VISITS = 100  # More waves follow until this many ascents have reached a peak.
+TOO_FEW_VISITS = 64  # Fewer ascents would often miss a basin of 4%, so several peaks are flagged.
 FEWEST_TO_COUNT = 2  # With fewer peaks, their visits say nothing of unseen ones.
 ENOUGH_VISITS = 8  # A peak with more visits than this is no sign of unseen ones.
 RARE_MASS = 1e-3  # Seldom visited peaks matter from this share of the mass on (Good, 1953).

@@ -85,7 +85,7 @@ def misses_a_region(
     """Whether a region seems to matter that few of the final `draws` reach."""
     is_lost = misses_a_mirror_image(objective, history, proposal, draws)
     if not objective.is_normalised:
-        return is_lost | _has_narrow_peaks(history, modes)
+        return is_lost
 
     def matters(loc: Array, log_height: Array | float) -> Array:
         """For the half-space past `loc`, in which f has that mean."""
@@ -116,7 +116,7 @@ def misses_a_region(
     return is_lost | (is_flat & are_many & (objective.dimension >= c.FEWEST_TO_HIDE))
 
 
-def _has_narrow_peaks(history: SampleHistory, modes: Modes) -> Array:
+def has_narrow_peaks(history: SampleHistory, modes: Modes) -> Array:
     """Whether there are several modes, and the wide search seldom hit one. More may then hide."""
 
     def hits(gaussian: Gaussian) -> Array:

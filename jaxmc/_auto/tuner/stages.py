@@ -14,7 +14,7 @@ from .cut_sets import cut_proposal, find_cuts, misses_cuts, with_cuts
 from .explore import explore
 from .gradients import design_point, important_directions
 from .history import draw_from, sobol_points, with_more_draws
-from .lost_regions import misses_a_region
+from .lost_regions import has_narrow_peaks, misses_a_region
 from .trials import try_candidates
 
 
@@ -72,6 +72,8 @@ def set_flags(task: Task, state: State) -> State:
     objective, history, proposal = task.objective, state.history, state.choice.proposal
     sizes = state.budget.final.draws, state.budget.tuning.checks
     is_lost = misses_a_region(objective, history, state.modes, proposal, *sizes)
+    if not objective.is_normalised:
+        is_lost |= has_narrow_peaks(history, state.modes)
     if state.cuts is not None:
         variance = state.trials[CUT_SETS].variance
         are_left = misses_cuts(objective, state.cuts, history, variance, sizes[0])
