@@ -154,6 +154,14 @@ def quantile():
     return misses(mc.simulate(KEY, abs, mc.Normal(), 10**6).quantile(0.95), stats.norm.isf(0.025))
 
 
+def odds_of_an_orthant():
+    def odds(key):
+        law = mc.MultivariateNormal(0, (np.eye(9) + 1) / 2)
+        return law.probability(key, -np.inf, 0, 2**13).apply(lambda p: (1 - p) / p)
+
+    return misses(jax.jit(odds)(KEY), 9)
+
+
 def chains():
     kernel = mc.mcmc.RandomWalk(lambda x: -jnp.sum((x - 3) ** 2) / 2)
     return mc.mcmc.sample(KEY, kernel, jnp.zeros(2), 2000, chains=32, warmup=500).draws
@@ -185,6 +193,7 @@ CHECKS = {
     "differences": functools.partial(slope_of, jnp.exp, math.e, "differences"),
     "chain": lambda: misses(mc.mcmc.estimate(lambda x: x, chains()), 3),
     "quantile": quantile,
+    "box probability and apply": odds_of_an_orthant,
     "range of sums": sums_keep_their_range,
     "matrix product": products_keep_their_digits,
     **{x.__name__: functools.partial(points_integrate, x) for x in POINTS},

@@ -164,6 +164,16 @@ def stops_in_loops(function, key):
     return stops(functions["main"], False, set())
 
 
+@pytest.mark.thorough
+def test_box_probabilities_and_functions_of_estimates(key):
+    def results(key):
+        law = mc.MultivariateNormal(0, np.eye(3) + 1)
+        batch = jax.vmap(estimator(covariance=True))(jax.random.split(key, 3))
+        return law.probability(key, -1, 2, N), batch.apply(jnp.prod), batch[0] / batch[1]
+
+    assert_lowers(results, key)
+
+
 def layer(x):
     return jnp.tanh(np.ones((3, 2), np.float32) @ x).sum()
 

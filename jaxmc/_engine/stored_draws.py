@@ -27,10 +27,6 @@ class StoredDraws(Distribution):
     form: Form = static()
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.form.shape
-
-    @property
     def _form(self) -> Form:
         return self.form
 

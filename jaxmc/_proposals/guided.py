@@ -39,10 +39,6 @@ class Guided(Distribution):
     _jumps = True
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.target.event_shape
-
-    @property
     def _form(self) -> Form:
         return self.target._form
 

@@ -112,10 +112,6 @@ class NormalScores(Distribution):
         return as_target(self.dist, self.dist._form)
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.dist.event_shape
-
-    @property
     def _form(self) -> Form:
         return self.dist._form
 

@@ -34,7 +34,7 @@ MANY_DRAWS = 2**16
 
 
 class Drawable(Parameterised, abc.ABC):
-    """A law must define `event_shape` and `_sampler`. The rest has defaults."""
+    """A law must define `_sampler`, and either `event_shape` or `_form`. The rest has defaults."""
 
     _entry: ClassVar[tuple[str, ...]] = ()
     """The measure and the kind of an `Entry`, unless they are continuous and real."""
@@ -43,9 +43,9 @@ class Drawable(Parameterised, abc.ABC):
     """Whether near points give near draws, so that spreading the points out can help."""
 
     @property
-    @abc.abstractmethod
     def event_shape(self) -> tuple[int, ...]:
         """The shape of one draw."""
+        return self._form.shape
 
     @property
     def _form(self) -> Form:

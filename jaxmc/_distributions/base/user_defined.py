@@ -93,11 +93,6 @@ class UserDistribution(UserClass, Distribution):
     # Draws and density.
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        """The shape of one draw."""
-        return self._form.shape
-
-    @property
     def _form(self) -> Form:
         return self._methods.form
 

@@ -67,10 +67,6 @@ class Compound(Distribution):
         vars(self).update(prior=prior, conditional=traced, _example=examples[-1])
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self._form.shape
-
-    @property
     def _form(self) -> Form:
         return self._example[0]
 

@@ -104,10 +104,6 @@ class RejectionSampler(Distribution):
     def _log_squeeze(self, x: Array) -> Array | None: ...
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self._candidates.event_shape
-
-    @property
     def _form(self) -> Any:
         return self._candidates._form
 

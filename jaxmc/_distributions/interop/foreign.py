@@ -43,10 +43,6 @@ class Foreign(Distribution):
         return type(self.original).__name__
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.form.shape
-
-    @property
     def _form(self) -> Form:
         return self.form
 

@@ -210,10 +210,6 @@ class ModelPrior(Distribution):
         return f"the sites {self.form.describe('shape')}"
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.form.shape
-
-    @property
     def _form(self) -> Form:
         return self.form
 
@@ -268,10 +264,6 @@ class TracedModelPrior(Distribution):
     @property
     def _name(self) -> str:
         return "NumPyro model"
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.form.shape
 
     @property
     def _form(self) -> Form:

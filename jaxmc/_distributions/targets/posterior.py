@@ -80,10 +80,6 @@ class Posterior(Distribution):
         return Posterior(ModelPrior(model, args, kwargs), ModelLikelihood(model, args, kwargs))
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.prior.event_shape
-
-    @property
     def _form(self) -> Form:
         return self.prior._form
 
@@ -126,10 +122,6 @@ class TracedPosterior(Distribution):
     @property
     def _name(self) -> str:
         return f"Posterior of a {self.prior._name}"
-
-    @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.prior.event_shape
 
     @property
     def _form(self) -> Form:

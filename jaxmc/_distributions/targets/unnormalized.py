@@ -153,10 +153,6 @@ class TracedUnnormalized(Distribution):
     _is_normalised = False
 
     @property
-    def event_shape(self) -> tuple[int, ...]:
-        return self.form.shape
-
-    @property
     def _form(self) -> Form:
         return self.form
 
