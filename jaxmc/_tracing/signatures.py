@@ -11,6 +11,9 @@ from .._backend.jaxprs import COMPOSITE, is_literal, opened, run_equation, scan_
 from .._streams.stream import mix
 from .dependence import Flow, Step
 
+# `mix` keeps 0 as it is. Without this, paths that differ by a first False would hash alike.
+_SALT = 0x61C88647
+
 
 class Walk(NamedTuple):
     """Runs a program on several inputs in step. Each value is a tuple, with an entry for each run.
@@ -135,4 +138,4 @@ def hashed(word: Array, array: Any) -> Array:
     words = (
         jnp.where(flat, places, 0) if flat.dtype == bool else mix(flat.astype("uint32") + places)
     )
-    return mix(word + jnp.sum(words, dtype=jnp.uint32))
+    return mix(word + jnp.sum(words, dtype=jnp.uint32) + _SALT)

@@ -52,6 +52,24 @@ def test_a_rough_value_is_not_spoilt_by_the_boundary_of_another():
     assert_mean(found["step"], -pdf(0.5), rtol=1e-4)
 
 
+def test_paths_through_a_program_that_differ_only_by_false_comparisons():
+    def in_a_branch(z, a):
+        return jax.lax.cond(z[0] > a, lambda: 5.0, lambda: 2.0 * (z[1] > a))
+
+    def in_a_loop(z, a):
+        def step(state):
+            return state[0] + 1, z[state[0]] > a
+
+        return jax.lax.while_loop(lambda x: (x[0] < 2) & ~x[1], step, (0, False))[0]
+
+    below = stats.norm.cdf(0.5)
+    for f, exact in ((in_a_branch, -pdf(0.5) * (3 + 4 * below)), (in_a_loop, pdf(0.5))):
+        found = slopes(
+            lambda key, a, f=f: mc.estimate(key, f, PLANE, 2**12, args=(a,)), 0.5, jax.jacfwd, 16
+        )
+        assert_mean(found, exact, rtol=1e-4)
+
+
 OTHERS = ["renewals", "sphere in 50", "narrow law"]
 
 
