@@ -2,7 +2,7 @@
 
     python benchmarks/normal_box.py [--keys 8]
 
-SciPy has its default settings. jaxmc runs under `jit` in float32, with the smallest power of two
+SciPy has its default tolerance. jaxmc runs under `jit` in float32, with the smallest power of two
 for `n` that is at least as accurate, and within 1%. Errors are relative, and against a
 quadrature over the factor.
 """
@@ -40,8 +40,10 @@ def row(size, probability, keys):
         size, optimize.brentq(lambda x: exact(loadings, x) - probability, -8, 8, xtol=1e-14)
     )
     law = mc.MultivariateNormal(0, cov)
+    # SciPy's own limit would take many minutes in 200 dimensions.
+    most = 10**6 if size > 50 else None
     theirs = measured(
-        lambda seed: stats.multivariate_normal(cov=cov, seed=seed).cdf(high),
+        lambda seed: stats.multivariate_normal(cov=cov, seed=seed, maxpts=most).cdf(high),
         probability,
         min(keys, 3 if size > 20 else keys),
     )
