@@ -142,12 +142,12 @@ def test_an_unnormalised_target_and_a_rare_event(key, tmp_path):
 
 @pytest.mark.thorough
 def test_merging(key):
-    keys = jax.random.split(key, 8)
-    batch = jax.vmap(lambda key: mc.estimate(key, abs, NORMAL, 1e4))(keys)
+    other, *keys = jax.random.split(key, 9)
+    batch = jax.vmap(lambda key: mc.estimate(key, abs, NORMAL, 1e4))(jnp.stack(keys))
     merged = mc.merge([mc.merge(batch), run(key, rtol=5e-3)])
     assert_estimates(merged, EXACT)
     assert merged.n > 1e5 and merged.variance == pytest.approx(1 - 2 / np.pi, rel=0.03)
     with pytest.raises(ValueError, match="own key"):
         mc.merge([merged, merged])
     with pytest.warns(mc.ReliabilityWarning, match="NOT_MIXED"):
-        mc.merge([merged, run(key, 1.1)])
+        mc.merge([merged, run(other, 1.1)])

@@ -52,9 +52,7 @@ class Ascents(NamedTuple):
     @property
     def are_too_few(self) -> bool:
         """Whether there are several peaks, and too few ascents to rule out one in a small basin."""
-        return (
-            sum(peak.is_normal for peak in self.peaks) > 1 and sum(self.visits) < c.TOO_FEW_VISITS
-        )
+        return sum(peak.is_normal for peak in self.peaks) > 1 and len(self.ends) < c.TOO_FEW_VISITS
 
     def rare_mass(self, most_visits: int) -> float:
         """The share of the peaks that were seldom reached. Unseen ones may well have as much."""
