@@ -79,6 +79,9 @@ def with_transport_maps(task: Task, state: State, evaluations: int) -> State:
     elif objective.dimension <= c.LARGEST_DIMENSION:
         end = oracle.spent + left(c.ASCENT_SHARE)
         ascents = ascend_to_peaks(objective, state, slopes, lambda: end - oracle.spent, random)
+        if objective.is_tail and objective.dimension > c.MOST_BENT and not ascents.peaks:
+            # With neither design points nor gradients, so large a fit is noisier than the tuner's.
+            return state
         patches, ascents = follow_ridges(objective, state, slopes, ascents, left(c.RIDGE_SHARE))
         starts = gather_starts(objective, state, ascents, patches)
     else:
