@@ -46,6 +46,11 @@ JUMPS = {
         mc.RandomKey,
     ),
     "binomial": (lambda key, p: jax.random.binomial(key, 5, p), mc.RandomKey),
+    "own Poisson": (lambda key, rate: rate * mc.Poisson(rate).sample(key, 200)[0], mc.RandomKey),
+    "own mixture": (lambda key, p: mc.Mixture([Z, U], [1 - p, p]).sample(key), mc.RandomKey),
+    "own ordered": (lambda key, p: 1.0 * mc.Geometric(p).sample_ordered(key, 3)[0], mc.RandomKey),
+    "own quantile": (lambda u, p: mc.Binomial(9, p).icdf(u), mc.Uniform),
+    "own quantile's level": (lambda u, a: mc.Poisson(3).icdf(u**a), mc.Uniform),
     "linear solve": (solved, mc.Normal),
     "reduce_precision": (lambda z, a: jax.lax.reduce_precision(z + a, 8, 1), mc.Normal),
 }
@@ -65,6 +70,16 @@ def test_a_jump_is_seen(key, name):
 
 def test_differences_then_find_the_slope(key):
     assert_estimates(slope(key, JUMPS["poisson"][0], mc.RandomKey(), 3.0), 1)
+    assert_estimates(slope(key, JUMPS["own quantile"][0], U, 0.3), 9)
+
+
+def test_a_law_in_f_keeps_the_derivatives_that_do_not_jump(key):
+    def f(draw, loc):
+        law = mc.Mixture([Z, mc.Normal(loc, 1)], [0.7, 0.3])
+        return jnp.stack([law.sample(draw[0]), law.icdf(draw[1])])
+
+    found = slope(key, f, mc.Joint([mc.RandomKey(), U]), 2.0, method="autodiff")
+    assert_estimates(found, np.full(2, 0.3))
 
 
 def test_small_jumps_have_their_slope(key):

@@ -15,6 +15,8 @@ from .arrays import xp
 from .modes import with_usual_modes
 from .pytrees import PyTree
 
+HIDDEN_JUMP_SCOPE = "jaxmc_hidden_jump"
+
 
 class RefusedDerivative(TypeError):
     """Autodiff would give a wrong derivative, which differences can still find."""
@@ -122,6 +124,20 @@ def _on_derivative_jvp(judge: Callable, orders: tuple, primals: tuple, tangents:
     more = judge(lax.stop_gradient(inputs), orders)
     found = _on_derivative(judge, orders, jax.tree.map(jnp.logical_or, found, more), inputs)
     return found, no_change(found)
+
+
+def with_hidden_jump(values: PyTree, place: Array, causes: list[Array]) -> PyTree:
+    """The same values, marked as jumping with `place` and `causes`, for the search for jumps.
+
+    A `stop_gradient` in jaxmc's own code hides that, and would pass for the user's own wish. The
+    mark is a comparison that never holds, so it costs nothing once compiled.
+    """
+    if not causes:
+        return values
+    size = sum(abs(jnp.asarray(x).astype(float)).sum() for x in (place, *causes))
+    with jax.named_scope(HIDDEN_JUMP_SCOPE):
+        never = lax.lt(size, jnp.zeros_like(size))
+    return jax.tree.map(lambda x: jnp.where(never, x, x), values)
 
 
 def held_if(condition: Any, tree: PyTree) -> Any:

@@ -106,9 +106,9 @@ class Decisions:
         # A jump that the user has stopped, as in a straight-through estimator, must not be added.
         later = steps[next((i for i, x in enumerate(steps) if self.moves(x)), len(steps)) :]
         is_stopped = any(id(step) in self._holds and step.moving for step in later)
-        by_noise = any(step.moving and step.decides_by_noise for step in flow.all_steps())
+        is_hidden = any(step.moving and step.jumps_out_of_sight for step in flow.all_steps())
         calls_host = any(step.name.endswith("_callback") for step in steps if step.moving)
-        self.can_follow = not (is_stopped or by_noise or calls_host)
+        self.can_follow = not (is_stopped or is_hidden or calls_host)
 
     def includes(self, step: Step) -> bool:
         return id(step) in self._all

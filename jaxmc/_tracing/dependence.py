@@ -14,6 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from .._backend.autodiff import HIDDEN_JUMP_SCOPE
 from .._backend.jaxprs import is_inexact, is_literal, nested, opened, scan_sizes
 from .._streams.stream import STREAM_SCOPE
 from . import operations
@@ -187,8 +188,10 @@ class Step(NamedTuple):
         return self.name in ("while", "custom_vjp_call", "pure_callback", "io_callback")
 
     @property
-    def decides_by_noise(self) -> bool:
-        """Whether it is a decision on such numbers, other than a guard."""
+    def jumps_out_of_sight(self) -> bool:
+        """Whether it decides by such numbers, other than as a guard, or marks a hidden jump."""
+        if self.is_decision and HIDDEN_JUMP_SCOPE in str(self.equation.source_info.name_stack):
+            return True
         decides = (self.is_decision and not self.is_guard) or self._is_unknown
         return self._is_random_choice or (decides and bool(union(self.marks) & _NOISY))
 

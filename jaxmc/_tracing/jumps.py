@@ -119,8 +119,8 @@ def find_jumps(
 
     (shape,) = (aval.shape for aval in closed.out_avals)
     culprits = frozenset(i for i in range(len(parameters)) if moving & moving_bit(i))
-    # No line leads from one key to another, so such a decision cannot be shown to be harmless.
-    if any(step.moving and step.decides_by_noise for step in flow.all_steps()):
+    # No line leads from one key to another, or into a hidden jump, so neither is shown harmless.
+    if any(step.moving and step.jumps_out_of_sight for step in flow.all_steps()):
         return Jumps(jnp.ones(shape[1:], bool), culprits)
 
     lines = make_lines()

@@ -13,10 +13,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..._backend.arguments import is_traced
+from ..._backend.autodiff import with_hidden_jump
 from ..._backend.modes import with_usual_modes_in_methods
 from ..._backend.precision import in_working_precision
 from ..._backend.user_classes import adopt, is_users_class, refuse_overrides, retraced
 from ..._streams.stream import key_data_of
+from ..abilities.jumps import traced_causes_of_jumps
 from .drawable import Drawable
 from .sampling import as_shape, sample_stream
 
@@ -78,10 +80,11 @@ class Distribution(Drawable):
         Returns:
             An array of shape `(*shape, *event_shape)`, or for a `Joint` a pytree of arrays.
         """
-        draws, failed = sample_stream(retraced(self), key_data_of(key), shape=as_shape(shape))
+        law, key_data = retraced(self), key_data_of(key)
+        draws, failed = sample_stream(law, key_data, shape=as_shape(shape))
         if self._failure and not is_traced(failed) and failed:
             raise ValueError(f"{self._name}: a draw failed: {self._failure}")
-        return draws
+        return with_hidden_jump(draws, key_data, traced_causes_of_jumps(law))
 
     def log_prob(self, x: Any) -> Array:
         """The log of the density, or of the probability for a discrete law.

@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..._backend.arguments import as_count, is_traced
+from ..._backend.autodiff import with_hidden_jump
 from ..._backend.precision import by_precision, in_working_precision, limits
 from ..._backend.xla.compiling import CpuProgram
 from ..._backend.xla.reductions import sum_entries, sum_first
@@ -29,6 +30,7 @@ from ..._streams.stream import (
     stream_of,
 )
 from ..abilities.float_limits import has_hard_end
+from ..abilities.jumps import draws_jump, traced_causes_of_jumps
 from .distribution import Distribution
 from .drawable import BatchFunction, Truth
 from .parameters import Parameter
@@ -68,7 +70,14 @@ class Univariate(Distribution):
         Returns:
             The smallest x with cdf(x) >= q, for each entry; NaN unless 0 <= q <= 1.
         """
-        return _icdf(self, self._form.absorb(q, "q"))
+        levels = self._form.absorb(q, "q")
+        quantiles = _icdf(self, levels)
+        if not (draws_jump(self) and is_traced((self, levels))):
+            return quantiles
+        # A mixture's draws jump, but its quantile does only across a gap.
+        is_smooth = not self._is_discrete and self._covers(*self._support()) is True
+        causes = [] if is_smooth else [levels, *traced_causes_of_jumps(self)]
+        return with_hidden_jump(quantiles, levels, causes)
 
     def sample_ordered(self, key: Array, n: int) -> Array:
         """`n` draws in increasing order along the first axis, in linear time.
@@ -83,7 +92,9 @@ class Univariate(Distribution):
         Returns:
             An array of shape `(n, *event_shape)`.
         """
-        return _sample_ordered(self, key_data_of(key), n=as_count(n, "n", 1))
+        key_data = key_data_of(key)
+        draws = _sample_ordered(self, key_data, n=as_count(n, "n", 1))
+        return with_hidden_jump(draws, key_data, traced_causes_of_jumps(self))
 
     @property
     def mean(self) -> Array:
