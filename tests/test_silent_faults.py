@@ -220,6 +220,16 @@ def test_a_run_to_a_tolerance_searches_before_it_stops(key):
     assert_estimates(estimate, 1 + 1e5 * stats.norm.sf(4.5))
 
 
+def test_a_rare_loss_beside_a_running_cost(key):
+    def cost(z):
+        return 1 + 0.1 * z[0] + 1e6 * (z.sum() > 4.75 * 20**0.5)
+
+    estimate = mc.auto(key, cost, mc.Normal(np.zeros(20), 1), 2**16)
+    assert_estimates(estimate, 1 + 1e6 * stats.norm.sf(4.75))
+    inputs = mc.Joint([mc.Exponential(1), mc.Bernoulli(np.full(10, 1e-3))])
+    assert_estimates(mc.auto(key, lambda x: x[0] + 1e9 * x[1][:3].prod(), inputs, 2**16), 2)
+
+
 @pytest.mark.parametrize(
     ("family", "reference"),
     [(lambda a: mc.Gamma(a, 1), stats.gamma(1e-4)), (lambda a: mc.Beta(a, 1), stats.beta(1e-4, 1))],

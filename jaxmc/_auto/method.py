@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from .._distributions.abilities.jumps import draws_jump
 from .._results.status import Status
 from .._streams.labels import Label
 from .._streams.stream import derive
@@ -28,7 +29,8 @@ def try_plain_points(task: Task, state: State) -> State:
         return state._replace(is_settled=found.is_easy)
     gains = {PLAIN: s.PAYS * found.crude_variance / found.plain_variances.mean()}
     state = state._replace(screening=found, choice=Choice(None, (), gains))
-    is_settled = found.is_easy or found.surrogate_pays(s.DECISIVE)
+    # If f may jump or kink and yet looks smooth, then the pilot has missed a part of it.
+    is_settled = found.is_easy or (task.objective.is_smooth and found.surrogate_pays(s.DECISIVE))
     return _with_surrogate(state, found.crude_variance)._replace(is_settled=is_settled)
 
 
@@ -56,6 +58,9 @@ def fit_transport_maps(task: Task, state: State) -> State:
 
 
 def reconsider_surrogate(task: Task, state: State) -> State:
+    """It knows nothing of any outliers that the tuner has found since."""
+    if state.modes.has_level.any() or (state.cuts is not None and state.cuts.found.any()):
+        return state
     return _with_surrogate(state, float(crude_variance(state.trials)))
 
 
@@ -82,7 +87,9 @@ def _with_surrogate(state: State, crude_variance: float) -> State:
 
 
 def _bounded(oracle: Oracle) -> bool:
-    """Whether the draws have all but stopped moving, far out in every normal score."""
+    """Whether the draws are continuous, and have all but stopped far out in every normal score."""
+    if draws_jump(oracle.problem.sampler.target):
+        return False
     z = np.ones((oracle.objective.dimension, 1)) * np.array([-8, -5, -1, 1, 5, 8])
     steps = abs(np.diff(oracle.arguments(z)))
     return bool((steps[..., 0] + steps[..., 4] <= steps[..., 2] / 100).all())

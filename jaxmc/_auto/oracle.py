@@ -16,6 +16,7 @@ from .._backend.arrays import HostArray, using_numpy, xp
 from .._backend.precision import as_float64, float_dtype
 from .._backend.threads import one_blas_thread
 from .._backend.xla.compiling import CpuProgram
+from .._distributions.abilities.jumps import draws_jump
 from .._distributions.abilities.scores import largest_score_of, score_density_at, scores_have_scale
 from .._distributions.abilities.targets import integration_factor
 from .._distributions.base.host_fits import Fits, fits_on_host, using_fits
@@ -193,7 +194,7 @@ def _objective(problem: Problem, evaluate: Callable[[Array], Evaluations]) -> Ob
         np.reshape(largest_score_of(sampler.target), (-1, 1)),
         has_scale=scores_have_scale(sampler.target),
         has_noise=sampler.has_keys,
-        is_smooth=problem.is_smooth,
+        is_smooth=problem.is_smooth and not draws_jump(sampler.target),
         edges=_edges(links) if (links := _bernoulli_parts(sampler.target)) else None,
     )
 

@@ -5,13 +5,17 @@ all be 0.
 """
 
 import argparse
+import contextlib
 import datetime
 import dis
 import enum
 import functools
 import hashlib
+import importlib.util
 import inspect
+import itertools
 import numbers
+import os
 import pickle
 import sys
 import sysconfig
@@ -46,6 +50,7 @@ _TOOLS = frozenset(
         "tempfile",
     ]
 )
+_NAME_LOADS, _ATTRIBUTE_LOADS = ("LOAD_GLOBAL", "LOAD_DEREF"), ("LOAD_ATTR", "LOAD_METHOD")
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
 
 
@@ -140,6 +145,10 @@ def _children(value: Any) -> dict[Any, Any] | None:
         return {"entries": value.tolist()}
     if isinstance(value, set | frozenset):
         return dict(enumerate(sorted((x for x in value if not isinstance(x, _PLAIN)), key=repr)))
+    if inspect.ismodule(value) and not _is_installed(value):
+        return {
+            k: v for k, v in vars(value).items() if not (k.startswith("__") or inspect.ismodule(v))
+        }
     if isinstance(value, (types.ModuleType, jax.Array, np.ndarray, *_PLAIN)):
         return {}
     if hasattr(value, "to_numpy"):
@@ -181,10 +190,29 @@ def _read_by(function: types.FunctionType) -> dict[str, Any]:
     steps = list(_instructions(function.__code__))
     names = {step.argval for step in steps if step.opname == "LOAD_GLOBAL"}
     read |= {name: function.__globals__[name] for name in sorted(names & set(function.__globals__))}
-    attributes = {step.argval for step in steps if step.opname in ("LOAD_ATTR", "LOAD_METHOD")}
+    read |= {f".{name}": value for name, value in vars(function).items()}
+    attributes = {step.argval for step in steps if step.opname in _ATTRIBUTE_LOADS}
+    # Of a module that is handed on whole, anything may be read. Of any other, only what is named.
+    pairs = itertools.pairwise(steps)
+    whole = [
+        step.argval
+        for step, then in pairs
+        if step.opname in _NAME_LOADS and then.opname not in _ATTRIBUTE_LOADS
+    ]
     for name, module in list(read.items()):
-        if inspect.ismodule(module) and not _is_installed(module):
+        if inspect.ismodule(module) and not _is_installed(module) and name not in whole:
             read |= {f"{name}.{a}": vars(module)[a] for a in sorted(attributes & set(vars(module)))}
+            read[name] = types.ModuleType(module.__name__)
+    for name in (step.argval for step in steps if step.opname == "IMPORT_NAME"):
+        with contextlib.suppress(ImportError, ValueError):
+            spec = importlib.util.find_spec(name.partition(".")[0])
+            if spec and spec.has_location and not str(spec.origin).startswith(_INSTALLED):
+                read[f"import {name}"] = importlib.import_module(name)
+    if (names | attributes) & {"environ", "getenv"}:
+        texts = (step.argval for step in steps if step.opname == "LOAD_CONST")
+        read |= {
+            f"${x}": os.environ.get(x) for x in texts if isinstance(x, str) and x.isidentifier()
+        }
     return read
 
 

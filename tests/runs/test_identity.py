@@ -1,7 +1,9 @@
 """A checkpoint goes on only with the problem that wrote it."""
 
 import functools
+import os
 import shutil
+import types
 from pathlib import Path
 
 import jax
@@ -39,13 +41,25 @@ def test_another_host_function_is_refused_and_a_count_of_calls_is_no_change(key,
     assert sum(calls) < finer.n + 100
 
 
-def test_a_fingerprint_sees_what_a_function_reads(monkeypatch):
+def test_a_fingerprint_sees_what_a_function_reads(monkeypatch, tmp_path):
     class Model:
         def __init__(self, level):
             self.settings = {"level": np.array([level])}
 
         def __call__(self, x):
             return x > self.settings["level"]
+
+    def with_attribute(level):
+        def fn(x):
+            return x > fn.level
+
+        fn.level = level
+        return fn
+
+    def module(level):
+        settings = types.ModuleType("settings")
+        settings.level = level
+        return settings
 
     makers = [
         lambda level: lambda x: x > level,
@@ -55,16 +69,28 @@ def test_a_fingerprint_sees_what_a_function_reads(monkeypatch):
         lambda level: Model(level).__call__,
         lambda level: stats.norm(level).cdf,
         lambda level: np.vectorize(lambda x: x > level),
+        with_attribute,
+        lambda level: functools.partial(
+            lambda x, settings: x > settings.level, settings=module(level)
+        ),
     ]
     for make in makers:
         assert fingerprint([make(2)]) == fingerprint([make(2)]) != fingerprint([make(3)])
 
-    def reads_global(x):
-        return [(lambda: x > LEVEL)()]
+    def imports(x):
+        from levels import LEVEL
 
-    before = fingerprint([reads_global])
+        return x > LEVEL
+
+    readers = lambda x: [(lambda: x > LEVEL)()], imports, lambda x: x > float(os.getenv("LEVEL"))
+    (tmp_path / "levels.py").write_text("LEVEL = 2")
+    monkeypatch.syspath_prepend(tmp_path)
+    before = [fingerprint([fn]) for fn in readers]
+    assert before == [fingerprint([fn]) for fn in readers]
     monkeypatch.setitem(globals(), "LEVEL", 3)
-    assert fingerprint([reads_global]) != before
+    monkeypatch.setattr("levels.LEVEL", 3)
+    monkeypatch.setenv("LEVEL", "3")
+    assert all(fingerprint([fn]) != old for fn, old in zip(readers, before, strict=True))
 
 
 @pytest.mark.thorough

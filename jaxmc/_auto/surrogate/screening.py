@@ -16,6 +16,7 @@ from ..._streams.normals import log_standard_normal, standard_normal
 from ..._streams.stream import split_stream
 from ..tuner.constants import SEARCH_WIDTHS
 from ..tuner.objective import Objective
+from ..tuner.outliers import outlier_level
 from . import constants as c
 from .fit import SweepBudget, fit_surrogate, probe_evaluations
 from .trial import (
@@ -74,13 +75,16 @@ def screen(objective: Objective, stream: HostArray, n: int, is_bounded: bool) ->
         return Screening(math.inf, np.full(1, math.inf), is_easy=False)
 
     weights = np.exp(log_standard_normal(pilot.z) - pilot.log_sampling)
+    log_masses = np.log(abs(pilot.terms))
+    if any(outlier_level(x - np.log(weights), x) < np.inf for x in log_masses):
+        return Screening(math.inf, np.full(1, math.inf), is_easy=False)
     squares = np.square(pilot.terms / units[:, None]) / np.maximum(weights, limits().tiny)
     is_tame = bool(squares.mean(axis=1).max() < c.TAME)
     crude = relative_variances(plain_terms, units)
     plain = crude * shares_in_final_run(plain_terms, size, n // _REPLICATES)
     rare = _rare_variances(pilot, pilot.terms, units, size, np.ones(dimension))
     even = (size.points / 2) ** (-2 * c.EASY_RATE)
-    is_even = shares_left(plain_terms, size).prod(axis=0).max() < even
+    is_even = objective.is_smooth and shares_left(plain_terms, size).prod(axis=0).max() < even
     is_small = dimension == 1 or (dimension <= c.EASY_DIMENSION and not objective.has_whole_values)
     is_easy = is_tame and rare.mean() < plain.mean() and (is_bounded or is_small or is_even)
     found = Screening(float((crude + rare).mean()), plain + rare, bool(is_easy))

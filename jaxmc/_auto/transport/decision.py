@@ -7,6 +7,7 @@ from ..tuner.budget import final_run
 from ..tuner.choice import crude_variance
 from ..tuner.constants import ROTATED_BONUS
 from ..tuner.objective import Objective
+from ..tuner.outliers import misses_outliers
 from ..tuner.shapes import ROTATED
 from . import constants as c
 
@@ -30,6 +31,9 @@ def evaluations_to_check(oracle: Oracle) -> int:
 
 def is_needed(objective: Objective, state: State) -> bool:
     if objective.has_noise or state.choice.proposal.is_tilted:
+        return False
+    # Ascents and maps would follow the ordinary draws alone.
+    if misses_outliers(objective, state.modes):
         return False
     name = max(state.trials, key=state.choice.gains.__getitem__)
     found, trial = int(state.modes_found), state.trials[name]

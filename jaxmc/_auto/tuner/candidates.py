@@ -117,7 +117,7 @@ def _fit_modes(
         is_all = slot == slots
         own_shares = found.shares * (is_all | (xp.arange(slots) == slot))[:, None]
         log_own = replace(found, shares=own_shares)._density()(history.z)
-        logs = log_masses
+        logs = xp.where(is_all | (history.log_sizes(objective) > mode.level), log_masses, -xp.inf)
         if history.observed.scores is not None:
             logs = xp.where(history.observed.scores > mode.level, history.log_weights, -xp.inf)
         logs = logs + (log_own - log_total)

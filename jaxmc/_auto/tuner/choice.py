@@ -4,6 +4,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
+import numpy as np
 from jax import Array
 
 from ..._backend.arrays import uses_numpy, xp
@@ -56,15 +57,14 @@ def choose_best(
     bonus: float = c.ROTATED_BONUS,
 ) -> Choice:
     """`sizes` are those of one scramble: in a trial, and in the final run."""
+    plain_bonus = float(np.clip(math.sqrt(sizes[1] / c.BONUS_POINTS), *c.PLAIN_BONUS))
 
     def predicted(trial: Trial, unseen: Array) -> Array:
         """For each value, the variance that a draw of the final run would seem to have."""
         variances = trial.variances * sobol_share_in_final_run(trial.sobol_shares, *sizes)
         variances = variances + c.UNSEEN_WEIGHT * unseen + float(limits().eps) ** 2
         is_plain = objective.is_normalised & ~_is_defended(trial)
-        return xp.where(xp.isnan(variances), xp.inf, variances) / xp.where(
-            is_plain, c.PLAIN_BONUS, 1
-        )
+        return xp.where(xp.isnan(variances), xp.inf, variances) / xp.where(is_plain, plain_bonus, 1)
 
     # A plain trial may see nothing of a rare value, but the history has.
     crude, plain = crude_variance(trials), trials[PLAIN]

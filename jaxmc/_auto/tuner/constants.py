@@ -19,7 +19,7 @@ FEWEST_REPLICATES = 7  # Long Sobol replicates are best, but fewer would widen t
 BATCH_UNIT = 32  # A round has a multiple of this many draws, so its Sobol points are balanced.
 SMALLEST_BATCH = 4 * BATCH_UNIT  # With fewer evaluations for each round, there are fewer rounds.
 MOST_ROUNDS = 20  # This many rounds climb to a probability of 1e-15.
-TRIAL_SHARE = 1 / 2.6  # The trials take at most this share of tuning.
+TRIAL_SHARE = 0.32  # The trials take at most this share of tuning.
 SMALLEST_TRIAL = 8  # One scramble of a trial needs two points in each quarter.
 GRADIENT_PARTS = 12  # Gradients for directions, or for the design point, take a twelfth at most.
 NEW_MODE_PARTS = 3  # Gradients that look for new modes take a third at most.
@@ -54,6 +54,7 @@ ROUNDS_TO_SETTLE = 3  # No mode splits in this many last rounds.
 NEW_MODE_ROUNDS = 3 / 4  # A mode that starts after this share of the rounds would not settle.
 NEGLIGIBLE_LOG_MASS = 16.0  # A resting mode this far below the heaviest one is dropped.
 MOST_OVERLAP = 0.12  # A lighter mode is dropped if the others explain this share of its mass.
+OUTLIER_FACTOR = 16.0  # Values this many times the usual size may be a rare part of their own.
 LIGHT_LOG_MASS = 2.0  # Modes this near the heaviest may explain each other, so they go singly.
 
 # Telling modes apart. A distance is that of two groups, over the sum of their deviations.
@@ -154,7 +155,8 @@ SHARE_STEPS = 12  # The shares are tuned by this many multiplicative updates.
 UNSEEN_MARGIN = 3  # Up to this multiple of a trial's variance, the history shows only noise.
 UNSEEN_WEIGHT = 0.3  # Any variance that the history shows beyond that counts with this weight.
 GAIN_GROWTH = 0.6  # The log gain of Sobol points grows at this share of the log of their number.
-PLAIN_BONUS = 4.0  # Sobol points with no defensive parts gain the most from a long run.
+PLAIN_BONUS = 4.0, 16.0  # Sobol points with no defensive parts gain the most from a long run.
+BONUS_POINTS = 64  # Between those limits, the bonus is the root of a scramble's points over these.
 ROTATED_BONUS = 2.0  # Rotated laws gain more than other fits, since few coordinates matter.
 SPLIT_COST = 2.0  # Two final runs raise the variance of each value about this many times.
 REACH_MARGIN = 0.5  # A singular `f` stops growing at the last draw, so its mass is judged earlier.

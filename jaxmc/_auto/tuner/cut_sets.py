@@ -86,7 +86,7 @@ def find_cuts(
 
 
 def misses_cuts(
-    objective: Objective, cuts: Cuts, history: SampleHistory, variance: Array, draws: int
+    objective: Objective, history: SampleHistory, cuts: Cuts, variance: Array, draws: int
 ) -> Array:
     """Whether the last cuts matter, and would have been starved. More such may then be left.
 

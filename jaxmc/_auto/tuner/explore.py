@@ -23,6 +23,7 @@ from .history import SampleHistory, empty_history, reweighted, sobol_points, wit
 from .lost_regions import with_mirrored_mode
 from .modes import Modes, new_mode, pruned
 from .objective import Objective, rounded
+from .outliers import with_outlier_mode
 from .refit import refitted, tries_laplace_fits
 
 
@@ -75,6 +76,9 @@ def explore(
         masses = modes.shares(c.EQUAL_SHARE_IN_OVERLAPS)
         history = reweighted(history, proposal, masses, index + 1, search.batch)
 
+        if objective.is_normalised and not objective.is_tail:
+            is_early = index < c.NEW_MODE_ROUNDS * search.rounds
+            history, modes = with_outlier_mode(objective, history, modes, is_early)
         may_split = index < search.rounds - c.ROUNDS_TO_SETTLE
         modes = pruned(refitted(objective, history, modes, search.batch, may_split), is_patient)
         if search.new_modes:

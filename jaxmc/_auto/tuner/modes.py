@@ -28,7 +28,7 @@ class Modes(NamedTuple):
     """0 if it has no hit."""
     log_mass: Array
     level: Array
-    """Its own threshold, for a tail probability."""
+    """Its own threshold: on a tail's score, or on the log size of a mean's outliers."""
     overlap: Array
     """The share of its mass that the other modes explain."""
 
@@ -40,6 +40,10 @@ class Modes(NamedTuple):
 
     def with_mode(self, slot: Array, mode: "Modes") -> "Modes":
         return jax.tree.map(lambda all_, one: put(all_, slot, one), self, mode)
+
+    @property
+    def has_level(self) -> Array:
+        return self.is_active & (self.level > -xp.inf)
 
     @property
     def lies_far_out(self) -> Array:
@@ -126,7 +130,8 @@ def pruned(modes: Modes, is_patient: bool = True) -> Modes:
     is_active, log_mass = modes.is_active, modes.log_mass
     heaviest = log_mass.max(where=is_active, initial=-xp.inf)
     is_empty = (modes.ess == 0) & (is_active & (modes.ess > 0)).any()
-    is_negligible = ~(modes.is_moving & is_patient) & (log_mass < heaviest - c.NEGLIGIBLE_LOG_MASS)
+    is_spared = modes.is_moving & (modes.has_level | is_patient)
+    is_negligible = ~is_spared & (log_mass < heaviest - c.NEGLIGIBLE_LOG_MASS)
     is_active = is_active & ~is_empty & ~is_negligible
 
     is_judged = is_active & (log_mass < heaviest) & ~modes.has_laplace_fit

@@ -48,9 +48,13 @@ def refitted(
 ) -> Modes:
     """Refit each active mode, and split it if a gap parts its draws and a slot is free."""
     log_masses, shares = history.log_masses(objective), modes.shares(c.EQUAL_SHARE_IN_ROUNDS)
+    log_sizes, is_mean = history.log_sizes(objective), not objective.is_tail
 
     def refit(slot: Array, so_far: Modes) -> Modes:
-        members = _members(objective, history, log_masses, slot, batch * shares[slot])
+        own = (
+            xp.where(log_sizes > modes.level[slot], log_masses, -xp.inf) if is_mean else log_masses
+        )
+        members = _members(objective, history, own, slot, batch * shares[slot])
         return _refit(objective, history, members, so_far, slot, may_split)
 
     def visit(slot: Array, so_far: Modes) -> Modes:
@@ -117,7 +121,7 @@ def _refit(
             is_moving=is_moving,
             ess=own_ess,
             log_mass=log_sum_exp(members.log_masses) + xp.log(group.mean()),
-            level=members.level,
+            level=members.level if objective.is_tail else old.level,
             overlap=xp.where(is_split, 0, (weights * history.overlaps[members.places]).sum()),
         )
 

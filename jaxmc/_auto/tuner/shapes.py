@@ -11,11 +11,9 @@ from .gaussians import defended, fit_marginals, fit_to_mass
 from .objective import Objective, rounded
 from .warps import ModeDraws, fit_bend, has_bend, unwarped, with_splines
 
-SHIFTED = "shifted Gaussians"
-"""They have no bend or splines, and are no narrower than the target. So their weight is smooth."""
 DIAGONAL, ROTATED, FULL = "diagonal Gaussians", "rotated Gaussians", "full Gaussians"
 """They are independent along the normal scores; along the gradients' principal axes; or not."""
-SHAPES = SHIFTED, DIAGONAL, ROTATED, FULL
+SHAPES = DIAGONAL, ROTATED, FULL
 
 
 def fit_shapes(
@@ -40,10 +38,7 @@ def fit_shapes(
 
     starts = stack([diagonal, rotated, by_importance(full, gradients)])
     fitted = with_splines(map_stacked(bent, starts), draws, share)
-    least = 1 / rotated.scale if objective.is_normalised else 0
-    shifted = rotated._replace(stretch=xp.maximum(rotated.stretch, least))
-    shapes = {SHIFTED: unwarped(defended(shifted, objective.is_normalised))}
-    return shapes | {name: entry(fitted, index) for index, name in enumerate(SHAPES[1:])}
+    return {name: entry(fitted, index) for index, name in enumerate(SHAPES)}
 
 
 def by_importance(gaussian: Gaussian, gradients: Array) -> Gaussian:

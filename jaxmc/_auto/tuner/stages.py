@@ -15,6 +15,7 @@ from .explore import explore
 from .gradients import design_point, important_directions
 from .history import draw_from, sobol_points, with_more_draws
 from .lost_regions import has_narrow_peaks, misses_a_region
+from .outliers import misses_outliers, rare_part
 from .trials import try_candidates
 
 
@@ -40,7 +41,7 @@ def add_cut_sets(task: Task, state: State) -> State:
     if search is None:
         return state
     stream = derive(task.stream, Label.CUT_SETS)
-    cuts = find_cuts(objective, state.history, stream, search)
+    cuts = find_cuts(*rare_part(objective, state.history), stream, search)
     points = sobol_points(split_stream(stream, search.rounds), objective.dimension, search.weighed)
     proposal = cut_proposal(objective, cuts.found)
     candidates, z = with_cuts(objective, state.candidates, cuts.found), draw_from(proposal, points)
@@ -74,9 +75,10 @@ def set_flags(task: Task, state: State) -> State:
     is_lost = misses_a_region(objective, history, state.modes, proposal, *sizes)
     if not objective.is_normalised:
         is_lost |= has_narrow_peaks(history, state.modes)
+    is_lost |= misses_outliers(objective, state.modes)
     if state.cuts is not None:
         variance = state.trials[CUT_SETS].variance
-        are_left = misses_cuts(objective, state.cuts, history, variance, sizes[0])
+        are_left = misses_cuts(*rare_part(objective, history), state.cuts, variance, sizes[0])
         is_lost = xp.where(proposal.is_tilted, are_left, is_lost)
     flags = {
         Status.NOTHING_SEEN: state.modes_found == 0,
