@@ -20,7 +20,7 @@ import few_calls
 import jax
 import jax.numpy as jnp
 import numpy as np
-from accuracy_problems import FURTHER, LARGE, STANDARD, UNCERTAINTY, Problem
+from accuracy_problems import FURTHER, LARGE, LOSSES, STANDARD, UNCERTAINTY, Problem
 from evidence_problems import EVIDENCES, FURTHER_EVIDENCES, UNSEEN_EVIDENCES
 from failure_problems import FURTHER_FAILURES, TWELVE
 from fresh_problems import FRESH
@@ -124,7 +124,7 @@ if __name__ == "__main__":
         usual = others = GENZ if options.genz else smooth()
     else:
         usual, others = FRESH if options.fresh else STANDARD, FURTHER
-    chosen = {name: (usual | others | LARGE)[name] for name in options.problems}
+    chosen = {name: (usual | others | LARGE | LOSSES)[name] for name in options.problems}
     chosen = chosen or (others if options.further else usual)
     print(f"{budget:,} evaluations, {describe_machine()}\n")
     if options.calls:

@@ -205,3 +205,24 @@ LARGE = {
         True,
     ),
 }
+
+# A peer wins on each of these.
+_MASSES, _WIDTHS = np.array([0.25, 0.6, 0.8]), np.array([0.01, 0.003, 0.02])
+LOSSES = {
+    "resonances3": Problem(
+        lambda xp, x: xp.prod(_WIDTHS / ((x - _MASSES) ** 2 + _WIDTHS**2), -1),
+        "uniform",
+        3,
+        float(np.prod(np.arctan(_MASSES / _WIDTHS) + np.arctan((1 - _MASSES) / _WIDTHS))),
+    ),
+    "best_of_six": Problem(
+        lambda xp, z: xp.maximum(xp.exp(0.3 * z.max(-1)) - 1.8, 0),
+        "normal",
+        6,
+        _quadrature(
+            lambda z: 6 * stats.norm.pdf(z) * stats.norm.cdf(z) ** 5 * (math.exp(0.3 * z) - 1.8),
+            math.log(1.8) / 0.3,
+            12,
+        ),
+    ),
+}

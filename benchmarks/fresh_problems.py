@@ -11,109 +11,88 @@ def _over(density, function, low, high):
     return integrate.quad(lambda t: density(t) * function(t), low, high, epsabs=0, limit=500)[0]
 
 
-def _keister(xp, z):
-    return xp.cos(xp.sqrt((z * z).sum(-1) / 2))
+def _call(mean, deviation, strike):
+    """On a lognormal price whose log has that mean and deviation."""
+    d = (mean - math.log(strike)) / deviation
+    forward = np.exp(mean + deviation**2 / 2)
+    return forward * stats.norm.cdf(d + deviation) - strike * stats.norm.cdf(d)
 
 
-_MASSES, _WIDTHS = np.array([0.25, 0.6, 0.8]), np.array([0.01, 0.003, 0.02])
+def _geometric_asian(xp, z):
+    return xp.maximum(xp.exp(xp.cumsum(0.05 * z, -1).mean(-1)) - 1.3, 0)
 
 
-def _resonances(xp, x):
-    return xp.prod(_WIDTHS / ((x - _MASSES) ** 2 + _WIDTHS**2), -1)
+def _worst_of_five(xp, z):
+    return xp.maximum(0.8 - xp.exp(0.2 * z[..., 0] + 0.15 * z[..., 1:].min(-1)), 0)
 
 
-def _best_of_six(xp, z):
-    return xp.maximum(xp.exp(0.3 * z.max(-1)) - 1.8, 0)
+def _worst_put(lowest):
+    return _call(0.15 * lowest, 0.2, 0.8) - math.exp(0.15 * lowest + 0.02) + 0.8
 
 
-def _tranche(xp, z):
-    """The defaults past five, among 20 loans with one common factor."""
-    return xp.maximum((0.6 * z[..., :1] + 0.8 * z[..., 1:] > 2.2).sum(-1) - 5, 0)
+_RATES = np.array([1.0, 1.5, 2.0, 0.7, 3.0, 1.2])
 
 
-def _mean_tranche(factor):
-    counts = np.arange(6, 21)
-    return (counts - 5) @ stats.binom.pmf(counts, 20, stats.norm.sf((2.2 - 0.6 * factor) / 0.8))
+def _running_cost(xp, z):
+    return 2 + 0.2 * z[..., 0] ** 2 + 3e4 * (z[..., 1:].sum(-1) > 4.2 * 14**0.5)
 
 
-_STEPS = np.sqrt(np.arange(1.0, 41))
-_STEPS /= np.linalg.norm(_STEPS)
-
-
-def _softened_tail(xp, z):
-    return xp.log1p(xp.exp(4 * (z @ _STEPS - 3)))
-
-
-def _two_of_eight(xp, x):
-    return xp.sort(x, -1)[..., -2] - 7
-
-
-def _three_products(xp, z):
-    return (z[..., :3] * z[..., 3:]).sum(-1) - 14
+def _crushing(xp, z):
+    return z[..., 0] + 0.15 * (z[..., 1:] ** 2).sum(-1) - 7
 
 
 FRESH = {
-    "keister9": Problem(
-        _keister, "normal", 9, _over(stats.chi(9).pdf, lambda r: math.cos(r / 2**0.5), 0, 20)
+    "damped_wave7": Problem(
+        lambda xp, z: xp.cos(2 * z[..., 0]) / (1 + (z[..., 1:] ** 2).sum(-1)),
+        "normal",
+        7,
+        math.exp(-2) * _over(stats.chi2(6).pdf, lambda s: 1 / (1 + s), 0, 200),
     ),
-    "resonances3": Problem(
-        _resonances,
-        "uniform",
-        3,
-        float(np.prod(np.arctan(_MASSES / _WIDTHS) + np.arctan((1 - _MASSES) / _WIDTHS))),
+    "log_sum5": Problem(
+        lambda xp, x: xp.log(x.sum(-1)), "exponential", 5, float(special.digamma(5))
     ),
-    # The sum of the squares has the Laplace transform that erf gives.
-    "coulomb4": Problem(
-        lambda xp, x: (x * x).sum(-1) ** -0.5,
-        "uniform",
-        4,
-        _over(lambda t: math.pi**1.5 / 8, lambda t: (special.erf(t) / t) ** 4, 0, np.inf),
+    "product_pole4": Problem(
+        lambda xp, x: 1 / (1 - xp.prod(x, -1)), "uniform", 4, float(special.zeta(4))
     ),
-    "ball6": Problem(
-        lambda xp, x: ((x - 0.5) ** 2).sum(-1) < 0.3**2, "uniform", 6, math.pi**3 / 6 * 0.3**6
+    "simplex7": Problem(lambda xp, x: x.sum(-1) < 1, "uniform", 7, 1 / math.factorial(7)),
+    "geometric_asian24": Problem(
+        _geometric_asian, "normal", 24, _call(0, 0.05 * np.linalg.norm(np.arange(1, 25) / 24), 1.3)
     ),
-    "best_of_six": Problem(
-        _best_of_six,
+    "worst_of_five": Problem(
+        _worst_of_five,
         "normal",
         6,
-        _over(
-            lambda z: 6 * stats.norm.pdf(z) * stats.norm.cdf(z) ** 5,
-            lambda z: math.exp(0.3 * z) - 1.8,
-            math.log(1.8) / 0.3,
-            12,
-        ),
+        _over(lambda t: 5 * stats.norm.pdf(t) * stats.norm.sf(t) ** 4, _worst_put, -10, 8),
     ),
-    "tranche21": Problem(_tranche, "normal", 21, _over(stats.norm.pdf, _mean_tranche, -9, 12)),
-    "soft_tail40": Problem(
-        _softened_tail,
-        "normal",
-        40,
-        _over(stats.norm.pdf, lambda t: np.logaddexp(0, 4 * (t - 3)), -12, 12),
-    ),
-    "stop_loss10": Problem(
-        lambda xp, x: xp.maximum(x.sum(-1) - 22, 0),
+    "last_to_fail6": Problem(
+        lambda xp, x: (x / _RATES).max(-1),
         "exponential",
+        6,
+        _over(lambda t: 1, lambda t: 1 - np.prod(-np.expm1(-_RATES * t)), 0, 80),
+    ),
+    "running_cost15": Problem(_running_cost, "normal", 15, 2.2 + 3e4 * stats.norm.sf(4.2)),
+    "three_of_ten": Problem(
+        lambda xp, z: xp.sort(z, -1)[..., -3] - 2.8,
+        "normal",
         10,
-        10 * stats.gamma(11).sf(22) - 22 * stats.gamma(10).sf(22),
+        stats.binom.sf(2, 10, stats.norm.sf(2.8)),
+        True,
     ),
-    "two_of_eight": Problem(
-        _two_of_eight, "exponential", 8, stats.binom.sf(1, 8, math.exp(-7)), True
-    ),
-    "three_products6": Problem(
-        _three_products,
+    "crushing9": Problem(
+        _crushing,
         "normal",
-        6,
-        _over(stats.chi(3).pdf, lambda r: stats.norm.sf(14 / r), 0, 20),
+        9,
+        _over(stats.chi2(8).pdf, lambda s: stats.norm.sf(7 - 0.15 * s), 0, 300),
         True,
     ),
-    "load_ratio12": Problem(
-        lambda xp, x: x[..., :4].sum(-1) - 6 * x[..., 4:].sum(-1),
-        "exponential",
-        12,
-        stats.beta(4, 8).sf(6 / 7),
+    "t_statistic11": Problem(
+        lambda xp, z: z[..., 0] - 8 * xp.sqrt((z[..., 1:] ** 2).mean(-1)),
+        "normal",
+        11,
+        stats.t(10).sf(8),
         True,
     ),
-    "far_ball5": Problem(
-        lambda xp, z: 1 - ((z - 2) ** 2).sum(-1), "normal", 5, stats.ncx2.cdf(1, 5, 20), True
+    "small_product6": Problem(
+        lambda xp, x: -xp.log(x).sum(-1) - 24, "uniform", 6, stats.gamma(6).sf(24), True
     ),
 }

@@ -38,7 +38,8 @@ def traced_causes_of_jumps(law: Drawable) -> list[Array]:
     leaves, structure = jax.tree.flatten(law)
 
     def is_cause(index: int) -> bool:
-        return draws_jump_with(law, structure.unflatten([i == index for i in range(len(leaves))]))
+        moves = [i == index for i in range(len(leaves))]
+        return draws_jump_with(law, jax.tree.unflatten(structure, moves))
 
     traced = [index for index, leaf in enumerate(leaves) if is_traced(leaf)]
     return [leaves[index] for index in traced if is_cause(index)] if draws_jump(law) else []
