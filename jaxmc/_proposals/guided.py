@@ -23,7 +23,7 @@ from .._streams.normals import log_standard_normal
 from .._tracing.form import Form
 
 # This share of the draws covers the whole target, in case the user's proposal leaves some mass out.
-_DEFENSIVE_SHARE = 1 / 16
+_DEFENSIVE_SHARE = 1 / 4
 
 
 @pytree
