@@ -4,7 +4,8 @@ from ..._results.status import Status
 from ..oracle import Oracle
 from ..state import State
 from ..tuner.budget import final_run
-from ..tuner.choice import crude_variance
+from ..tuner.candidates import PLAIN
+from ..tuner.choice import crude_variance, plain_bonus
 from ..tuner.constants import ROTATED_BONUS
 from ..tuner.objective import Objective
 from ..tuner.outliers import misses_outliers
@@ -53,6 +54,7 @@ def is_needed(objective: Objective, state: State) -> bool:
     is_full = found == len(state.modes.is_active)
     if objective.is_tail:
         return is_poor or not found or (is_small and is_full)
-    bonus = ROTATED_BONUS if name == ROTATED else 1
+    for_length = plain_bonus(state.budget.final.replicate_size) / plain_bonus(0)
+    bonus = {ROTATED: ROTATED_BONUS, PLAIN: for_length}.get(name, 1)
     is_rough = bonus * crude_variance(state.trials) / state.choice.gains[name] > c.MEAN_VARIANCE
     return is_small and bool((found and is_rough) or is_full or found >= c.MEAN_MODES)

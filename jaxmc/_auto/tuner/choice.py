@@ -57,14 +57,15 @@ def choose_best(
     bonus: float = c.ROTATED_BONUS,
 ) -> Choice:
     """`sizes` are those of one scramble: in a trial, and in the final run."""
-    plain_bonus = float(np.clip(math.sqrt(sizes[1] / c.BONUS_POINTS), *c.PLAIN_BONUS))
 
     def predicted(trial: Trial, unseen: Array) -> Array:
         """For each value, the variance that a draw of the final run would seem to have."""
         variances = trial.variances * sobol_share_in_final_run(trial.sobol_shares, *sizes)
         variances = variances + c.UNSEEN_WEIGHT * unseen + float(limits().eps) ** 2
         is_plain = objective.is_normalised & ~_is_defended(trial)
-        return xp.where(xp.isnan(variances), xp.inf, variances) / xp.where(is_plain, plain_bonus, 1)
+        return xp.where(xp.isnan(variances), xp.inf, variances) / xp.where(
+            is_plain, plain_bonus(sizes[1]), 1
+        )
 
     # A plain trial may see nothing of a rare value, but the history has.
     crude, plain = crude_variance(trials), trials[PLAIN]
@@ -95,6 +96,11 @@ def choose_best(
     prefers_plain &= ~prefers_plain.all()
     first = choose(prefers_plain.any(), plain, best)
     return choice._replace(split=Split(*_with_control(first, history), prefers_plain))
+
+
+def plain_bonus(points: int) -> float:
+    """How much more plain points gain than a trial predicts, in a scramble of this size."""
+    return float(np.clip(math.sqrt(points / c.BONUS_POINTS), *c.PLAIN_BONUS))
 
 
 def _unseen_by_value(plain: Trial, history: SampleHistory) -> Array:
